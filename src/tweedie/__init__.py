@@ -1,0 +1,76 @@
+"""Exact, fast Tweedie compound Poisson models for pricing and reserving."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from tweedie.distribution import Tweedie
+from tweedie.errors import ConvergenceWarning, DataError, DataWarning
+
+if TYPE_CHECKING:
+    from tweedie import datasets, plots, reserving
+    from tweedie.io.tables import read_table
+    from tweedie.loading import load
+    from tweedie.models.double_glm import double_glm
+    from tweedie.models.fit import Fit
+    from tweedie.models.frequency_severity import frequency_severity
+    from tweedie.models.gee import gee
+    from tweedie.models.glm import glm, glm_arrays
+    from tweedie.models.hypotheses import compare
+    from tweedie.reserving.reading import read_triangle
+    from tweedie.reserving.triangle import Triangle
+    from tweedie.scipy_distribution import tweedie
+
+# Imported on first use, so that `import tweedie` loads NumPy and nothing heavier.
+_LAZY = {
+    "Fit": "models.fit",
+    "Triangle": "reserving.triangle",
+    "compare": "models.hypotheses",
+    "datasets": "datasets",
+    "double_glm": "models.double_glm",
+    "frequency_severity": "models.frequency_severity",
+    "gee": "models.gee",
+    "glm": "models.glm",
+    "glm_arrays": "models.glm",
+    "load": "loading",
+    "plots": "plots",
+    "read_table": "io.tables",
+    "read_triangle": "reserving.reading",
+    "reserving": "reserving",
+    "tweedie": "scipy_distribution",
+}
+
+__all__ = [
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
+    "Fit",
+    "Triangle",
+    "Tweedie",
+    "compare",
+    "datasets",
+    "double_glm",
+    "frequency_severity",
+    "gee",
+    "glm",
+    "glm_arrays",
+    "load",
+    "plots",
+    "read_table",
+    "read_triangle",
+    "reserving",
+    "tweedie",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version("pytweedie")
+    if name not in _LAZY:
+        raise AttributeError(f"module 'tweedie' has no attribute {name!r}")
+    module = importlib.import_module(f"tweedie.{_LAZY[name]}")
+    globals()[name] = module if _LAZY[name] == name else getattr(module, name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

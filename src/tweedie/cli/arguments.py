@@ -1,0 +1,231 @@
+"""The command's flags and help. It imports nothing heavy, so that --help is quick."""
+
+import argparse
+from typing import Any, NoReturn
+
+import tweedie
+
+RESERVING_METHODS = ("glm", "gee", "mack", "lognormal", "bootstrap", "residual-bootstrap", "all")
+_CORRELATIONS = ("exchangeable", "ar1", "unstructured", "independence")
+
+_EXAMPLES = """examples:
+  tweedie demo
+  tweedie fit policies.csv "amount ~ zone" --exposure exposure
+  tweedie reserve paid.csv --cumulative"""
+_FIT_EXAMPLES = """examples:
+  tweedie fit policies.csv "amount ~ zone + log(value)" --exposure exposure --counts claims
+  tweedie fit policies.xlsx "amount ~ zone + C(postcode)" --exposure years --p 1.6 \\
+      --ridge postcode=200 --save model.json --export tariff.xlsx --report model.html
+  tweedie fit panel.parquet "amount ~ zone" --exposure exposure --model gee --groups policy
+  tweedie fit policies.csv "amount ~ zone" --exposure exposure --dispersion "~ cover"
+  tweedie fit policies.csv "amount ~ cover" --exposure exposure --frequency "claims ~ zone"
+  tweedie fit folder-of-parquet/ "amount ~ zone" --exposure exposure --scheduler local"""
+_PREDICT_EXAMPLES = """examples:
+  tweedie predict model.json quotes.csv --output rated.csv
+  tweedie predict model.json quotes.xlsx --unseen base --interval"""
+_RESERVE_EXAMPLES = """examples:
+  tweedie reserve --example swiss --method all
+  tweedie reserve paid.csv --cumulative --p 1 --report reserve.html
+  tweedie reserve payments.csv --incremental --counts claims --exposure volume --scale deviance
+  tweedie reserve paid.xlsx --cumulative --method mack --exclude 2019,24"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"tweedie: error: {message} (see {self.prog} --help)\n")
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any) -> None:
+        print(f"tweedie {tweedie.__version__}")
+        parser.exit()
+
+
+def scale(text: str) -> str | float:
+    return text if text in {"pearson", "deviance", "ml"} else float(text)
+
+
+def ridge(text: str) -> tuple[str, float]:
+    term, _, size = text.rpartition("=")
+    return term, float(size)
+
+
+def cell(text: str) -> tuple[str, str]:
+    origin, development = map(str.strip, text.split(","))
+    return origin, development
+
+
+def _delimiter(text: str) -> str:
+    return "\t" if text in {"tab", r"\t"} else text
+
+
+def _add_reading(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group(
+        "reading the file (needed only where it is ambiguous)"
+    ).add_argument
+    add("--encoding", help="such as cp1250")
+    add("--delimiter", type=_delimiter, help="one character, or tab")
+    add("--decimal", choices=".,", metavar="MARK", help="the decimal mark, . or ,")
+    add("--sheet", help="the sheet of a workbook")
+    add("--skip-rows", type=int, metavar="N", help="rows above the header")
+    add("--text", action="append", default=[], metavar="COL", help="keep a column as text")
+    add("--na", action="append", default=[], metavar="TEXT", help="a text that means missing")
+
+
+def _add_outputs(command: argparse.ArgumentParser, table: str) -> None:
+    add = command.add_argument_group("output").add_argument
+    add("--save", metavar="FILE", help="save the result as JSON")
+    add("--report", metavar="FILE", help="write an HTML report")
+    add("--export", metavar="FILE", help=f"write {table} as .csv or .xlsx")
+    add("--json", action="store_true", help="print JSON in place of the summary")
+
+
+def _add_power_and_scale(add: Any) -> None:
+    add("--p", type=float, help="fix the power (default: estimate it)")
+    add(
+        "--scale", type=scale, help="behind the errors: pearson (default), deviance, ml or a number"
+    )
+    add("--threads", type=int, metavar="N", help="default: all cores")
+
+
+def _add_fit(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("file", help="CSV, TSV, gzip, Parquet or xlsx; or a folder of Parquet files")
+    add("formula", help='such as "amount ~ zone + bs(age, df=5)"')
+    add("--exposure", metavar="COL", help="the left side is a total over this exposure")
+    add("--weights", metavar="COL", help="the left side is a rate with this weight")
+    add("--offset", metavar="COL", help="added to the linear predictor")
+    add("--counts", metavar="COL", help="claim counts, for the joint likelihood")
+    _add_power_and_scale(add)
+    add("--ridge", type=ridge, action="append", metavar="TERM=SIZE", help="shrink a term")
+    add("--missing", choices=("drop", "raise"), help="rows with a missing value (default: drop)")
+    add("--invalid", choices=("raise", "drop"), help="impossible rows (default: raise)")
+    add("--scheduler", metavar="ADDRESS", help="for a folder: a Dask scheduler, or local")
+
+    add = command.add_argument_group("model (default: the one that these flags imply)").add_argument
+    add("--model", choices=("glm", "gee", "double-glm", "frequency-severity"))
+    add(
+        "--link-power", type=float, metavar="POWER", help="glm: the link is mu^POWER (default: log)"
+    )
+    add("--covariance", choices=("model", "robust"), help="glm, gee")
+    add("--groups", action="append", metavar="COL", help="glm, gee: clusters; may be repeated")
+    add("--correction", action="store_true", default=None, help="glm, gee: for few clusters")
+    add("--correlation", choices=_CORRELATIONS, help="gee (default: exchangeable)")
+    add("--time", metavar="COL", help="gee: the period of each row")
+    add("--dispersion", metavar="FORMULA", help='double-glm: such as "~ zone"')
+    add(
+        "--frequency",
+        metavar="FORMULA",
+        help="frequency-severity (default: --counts on the same terms)",
+    )
+    add(
+        "--dependent",
+        action="store_true",
+        default=None,
+        help="frequency-severity: add a count effect",
+    )
+    add("--balance", action="store_true", default=None, help="frequency-severity: match the total")
+    _add_outputs(command, "the rating table")
+    _add_reading(command)
+
+
+def _add_predict(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("model", help="a file written by fit --save")
+    add("file", help="the rows to score; all are kept, with the predictions added")
+    add("-o", "--output", metavar="FILE", help=".csv, .xlsx or .parquet (default: print CSV)")
+    add(
+        "--unseen",
+        choices=("raise", "base"),
+        default="raise",
+        help="levels that the fit did not see",
+    )
+    add("--interval", action="store_true", help="add a 95%% interval for each rate")
+    add("--exposure", metavar="COL", help="default: the fit's column, if the file has it")
+    add("--offset", metavar="COL", help="default: the fit's column")
+    _add_reading(command)
+
+
+def _add_reserve(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    source = command.add_mutually_exclusive_group(required=True).add_argument
+    source("file", nargs="?", help="a wide or long triangle, in any format that fit reads")
+    source("--example", choices=("swiss", "lumber"), help="use a published triangle")
+    kind = command.add_mutually_exclusive_group().add_argument
+    kind("--cumulative", action="store_true", default=None, help="the amounts are totals to date")
+    kind(
+        "--incremental", dest="cumulative", action="store_false", help="they are each period's own"
+    )
+    add(
+        "--method", choices=RESERVING_METHODS, default="glm", help="default: glm; all compares them"
+    )
+    _add_power_and_scale(add)
+    add("--correlation", choices=_CORRELATIONS, help="gee (default: ar1)")
+    add(
+        "--sigmas",
+        type=float,
+        nargs="+",
+        metavar="SIGMA",
+        help="mack, lognormal: set the last sigmas",
+    )
+    add("--size", type=int, metavar="N", help="bootstrap: replicates (default: 10000)")
+    add("--seed", type=int, help="bootstrap (default: 0)")
+
+    add = command.add_argument_group(
+        "the triangle (columns with the usual names are found)"
+    ).add_argument
+    for role in ("origin", "development", "amount"):
+        add(f"--{role}", metavar="COL")
+    add("--counts", metavar="COL", help="payment counts, for the joint likelihood")
+    add("--exposure", metavar="COL", help="the volume of each origin")
+    add(
+        "--exclude",
+        type=cell,
+        action="append",
+        default=[],
+        metavar="ORIGIN,DEV",
+        help="leave a cell out",
+    )
+    add("--duplicates", choices=("raise", "sum"), default="raise", help="several rows for one cell")
+    add("--upper", action="store_true", help="use only the upper half of a full square")
+    _add_outputs(command, "the table of reserves")
+    _add_reading(command)
+
+
+def _add_demo(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--rows", type=int, default=1_000_000, metavar="N", help="default: a million"
+    )
+    _add_outputs(command, "the rating table")
+
+
+def parser() -> argparse.ArgumentParser:
+    style: dict[str, Any] = {
+        "formatter_class": argparse.RawDescriptionHelpFormatter,
+        "allow_abbrev": False,
+    }
+    top = _Parser(
+        prog="tweedie",
+        description="Tweedie compound Poisson models for pricing and reserving.",
+        epilog=_EXAMPLES,
+        **style,
+    )
+    top.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary, examples, add in (
+        ("fit", "fit a pricing model to a file", _FIT_EXAMPLES, _add_fit),
+        ("predict", "score a file with a saved model", _PREDICT_EXAMPLES, _add_predict),
+        ("reserve", "estimate reserves from a triangle", _RESERVE_EXAMPLES, _add_reserve),
+        (
+            "demo",
+            "fit a simulated motor portfolio",
+            "example:\n  tweedie demo --report demo.html",
+            _add_demo,
+        ),
+    ):
+        add(
+            commands.add_parser(
+                name, help=summary, description=f"{summary.capitalize()}.", epilog=examples, **style
+            )
+        )
+    return top

@@ -1,0 +1,239 @@
+"""What each command does."""
+
+import sys
+import time
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from inspect import signature
+from pathlib import Path
+from typing import Any
+
+import tweedie as tw
+from tweedie.cli import output
+from tweedie.cli.terminal import Progress
+from tweedie.design.formula import parse
+from tweedie.design.frames import Table
+from tweedie.errors import DataError, require
+from tweedie.io.options import Options
+from tweedie.io.tables import read_frame, refuse_stray_text
+from tweedie.io.writing import check_table_target, csv_safe, write_table
+from tweedie_core import instruction_set
+from tweedie_core.parallel import thread_count
+
+_READING = ("encoding", "delimiter", "decimal", "sheet", "skip_rows", "text", "na")
+_FITTING = (
+    "exposure",
+    "weights",
+    "offset",
+    "counts",
+    "p",
+    "scale",
+    "threads",
+    "ridge",
+    "missing",
+    "invalid",
+    "link_power",
+    "covariance",
+    "groups",
+    "correction",
+    "correlation",
+    "time",
+    "dispersion",
+    "frequency",
+    "dependent",
+    "balance",
+)
+_IMPLIES = {"dispersion": "double-glm", "correlation": "gee", "time": "gee"}
+_IMPLIES |= dict.fromkeys(("frequency", "dependent", "balance"), "frequency-severity")
+
+
+def _given(options: Namespace, names: tuple[str, ...]) -> dict[str, Any]:
+    return {name: getattr(options, name) for name in names if getattr(options, name) is not None}
+
+
+def _check_flags(function: Callable[..., Any], given: dict[str, Any], name: str) -> None:
+    if foreign := [key for key in given if key not in signature(function).parameters]:
+        flag = {"rng": "seed"}.get(foreign[0], foreign[0]).replace("_", "-")
+        raise DataError(f"--{flag} does not apply to {name}.")
+
+
+def _pricing_model(options: Namespace) -> tuple[Callable[..., Any], list[str]]:
+    """Return the function of the data that the flags ask for, and its formulas."""
+    given = _given(options, _FITTING)
+    name = options.model or next(
+        (model for flag, model in _IMPLIES.items() if flag in given), "glm"
+    )
+    if "ridge" in given:
+        sizes = dict(given["ridge"])
+        given["ridge"] = sizes[""] if list(sizes) == [""] else sizes
+    formulas = [options.formula]
+    if name == "gee" and "groups" not in given:
+        raise DataError("A GEE needs --groups, the column that identifies a cluster.")
+    if name == "frequency-severity":
+        counts = given.pop("counts", None)
+        if counts is None and "frequency" not in given:
+            raise DataError(
+                "A frequency-severity model needs --frequency FORMULA, or --counts COL."
+            )
+        formulas.insert(
+            0, given.pop("frequency", f"`{counts}` ~{options.formula.partition('~')[2]}")
+        )
+    function = getattr(tw, name.replace("-", "_"))
+    _check_flags(function, given, f"--model {name}")
+    dispersion = (
+        ["y " + "~" * ("~" not in options.dispersion) + options.dispersion]
+        if options.dispersion
+        else []
+    )
+    return partial(function, *formulas, **given), formulas + dispersion
+
+
+@contextmanager
+def _folder(options: Namespace) -> Iterator[Any]:
+    """Yield a folder of Parquet files as a Dask frame, on the scheduler that was named."""
+    frames, distributed = require("dask.dataframe", "dask"), require("distributed", "dask")
+    if not any(Path(options.file).rglob("*.par*")):
+        raise DataError(f"The folder {options.file} holds no Parquet files.")
+    try:
+        frame = frames.read_parquet(options.file)
+    except (OSError, ValueError) as error:
+        raise DataError(f"Cannot read {options.file} as Parquet: {error}") from None
+    if options.scheduler is None:
+        yield frame
+        return
+    try:
+        local = {"dashboard_address": None, "host": "127.0.0.1", "silence_logs": 50}
+        client = (
+            distributed.Client(**local)
+            if options.scheduler == "local"
+            else distributed.Client(options.scheduler, timeout=10)
+        )
+    except (OSError, ValueError) as error:
+        raise DataError(f"Cannot reach the Dask scheduler {options.scheduler}: {error}") from None
+    with client:
+        yield frame
+
+
+def fit(options: Namespace, progress: Progress) -> None:
+    model, formulas = _pricing_model(options)
+    variables = [variable for text in formulas for variable in parse(text).variables.values()]
+    output.check_targets(options)
+    if Path(options.file).is_dir():
+        with _folder(options) as data:
+            progress.stage("Fitting")
+            output.pricing(model(data), options, progress)
+        return
+    if options.scheduler:
+        raise DataError("--scheduler is for a folder of Parquet files.")
+    progress.stage("Reading")
+    data = read_frame(options.file, Options(**_given(options, _READING)))
+    plain = [v.name for v in variables if v.transform != "C"]
+    refuse_stray_text(
+        data,
+        [
+            *plain,
+            parse(options.formula).response,
+            options.exposure,
+            options.weights,
+            options.counts,
+        ],
+    )
+    progress.stage("Fitting")
+    output.pricing(model(data), options, progress)
+
+
+def predict(options: Namespace, progress: Progress) -> None:
+    if options.output:
+        check_table_target(options.output)
+        output.refuse_overwriting([options.model, options.file], [options.output])
+    model = tw.load(options.model)
+    if not isinstance(model, tw.Fit):
+        raise DataError(f"{options.model} holds a reserve, which scores no rows.")
+    progress.stage("Reading")
+    encoders = [e for part in model._parts.values() for e in part.layout.encoders.values()]
+    texts = [e.variable.name for e in encoders if any(isinstance(x, str) for x in e.levels or [])]
+    reading = _given(options, _READING)
+    reading["text"] = [*options.text, *texts]
+    data = read_frame(options.file, Options(**reading))
+    refuse_stray_text(data, [e.variable.name for e in encoders if e.levels is None])
+
+    progress.stage("Scoring")
+    how = {"unseen": options.unseen, "exposure": options.exposure, "offset": options.offset}
+    columns = {"predicted_rate": model.predict(data, **how)}
+    if options.interval:
+        interval = model.predict_interval(data, **how)
+        columns |= {f"predicted_rate_{end}": interval[end] for end in ("lower", "upper")}
+    if options.exposure or model._inputs.roles.get("exposure", "") in Table(data):
+        columns["predicted_total"] = model.predict(data, total=True, **how)
+    for name, values in columns.items():
+        data.insert(
+            data.shape[1], name + "_new" * (name in data.columns), values, allow_duplicates=True
+        )
+    progress.stage("Writing" if options.output else "")
+    if options.output:
+        write_table(data, options.output)
+    else:
+        csv_safe(data).to_csv(sys.stdout, index=False, lineterminator="\n")
+
+
+def _triangle(options: Namespace) -> Any:
+    if options.example:
+        if options.cumulative:
+            raise DataError("The examples are incremental.")
+        example = tw.datasets.swiss_motor() if options.example == "swiss" else tw.datasets.lumber()
+        return example.exclude(options.exclude)
+    if options.cumulative is None:
+        raise DataError(
+            "Say whether the amounts are --cumulative or --incremental. It is never guessed."
+        )
+    names = (
+        "cumulative",
+        "origin",
+        "development",
+        "amount",
+        "counts",
+        "exposure",
+        "exclude",
+        "duplicates",
+    )
+    triangle = tw.read_triangle(options.file, **_given(options, (*names, *_READING)))
+    return triangle.upper() if options.upper else triangle
+
+
+def reserve(options: Namespace, progress: Progress) -> None:
+    given = _given(options, ("p", "scale", "threads", "correlation", "sigmas", "size", "seed"))
+    if "seed" in given:
+        given["rng"] = abs(given.pop("seed"))
+    name = {"all": "compare", "residual-bootstrap": "bootstrap"}.get(options.method, options.method)
+    method = getattr(tw.reserving, name)
+    _check_flags(method, given, f"--method {options.method}")
+    if options.method == "residual-bootstrap":
+        given["kind"] = "residual"
+    output.check_targets(options)
+    progress.stage("Reading")
+    triangle = _triangle(options)
+    progress.stage("Fitting")
+    if options.method != "all":
+        output.reserve(method(triangle, **given), options, progress)
+    else:
+        lead = tw.reserving.glm(triangle, **given) if options.report or options.save else None
+        output.comparison(method(triangle, **given), lead, options, progress)
+
+
+def demo(options: Namespace, progress: Progress) -> None:
+    output.check_targets(options)
+    progress.stage("Simulating")
+    data, glm = tw.datasets.motor(options.rows), tw.glm
+    progress.stage("Fitting")
+    start = time.perf_counter()
+    result = glm(f"amount ~ {tw.datasets.MOTOR_TERMS}", data, exposure="exposure", counts="claims")
+    seconds = time.perf_counter() - start
+    output.pricing(result, options, progress)
+    if not options.json:
+        print(
+            f"\nFitted {options.rows:,} simulated policies, p included, in {seconds:.2f} s "
+            f"({instruction_set()}, threads: {thread_count(None)}).\nThe truth is "
+            f"p = {tw.datasets.MOTOR_POWER} and phi = {tw.datasets.MOTOR_DISPERSION:g}."
+        )

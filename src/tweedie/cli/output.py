@@ -1,0 +1,152 @@
+"""Printing a result, and writing the files that the flags ask for."""
+
+import json
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tweedie.cli.terminal import Progress, as_flags
+from tweedie.errors import DataError
+from tweedie.io.writing import check_table_target, check_target, write_table
+from tweedie.report import html, reserves
+
+_PRICING = (
+    "formula", "nobs", "converged", "likelihood", "p", "p_stderr", "scale", "scales", "deviance",
+    "loglik", "aic", "aliased", "correlation", "qic", "cic", "shape", "count_effect", "notes",
+)  # fmt: skip
+_RESERVING = (
+    "method",
+    "p",
+    "phi",
+    "scale",
+    "scale_name",
+    "correlation",
+    "failed",
+    "converged",
+    "notes",
+)
+
+
+def refuse_overwriting(inputs: list[str], outputs: list[str]) -> None:
+    taken = {Path(path).resolve() for path in inputs}
+    for path in outputs:
+        if Path(path).resolve() in taken:
+            raise DataError(
+                f"{path} is named twice, and would be overwritten. Choose another name."
+            )
+        taken.add(Path(path).resolve())
+
+
+def check_targets(options: Namespace) -> None:
+    """Refuse an output that cannot be written before any work is done, not after."""
+    checks = {
+        "save": check_target,
+        "report": html.check_report_target,
+        "export": check_table_target,
+    }
+    targets = {name: getattr(options, name) for name in checks if getattr(options, name)}
+    for name, path in targets.items():
+        checks[name](path)
+    source = getattr(options, "file", None)
+    refuse_overwriting([source] if source else [], list(targets.values()))
+
+
+def _plain(value: Any) -> Any:
+    """Return strict JSON, in which a figure that is not finite is null."""
+    if hasattr(value, "columns"):
+        value = value.to_dict("records")
+    elif hasattr(value, "to_dict"):
+        value = value.to_dict()
+    elif isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_plain, value))
+    return None if isinstance(value, float) and not np.isfinite(value) else value
+
+
+def _existing(result: Any, names: tuple[str, ...]) -> dict[str, Any]:
+    found = {}
+    for name in names:
+        try:
+            found[name] = getattr(result, name)
+        except AttributeError:
+            continue
+        except DataError:
+            found[name] = None
+    return found
+
+
+def _show(figures: dict[str, Any] | None, document: Any, progress: Progress) -> None:
+    if figures is not None:
+        progress.show(json.dumps(_plain(figures), indent=1))
+        return
+    notes = tuple(document.notes)
+    document.notes[:] = map(as_flags, notes)
+    progress.show(document.text(), notes)
+
+
+def pricing(fit: Any, options: Namespace, progress: Progress) -> None:
+    progress.stage("Writing")
+    for path, write in (
+        (options.export, fit.export),
+        (options.save, fit.save),
+        (options.report, fit.report),
+    ):
+        if path:
+            write(path)
+    figures = None
+    if options.json:
+        figures = {
+            "model": fit.kind,
+            **_existing(fit, _PRICING),
+            "coef": fit.coef,
+            "stderr": fit.stderr,
+        }
+        figures["phi"] = figures.get("scales", {}).get("ml")
+        figures["p_interval"] = figures["p_stderr"] and fit.p_interval()
+        figures["relativities"] = fit.relativities() if fit.link_power == 0 else None
+        if len(fit._parts) > 1:
+            figures["parts"] = {
+                name: {"coef": p.coef, "stderr": p.stderr} for name, p in fit._parts.items()
+            }
+    _show(figures, fit.summary().document, progress)
+
+
+def reserve(result: Any, options: Namespace, progress: Progress) -> None:
+    progress.stage("Writing")
+    if options.export:
+        table = result.by_origin.set_axis(result.by_origin.index.astype(object))
+        table.loc["Total"] = result.total
+        write_table(table.reset_index(), options.export)
+    for path, write in ((options.save, result.save), (options.report, result.report)):
+        if path:
+            write(path)
+    figures = None
+    if options.json:
+        figures = _existing(result, (*_RESERVING, "total", "by_calendar"))
+        figures["by_origin"] = result.by_origin.reset_index()
+        figures["scales"] = result.scales.reset_index(names="name")
+        figures["risk"] = None if result.failed is None else result.risk().reset_index()
+    _show(figures, result.summary().document, progress)
+
+
+def comparison(table: Any, lead: Any, options: Namespace, progress: Progress) -> None:
+    """`lead` is the result that is saved, and that the report is about."""
+    if table["reserve"].isna().all():
+        raise DataError(f"No method has a solution. {table['note'].iloc[0]}")
+    progress.stage("Writing")
+    if options.export:
+        write_table(table.reset_index(), options.export)
+    if options.save:
+        lead.save(options.save)
+    if options.report:
+        html.write_reserve_report(lead, options.report, table)
+    _show(
+        {"methods": table.reset_index()} if options.json else None,
+        reserves.comparison(table),
+        progress,
+    )

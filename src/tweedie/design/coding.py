@@ -1,0 +1,72 @@
+"""Which columns of a layout get a coefficient, and why the others do not."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from tweedie.design.frames import Mask, as_level
+from tweedie.design.layout import Block, Layout
+from tweedie.errors import DataError, suggestion
+from tweedie_core.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Coding:
+    """A layout as fitted. The arrays have one entry per column."""
+
+    layout: Layout
+    bases: dict[str, int]  # each factor's base level
+    free: Mask  # has a coefficient
+    claimless: Mask  # a level or cell with exposure and no claims, whose rate is 0
+    aliased: Mask  # would have a coefficient, but the data cannot give one
+    exposure: Floats  # of each level or cell; NaN for a numeric column
+    shrunk: list[str] = field(default_factory=list)  # factors under a ridge, which need no base
+
+
+def choose_base(layout: Layout, name: str, exposure: Floats, amounts: Floats) -> int:
+    """Return the level that the formula names, or else the one with most exposure and a claim."""
+    encoder = layout.encoders[name]
+    named = encoder.variable.options.get("base")
+    if named is None:
+        eligible = np.where(amounts > 0, exposure, 0)
+        # Sums in another row order differ in their last digits, which must not break a tie.
+        return int(np.argmax(eligible >= eligible.max() * (1 - 1e-10)))
+    base = encoder.position(as_level(named))
+    if base < 0:
+        hint = suggestion(str(named), layout.levels(name))
+        raise DataError(f"The base {named!r} is not a level of {name!r} in the data. {hint}")
+    if not amounts[base] > 0:
+        raise DataError(f"The base {named!r} of {name!r} has no claims. Choose another base.")
+    return base
+
+
+def contrasts(
+    layout: Layout, bases: Mapping[str, int], penalised: Collection[tuple[str, ...]]
+) -> tuple[Mask, Floats]:
+    """Return the columns that treatment contrasts keep, and coefficients that give a constant 1.
+
+    As in R, a factor loses its base level in a term if the rest of that term is in the model.
+    Under a ridge all levels stay, so that they shrink toward their mean and not toward the base.
+    """
+    coded, constant = np.ones(layout.columns, bool), np.zeros(layout.columns)
+    coded[0] = constant[0] = layout.formula.intercept
+    present = {frozenset(term) for term in layout.formula.terms}
+    for block in layout.blocks:
+        if block.term in penalised:
+            continue
+        cells = coded[block.columns].reshape(block.shape)
+        for axis, name in enumerate(block.factors):
+            if frozenset(block.term) - {name} in present:
+                cells[(slice(None),) * axis + (bases[name],)] = False
+        if is_plain(block) and cells.all():  # its columns sum to the constant
+            if constant.any():
+                cells[tuple(bases[name] for name in block.factors)] = False
+            else:
+                constant[block.columns] = 1
+    return coded, constant
+
+
+def is_plain(block: Block) -> bool:
+    """Return whether a block's columns are the indicators of levels or cells."""
+    return bool(block.factors) and not block.numerics

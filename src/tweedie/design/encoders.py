@@ -1,0 +1,171 @@
+"""What a fit learns about each variable, so that any later frame is encoded the same way."""
+
+import re
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tweedie import limits
+from tweedie.design import bases
+from tweedie.design.formula import Variable
+from tweedie.design.frames import (
+    Coded,
+    Column,
+    Level,
+    as_level,
+    as_numbers,
+    code_type,
+    factorise,
+    looks_numeric,
+)
+from tweedie.design.parts import Parts
+from tweedie.design.sample import Sample
+from tweedie.errors import DataError, first_few, suggestion
+from tweedie_core.arrays import Floats
+from tweedie_core.matrix import levels_seen
+
+
+def natural_order(level: Level) -> tuple[Any, ...]:
+    """Return a key that sorts numbers by value, and text with z2 before z10."""
+    if not isinstance(level, str):
+        return (0, level)
+    pieces: list[Any] = re.split(r"([0-9]{1,30})", level)
+    pieces[1::2] = map(int, pieces[1::2])
+    return (1, pieces, level)
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """A variable with its levels, if it is a factor, and the numbers that fix its basis."""
+
+    variable: Variable
+    levels: list[Level] | None = None
+    knots: Floats = field(default_factory=lambda: np.zeros(0))
+    span: tuple[float, float] = (0.0, 0.0)
+    unused: list[Level] = field(default_factory=list)  # categories that no row has
+    merged: dict[Level, Level] = field(default_factory=dict)  # values that count as a level
+
+    @cached_property
+    def width(self) -> int:
+        """The number of columns of a numeric variable."""
+        return len(self.columns(np.zeros(1))) if self.variable.transform else 1
+
+    def columns(self, values: Column) -> list[Floats]:
+        numbers = as_numbers(values, self.variable.expression.text)
+        if not self.variable.transform:
+            return [numbers]
+        return bases.columns(self.variable, self.knots, numbers)
+
+    def as_factor(self, values: Column) -> Coded:
+        if self.variable.transform == "cut":
+            return bases.bands(self.variable, self.knots, as_numbers(values, self.variable.name))
+        return factorise(values)
+
+    @cached_property
+    def _positions(self) -> dict[Level, int]:
+        # One file's 1000 is another's "1000".
+        positions = {level: k for k, level in enumerate(self.levels or [])}
+        positions |= {value: positions[level] for value, level in self.merged.items()}
+        return {str(level): k for level, k in positions.items()} | positions
+
+    def position(self, level: Level) -> int:
+        """Return a level's code, or -1."""
+        return self._positions.get(level, self._positions.get(str(level), -1))
+
+    def positions(self, levels: list[Any]) -> list[int]:
+        """Return the codes of two or more levels that a user named."""
+        found = {
+            self.position(as_level(level)): level
+            for level in ([levels] if isinstance(levels, str) else levels)
+        }
+        if -1 in found:
+            hint = suggestion(str(found[-1]), self.levels or [])
+            raise DataError(f"{self.variable.name!r} has no level {found[-1]!r}. {hint}")
+        if len(found) < 2:
+            raise DataError("Name at least two different levels.")
+        return list(found)
+
+    def codes(self, values: Column) -> NDArray[Any]:
+        """Return each row's code, matching levels by value. An unknown level gives -1."""
+        column = self.as_factor(values)
+        if column.levels == self.levels:
+            return column.codes
+        recoded = np.array(
+            [*map(self.position, column.levels), -1], code_type(len(self.levels or []))
+        )
+        return recoded.take(column.codes)
+
+
+def _values(sample: Sample, name: str) -> Column:
+    return sample.values[name]
+
+
+def _describe(sample: Sample, encoders: list[Encoder]) -> list[Any]:
+    """Return per variable its levels, those that occur and whether they are in order; or None."""
+
+    def describe(encoder: Encoder) -> Any:
+        name = encoder.variable.name
+        if not isinstance(sample.values[name], Coded) and encoder.variable.transform != "cut":
+            return None
+        column = encoder.as_factor(sample.values[name])
+        seen = sample.seen.get(name)
+        if seen is None:
+            seen = levels_seen(column.codes, len(column.levels))[:-1]
+        used = column.levels if seen.all() else [column.levels[k] for k in np.flatnonzero(seen)]
+        if len(used) > limits.LEVELS:
+            raise DataError(
+                f"{name!r} has {len(used):,} levels; a factor may have {limits.LEVELS:,}. "
+                "Is it an identifier, or a number that was read as text?"
+            )
+        return column.levels, used, column.ordered
+
+    return [describe(encoder) for encoder in encoders] if sample.total.size else []
+
+
+def _refuse_stray_text(variable: Variable, levels: list[Level]) -> None:
+    if sum(map(looks_numeric, levels[:20])) < min(len(levels), 20) / 2:
+        return  # sorted levels start with the numbers
+    words = [level for level in levels if not looks_numeric(level)]
+    mixed = any(not isinstance(level, str) for level in levels)
+    if words and (mixed or len(words) <= len(levels) / 10):
+        raise DataError(
+            f"{variable.name!r} holds numbers, but also {first_few(list(map(repr, words)))}. "
+            f"Correct those values, or write C({variable.name}) if it is a factor."
+        )
+
+
+def _agree(encoder: Encoder, descriptions: list[Any]) -> Encoder:
+    variable = encoder.variable
+    if all(description is None for description in descriptions):
+        return encoder
+    if any(description is None for description in descriptions):
+        raise DataError(f"{variable.name!r} holds numbers in some partitions and text in others.")
+    categories, _, ordered = descriptions[0]
+    used = {level for _, levels, _ in descriptions for level in levels}
+    if ordered and all(other == categories for other, _, _ in descriptions[1:]):
+        levels = [level for level in dict.fromkeys(categories) if level in used]
+        unused = [] if variable.transform == "cut" else [c for c in categories if c not in used]
+    else:
+        levels, unused = sorted(used, key=natural_order), []
+        if not ordered and not variable.transform:
+            _refuse_stray_text(variable, levels)
+    return Encoder(variable, levels, encoder.knots, encoder.span, unused)
+
+
+def learn(variables: list[Variable], samples: Parts[Sample]) -> dict[str, Encoder]:
+    """Return an encoder for each variable, agreed across the parts."""
+    encoders = []
+    for variable in variables:
+        if variable.transform in {"", "C"}:
+            encoders.append(Encoder(variable))
+        else:
+            numbers: Parts[Any] = samples.map(_values, variable.name)
+            encoders.append(Encoder(variable, None, *bases.learn(variable, numbers)))
+    described = [part for part in samples.collect(_describe, encoders) if part]
+    return {
+        encoder.variable.name: _agree(encoder, [part[k] for part in described])
+        for k, encoder in enumerate(encoders)
+    }

@@ -1,0 +1,256 @@
+"""Expressions inside a formula. They are data: parsed, checked against a fixed list of
+operations, and evaluated here. No Python code in a formula is ever run."""
+
+import ast
+import operator
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tweedie import limits
+from tweedie.design.frames import Coded, Column, as_level, as_numbers, is_missing
+from tweedie.errors import DataError
+
+_FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
+    "I": (np.positive, 1),
+    "abs": (np.abs, 1),
+    "log": (np.log, 1),
+    "log1p": (np.log1p, 1),
+    "exp": (np.exp, 1),
+    "sqrt": (np.sqrt, 1),
+    "clip": (np.clip, 3),
+}
+_ARITHMETIC: dict[type, Callable[..., Any]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.FloorDiv: np.floor_divide,
+    ast.Mod: np.mod,
+    ast.Pow: np.power,
+    ast.USub: np.negative,
+    ast.UAdd: np.positive,
+}
+_LOGIC: dict[type, Callable[..., Any]] = {
+    ast.BitAnd: np.logical_and,
+    ast.And: np.logical_and,
+    ast.BitOr: np.logical_or,
+    ast.Or: np.logical_or,
+    ast.Invert: np.logical_not,
+    ast.Not: np.logical_not,
+}
+_COMPARISONS: dict[type, Callable[..., Any]] = {
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+}
+_QUOTED = re.compile(r"""`([^`]*)`|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'""")
+_ALLOWED = "columns, arithmetic, comparisons, log, log1p, exp, sqrt, abs and clip"
+
+
+def parse_python(source: str) -> ast.expr:
+    """Return the syntax tree of `source`, with each `quoted name` as a plain name."""
+    quoted: dict[str, str] = {}
+
+    def stand_in(match: re.Match[str]) -> str:
+        if match[1] is None:
+            return match[0]
+        key = f"_quoted_name_{len(quoted)}_"
+        quoted[key] = match[1]
+        return f" {key} "
+
+    try:
+        tree = ast.parse(_QUOTED.sub(stand_in, source).strip(), mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        raise DataError(
+            f"Cannot read {source[:80]!r}. Put a name with spaces or symbols in `backticks`."
+        ) from None
+    layer: list[ast.AST] = [tree]
+    for _ in range(limits.FORMULA_NESTING):
+        for node in layer:
+            if isinstance(node, ast.Name):
+                node.id = quoted.get(node.id, node.id)
+        layer = [child for node in layer for child in ast.iter_child_nodes(node)]
+        if not layer:
+            return tree
+    raise DataError(f"An expression may nest at most {limits.FORMULA_NESTING} deep.")
+
+
+def _dotted(node: ast.expr) -> str | None:
+    """Return the name that a node spells, such as veh.age."""
+    if isinstance(node, ast.Attribute) and (owner := _dotted(node.value)):
+        return f"{owner}.{node.attr}"
+    return node.id if isinstance(node, ast.Name) else None
+
+
+def called(node: ast.expr) -> str:
+    """Return the name of the function that a node calls, or an empty string."""
+    name = _dotted(node.func) if isinstance(node, ast.Call) else None
+    return (name or "").removeprefix("np.")
+
+
+def literal(node: ast.expr) -> Any:
+    """Return a number, a text, a truth value, None, or a list of them."""
+    if isinstance(node, ast.List | ast.Tuple):
+        return [literal(item) for item in node.elts]
+    if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
+        if isinstance(value := literal(node.operand), int | float):
+            return -value
+    elif _dotted(node) in {"inf", "Inf", "np.inf"}:
+        return np.inf
+    elif isinstance(node, ast.Constant) and (
+        isinstance(node.value, str | float | None)
+        or (isinstance(node.value, int) and abs(node.value) < 10**300)
+    ):
+        return node.value
+    raise DataError(f"Expected a number, a quoted text or a list, not {ast.unparse(node)[:80]!r}.")
+
+
+def _truth(values: Any, known: Any) -> Coded:
+    return Coded(np.where(known, values, -1).astype(np.int8), [False, True], True)
+
+
+def _test_levels(column: Coded, test: Callable[[Any], bool]) -> Coded:
+    return _truth(np.array([*map(test, column.levels), False])[column.codes], column.codes >= 0)
+
+
+_Step = Callable[[Mapping[str, Column]], Any]
+
+
+@dataclass(frozen=True)
+class Expression:
+    """A checked expression, and the columns that it reads."""
+
+    text: str
+    tree: ast.expr
+    columns: tuple[str, ...]
+
+    @classmethod
+    def of(cls, tree: ast.expr) -> "Expression":
+        compiler = _Compiler()
+        compiler.step(tree)
+        text = _dotted(tree) or ast.unparse(tree)
+        if not compiler.columns:
+            raise DataError(f"{text[:80]!r} uses no column of the data.")
+        return cls(text, tree, tuple(compiler.columns))
+
+    @classmethod
+    def column(cls, name: str) -> "Expression":
+        return cls(name, ast.Name(name), (name,))
+
+    def evaluate(self, columns: Mapping[str, Column]) -> Column:
+        """Return the values. A missing input gives a missing value, or NaN."""
+        if isinstance(self.tree, ast.Name):
+            return columns[self.tree.id]
+        with np.errstate(all="ignore"):  # the caller reports values that are not finite
+            values: Column = _Compiler().step(self.tree)(columns)
+        return values
+
+
+class _Compiler:
+    """Turns a syntax tree into nested functions of the columns, refusing all else."""
+
+    def __init__(self) -> None:
+        self.columns: dict[str, None] = {}
+
+    def step(self, node: ast.expr) -> _Step:
+        if name := _dotted(node):
+            self.columns[name] = None
+            return lambda columns: columns[name]
+        if isinstance(node, ast.Constant) and isinstance(value := literal(node), int | float):
+            return lambda _: np.float64(value)
+        if isinstance(node, ast.Call):
+            return self._call(node)
+        if isinstance(node, ast.Compare):
+            lefts = [node.left, *node.comparators]
+            tests = map(self._compare, lefts, node.ops, node.comparators)
+            return self._logic(np.logical_and, list(tests))
+        if isinstance(node, ast.BinOp | ast.UnaryOp | ast.BoolOp):
+            operands = [n for n in ast.iter_child_nodes(node) if isinstance(n, ast.expr)]
+            if type(node.op) in _ARITHMETIC:
+                return self._apply(_ARITHMETIC[type(node.op)], operands)
+            if type(node.op) in _LOGIC:
+                return self._logic(_LOGIC[type(node.op)], [self.number(n) for n in operands])
+            if isinstance(node.op, ast.BitXor):
+                raise DataError("Write a power inside an expression as **, as in I(age ** 2).")
+        raise DataError(f"A formula cannot hold {ast.unparse(node)[:80]!r}: only {_ALLOWED}.")
+
+    def number(self, node: ast.expr) -> _Step:
+        step, name = self.step(node), _dotted(node) or "the expression"
+        return lambda columns: as_numbers(step(columns), name)
+
+    def _apply(self, function: Callable[..., Any], operands: list[ast.expr]) -> _Step:
+        steps = [self.number(operand) for operand in operands]
+        return lambda columns: function(*(step(columns) for step in steps))
+
+    def _call(self, node: ast.Call) -> _Step:
+        name = called(node)
+        if name == "offset":
+            raise DataError('Give an offset as an argument, such as offset="log(discount)".')
+        if name not in _FUNCTIONS:
+            raise DataError(
+                f"A formula cannot call {name or ast.unparse(node.func)[:80]!r} here. It may hold "
+                f"{_ALLOWED}, and around those C, cut, poly, bs or cr."
+            )
+        function, arity = _FUNCTIONS[name]
+        if len(node.args) != arity or node.keywords:
+            raise DataError(
+                f"{name} takes {'(x, lowest, highest)' if arity == 3 else 'one value'}."
+            )
+        if name == "I":
+            return self.step(node.args[0])
+        arguments = list(node.args)
+        for position, bound in ((1, -np.inf), (2, np.inf))[: arity - 1]:
+            if ast.unparse(arguments[position]) in {"None", "inf", "-inf", "np.inf", "-np.inf"}:
+                arguments[position] = ast.Constant(bound)
+        return self._apply(function, arguments)
+
+    def _logic(self, function: Callable[..., Any], steps: list[_Step]) -> _Step:
+        def combine(columns: Mapping[str, Column]) -> Coded:
+            first, *others = (as_numbers(step(columns), "a condition") for step in steps)
+            result = function(first) if function is np.logical_not else first != 0
+            known = ~np.isnan(first)
+            for other in others:
+                result, known = function(result, other), known & ~np.isnan(other)
+            return _truth(result, known)
+
+        return combine
+
+    def _compare(self, left: ast.expr, comparison: ast.cmpop, right: ast.expr) -> _Step:
+        among = isinstance(comparison, ast.In | ast.NotIn)
+        if among or (isinstance(right, ast.Constant) and isinstance(right.value, str)):
+            if not among and not isinstance(comparison, ast.Eq | ast.NotEq):
+                raise DataError("Text can be compared with == and != only.")
+            wanted = literal(right)
+            members = {
+                as_level(item) for item in (wanted if isinstance(wanted, list) else [wanted])
+            }
+            return self._member(left, members, isinstance(comparison, ast.In | ast.Eq))
+        if type(comparison) not in _COMPARISONS:
+            raise DataError("A formula compares with <, <=, >, >=, ==, != and in.")
+        test, sides = _COMPARISONS[type(comparison)], (self.number(left), self.number(right))
+
+        def compare(columns: Mapping[str, Column]) -> Coded:
+            one, other = (side(columns) for side in sides)
+            return _truth(test(one, other), ~(np.isnan(one) | np.isnan(other)))
+
+        return compare
+
+    def _member(self, node: ast.expr, members: set[Any], inside: bool) -> _Step:
+        step = self.step(node)
+
+        def member(columns: Mapping[str, Column]) -> Coded:
+            values = step(columns)
+            if isinstance(values, Coded):
+                return _test_levels(values, lambda level: (level in members) == inside)
+            if any(isinstance(item, str) for item in members):
+                raise DataError(f"{ast.unparse(node)!r} holds numbers, but is compared with text.")
+            return _truth(np.isin(values, list(members)) == inside, ~is_missing(values))
+
+        return member

@@ -1,0 +1,186 @@
+"""A formula's terms and variables. formulaic supplies the grammar; nothing is evaluated."""
+
+import ast
+import re
+from dataclasses import dataclass, field, replace
+from itertools import accumulate
+from typing import Any
+
+from tweedie import limits
+from tweedie.design.expressions import Expression, called, literal, parse_python
+from tweedie.errors import DataError
+
+# The arguments that follow the first, in order.
+_TRANSFORMS = {
+    "C": ("base",),
+    "cut": ("breaks", "right", "labels", "base"),
+    "poly": ("degree", "raw"),
+    "bs": ("df", "knots", "degree", "lower_bound", "upper_bound"),
+    "cr": ("df", "knots", "lower_bound", "upper_bound", "constraints"),
+}
+_NAME = r"[^\W\d]\w*"
+_PLAIN_SUM = re.compile(rf"\s*({_NAME})\s*~\s*({_NAME}(?:\s*\+\s*{_NAME})*)\s*")
+
+
+@dataclass(frozen=True)
+class Variable:
+    """One operand of a term: an expression, perhaps inside C, cut, poly, bs or cr."""
+
+    source: str  # reads back to this variable
+    name: str
+    expression: Expression
+    transform: str = ""
+    options: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def column(cls, name: str) -> "Variable":
+        return cls(f"`{name}`", name, Expression.column(name))
+
+    @classmethod
+    def parse(cls, source: str) -> "Variable":
+        if re.fullmatch("`[^`]*`", source):
+            return cls.column(source[1:-1])
+        tree = parse_python(source)
+        transform, options = "", dict[str, Any]()
+        if called(tree) in _TRANSFORMS:
+            transform, tree, options = _unwrap(tree)
+            if transform == "C" and called(tree) == "cut":
+                transform, tree, inner = _unwrap(tree)
+                options = inner | options
+        expression = Expression.of(tree)
+        name = expression.text if transform == "C" else source.replace("`", "")
+        return cls(source, name, expression, transform, options)
+
+
+def _unwrap(call: Any) -> tuple[str, ast.expr, dict[str, Any]]:
+    name, known = called(call), _TRANSFORMS[called(call)]
+    given = dict(zip(known, call.args[1:], strict=False))
+    given |= {keyword.arg: keyword.value for keyword in call.keywords}
+    if not call.args or len(call.args) > 1 + len(known) or given.keys() - known:
+        raise DataError(f"{name} takes a column, then: {', '.join(known)}.")
+    return name, call.args[0], {key: literal(node) for key, node in given.items()}
+
+
+@dataclass(frozen=True)
+class Formula:
+    """The response as text, and terms as tuples of names of `variables`, main effects first."""
+
+    text: str
+    response: str | None
+    intercept: bool
+    terms: tuple[tuple[str, ...], ...]
+    variables: dict[str, Variable]
+
+    @classmethod
+    def of(
+        cls, text: str, response: str | None, intercept: bool, terms: list[list[Variable]]
+    ) -> "Formula":
+        variables: dict[str, Variable] = {}
+        for variable in (variable for term in terms for variable in term):
+            known = variables.setdefault(variable.name, variable)
+            if (known.transform, known.options) != (variable.transform, variable.options):
+                raise DataError(
+                    f"{variable.name!r} appears as both {known.source} and {variable.source}. "
+                    f"Write it one way, or its numeric use as I({variable.name})."
+                )
+        if "Intercept" in variables:
+            raise DataError("A column cannot be called Intercept: that is the constant's name.")
+        if not intercept and not terms:
+            raise DataError(f"The formula {text!r} has no terms.")
+        names = (tuple(dict.fromkeys(variable.name for variable in term)) for term in terms)
+        unique = {frozenset(term): term for term in names}.values()
+        return cls(text, response, intercept, tuple(sorted(unique, key=len)), variables)
+
+    def without(self, term: tuple[str, ...]) -> "Formula":
+        terms = tuple(other for other in self.terms if other != term)
+        used = {name: self.variables[name] for other in terms for name in other}
+        return replace(self, terms=terms, variables=used)
+
+
+def _expanded_size(tree: Any) -> float:
+    """Bound the work of multiplying a formula out, without doing it."""
+    if not hasattr(tree, "operator"):
+        return 1
+    symbol, total = tree.operator.symbol, 0.0
+    while symbol in {"+", "-"} and len(tree.args) == 2:  # a long sum leans to the left
+        total += _expanded_size(tree.args[1])
+        tree = tree.args[0]
+        symbol = tree.operator.symbol if hasattr(tree, "operator") else ""
+    sizes = [_expanded_size(argument) for argument in getattr(tree, "args", [])] or [1]
+    if symbol in {"**", "^"}:
+        exponent = str(getattr(tree.args[1], "token", ""))
+        size = (sizes[0] + 1) ** min(int(exponent[:3]), 20) if exponent.isdecimal() else sizes[0]
+    elif symbol == ":":
+        size = sizes[0] * sizes[1]
+    else:
+        size = sum(sizes) + (sizes[0] * sizes[1] if symbol == "*" else 0)
+    return min(total + size, 1e9)
+
+
+def _grammar(text: str) -> tuple[list[Any] | None, list[Any]]:
+    """Return formulaic's terms on each side of the tilde."""
+    from formulaic.parser import DefaultFormulaParser
+
+    parser = DefaultFormulaParser()
+    try:
+        if _expanded_size(parser.get_ast(text)) > 4 * limits.TERMS:
+            raise DataError(f"The formula multiplies out to more than {limits.TERMS:,} terms.")
+        parsed = parser.get_terms(text)
+        left = list(parsed.lhs) if hasattr(parsed, "lhs") else None
+        right = list(parsed.root if left is None else parsed.rhs)
+    except DataError:
+        raise
+    except Exception as error:  # noqa: BLE001  formulaic raises many types for bad text
+        reason = re.sub(r"\x1b\[[0-9;]*m", "", str(error)).partition("\n")[0]
+        raise DataError(
+            f"Cannot read the formula {text[:200]!r}: {reason.rstrip('.')}. Terms are joined "
+            "by +, and a name with spaces or symbols goes in `backticks`."
+        ) from None
+    if not all(hasattr(term, "factors") for term in (left or []) + right):
+        raise DataError(f"The formula {text[:200]!r} has parts joined by |, which no model takes.")
+    return left, right
+
+
+def _variable(factor: Any) -> Variable:
+    if factor.eval_method.value == "lookup":
+        return Variable.column(factor.expr)
+    return Variable.parse(factor.expr)
+
+
+def parse(text: str, *, with_response: bool = True) -> Formula:
+    """Return the formula that `text` spells."""
+    if not isinstance(text, str):
+        raise DataError(f'A formula is text such as "amount ~ zone", not {type(text).__name__}.')
+    if len(text) > limits.FORMULA_LENGTH:
+        raise DataError(f"A formula may have at most {limits.FORMULA_LENGTH:,} characters.")
+    depths = accumulate(1 if mark in "([{" else -1 for mark in re.findall(r"[][(){}]", text))
+    if max(depths, default=0) > limits.FORMULA_NESTING:
+        raise DataError(f"A formula may nest at most {limits.FORMULA_NESTING} deep.")
+
+    response, intercept = None, True
+    if plain := _PLAIN_SUM.fullmatch(text):  # the grammar would cost more than a small fit
+        response = plain[1]
+        terms = [[Variable.column(name.strip())] for name in plain[2].split("+")]
+    else:
+        left, right = _grammar(text)
+        if left is not None:
+            if (
+                len(left) != 1
+                or len(left[0].factors) != 1
+                or _variable(left[0].factors[0]).transform
+            ):
+                raise DataError(
+                    "The left of the formula must be one column or expression. Write arithmetic "
+                    "as I(paid + reserved), and give the exposure as exposure=."
+                )
+            factor = left[0].factors[0]
+            response = factor.expr if factor.eval_method.value == "lookup" else f"({factor.expr})"
+        intercept = any(str(term) == "1" for term in right)
+        terms = [[_variable(f) for f in term.factors] for term in right if str(term) != "1"]
+    if len(terms) > limits.TERMS:
+        raise DataError(f"A formula may have at most {limits.TERMS:,} terms.")
+    if with_response and response is None:
+        raise DataError(f'The formula {text!r} needs a response, as in "amount ~ zone".')
+    if not with_response and response is not None:
+        raise DataError(f'The formula {text!r} takes no response: write it as "~ zone".')
+    return Formula.of(text, response, intercept, terms)

@@ -1,0 +1,261 @@
+"""Columns of pandas, Polars and Arrow frames, as numbers or as codes. Copied only if need be."""
+
+import unicodedata
+from collections.abc import Mapping
+from dataclasses import dataclass
+from decimal import Decimal
+from numbers import Real
+from typing import Any, TypeAlias
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from tweedie.errors import DataError, counted, first_few, suggestion
+from tweedie_core.arrays import Floats
+
+Level: TypeAlias = str | int | float | bool
+Mask: TypeAlias = NDArray[np.bool_]
+
+
+@dataclass(frozen=True)
+class Coded:
+    """A factor's values. `codes` index `levels`, and are -1 where the value is missing."""
+
+    codes: NDArray[Any]
+    levels: list[Level]
+    ordered: bool = False  # whether the levels come in an order that the user chose
+
+    def __getitem__(self, rows: Any) -> "Coded":
+        return Coded(self.codes[rows], self.levels, self.ordered)
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+
+Column: TypeAlias = NDArray[Any] | Coded
+
+
+def code_type(levels: int) -> type[np.signedinteger[Any]]:
+    """Return the narrowest signed type in which -1, read as unsigned, is no level's code."""
+    return np.int8 if levels < 2**7 else np.int16 if levels < 2**15 else np.int32
+
+
+def as_level(value: Any) -> Level:
+    """Return a value as a level: plain text, a number (2.0 is 2) or a truth value."""
+    if isinstance(value, str):
+        return str(value)
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if isinstance(value, Real | Decimal) and not isinstance(value, np.timedelta64):
+        number: Any = value
+        return (
+            int(number) if np.isfinite(float(number)) and number == int(number) else float(number)
+        )
+    return str(value).removesuffix(" 00:00:00")
+
+
+def _coded(codes: Any, values: Any, ordered: bool = False) -> Coded:
+    levels = [value if type(value) is str else as_level(value) for value in values]
+    return Coded(np.ascontiguousarray(codes, code_type(len(levels))), levels, ordered)
+
+
+def factorise(column: Column) -> Coded:
+    """Return any column as a factor."""
+    if isinstance(column, Coded):
+        return column
+    codes, values = pd.factorize(column)
+    return _coded(codes, values.tolist())
+
+
+def is_missing(column: Column) -> Mask:
+    return column.codes < 0 if isinstance(column, Coded) else np.isnan(column)
+
+
+def as_numbers(column: Column, name: str) -> Floats:
+    """Return a column as float64, or say which of its values are not numbers."""
+    if not isinstance(column, Coded):
+        return np.require(column, np.float64, "A")
+    text = [level for level in column.levels if isinstance(level, str)]
+    if text:
+        words = [level for level in text if not looks_numeric(level)] or text
+        raise DataError(
+            f"{name!r} must hold numbers, but it holds text: {first_few(list(map(repr, words)))}. "
+            "Correct those values, or convert the column."
+        )
+    numbers: Floats = np.array([*column.levels, np.nan], np.float64)[column.codes]
+    return numbers
+
+
+def looks_numeric(level: Level) -> bool:
+    try:
+        return bool(np.isfinite(float(level)))
+    except ValueError:
+        return False
+
+
+def _from_pandas(series: Any, name: str) -> Column:
+    kind = series.dtype.kind
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        return _coded(series.array.codes, series.array.categories.tolist(), True)
+    if isinstance(series.dtype, np.dtype) and kind in "fiu":
+        return np.asarray(series.values)
+    if isinstance(series.dtype, pd.ArrowDtype) or getattr(series.dtype, "storage", "") == "pyarrow":
+        import pyarrow
+
+        return _from_arrow(pyarrow.chunked_array(series.array.__arrow_array__()), name)
+    if kind in "fiu":
+        numbers: Column = series.to_numpy(
+            *((np.float64, False, np.nan) if series.hasnans else (series.dtype.numpy_dtype,))
+        )
+        return numbers
+    if kind == "c":
+        raise DataError(f"{name!r} holds complex numbers.")
+    try:
+        codes, values = series.factorize()
+    except TypeError:
+        raise DataError(f"{name!r} holds lists or other values that cannot be levels.") from None
+    return _text_or_numbers(_coded(codes, values.tolist()), name, kind in "Mm")
+
+
+def _text_or_numbers(column: Coded, name: str, is_time: bool) -> Column:
+    if is_time:  # a stray timestamp must not become a factor with a level per row
+        return Times(column.codes, column.levels)
+    if column.levels and all(type(level) in {int, float} for level in column.levels):
+        return as_numbers(column, name)
+    return column
+
+
+class Times(Coded):
+    """Dates or durations, as text that sorts in time order."""
+
+
+def _from_arrow(array: Any, name: str) -> Column:
+    import pyarrow as pa
+
+    kind = array.type
+    if pa.types.is_integer(kind) or pa.types.is_floating(kind):
+        return np.asarray(array.to_numpy())
+    if pa.types.is_decimal(kind) or pa.types.is_null(kind):
+        return np.asarray(array.cast(pa.float64()).to_numpy())
+    if pa.types.is_nested(kind):
+        raise DataError(f"{name!r} holds lists or other values that cannot be levels.")
+    is_dictionary = pa.types.is_dictionary(kind)
+    coded = array.unify_dictionaries() if is_dictionary else array.dictionary_encode()
+    coded = coded.combine_chunks()
+    if coded.dictionary.null_count:
+        return _from_arrow(array.cast(kind.value_type), name)
+    indices = coded.indices.cast(pa.int32()).fill_null(-1) if coded.null_count else coded.indices
+    column = _coded(indices.to_numpy(), coded.dictionary.to_pylist(), is_dictionary)
+    return column if is_dictionary else _text_or_numbers(column, name, pa.types.is_temporal(kind))
+
+
+def _from_polars(series: Any, name: str) -> Column:
+    import polars as pl
+
+    kind = series.dtype
+    if kind.is_numeric() or kind == pl.Null:
+        plain = kind.is_float() or (kind.is_integer() and kind != pl.Int128)
+        return np.asarray((series if plain else series.cast(pl.Float64)).to_numpy())
+    if kind in (pl.String, pl.Categorical, pl.Enum):
+        ordered = kind == pl.Enum
+        if not ordered:
+            series = series.cast(pl.Enum(series.unique().drop_nulls().cast(pl.String)))
+        codes = series.to_physical().cast(pl.Int32).fill_null(-1).to_numpy()
+        return _coded(codes, series.dtype.categories.to_list(), ordered)
+    return _from_pandas(pd.Series(series.to_numpy()), name)
+
+
+def read_column(values: Any, name: str) -> Column:
+    """Return a series of any frame library, an array or a list as a column."""
+    library = type(values).__module__.partition(".")[0]
+    if library == "polars" and hasattr(values, "dtype"):
+        return _from_polars(values, name)
+    if library == "pyarrow" and hasattr(values, "chunks"):
+        return _from_arrow(values, name)
+    if type(values) is np.ndarray and values.ndim == 1 and values.dtype.kind in "fiu":
+        return values
+    if not isinstance(values, pd.Series):
+        try:
+            if np.ndim(values) != 1:
+                raise ValueError
+            values = pd.Series(values if library != "pyarrow" else values.to_pandas())
+        except (TypeError, ValueError):
+            raise DataError(f"{name} must be a column's name, or one value per row.") from None
+    return _from_pandas(values, name)
+
+
+# Set in the attrs of a frame that came from a file, whose headers may be in any letter case.
+LOOSE_NAMES = "tweedie.loose_names"
+
+
+def name_key(name: object, loose: bool) -> str:
+    text = unicodedata.normalize("NFKC", str(name))
+    return " ".join(text.casefold().split()) if loose else text
+
+
+class Table:
+    """A data frame of any library that narwhals knows, or a mapping of names to columns."""
+
+    sparse: Any = None  # a sparse matrix that stands for all the columns
+    is_finite = False  # whether all values are known to be finite
+
+    def __init__(self, data: Any) -> None:
+        if isinstance(data, Mapping):
+            try:
+                scalars = all(np.ndim(value) == 0 for value in data.values())
+                data = pd.DataFrame([data] if scalars else dict(data), copy=False)
+            except ValueError as error:
+                raise DataError(f"The data is not a table: {error}") from None
+        if isinstance(data, pd.DataFrame):
+            self.names, self.index = data.columns.tolist(), data.index
+            self._frame: Any = data
+        else:
+            try:
+                frame = nw.from_native(data)
+            except TypeError:
+                raise DataError(
+                    f"The data must be a pandas, Polars or Arrow table, not {type(data).__name__}."
+                ) from None
+            self._frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
+            self.names, self.index = self._frame.columns, None
+        self.rows = len(self._frame)
+        self._loose = self.index is not None and bool(data.attrs.get(LOOSE_NAMES))
+        self._by_key: dict[str, list[Any]] = {}
+        for name in self.names:
+            self._by_key.setdefault(name_key(name, self._loose), []).append(name)
+
+    def __contains__(self, name: str) -> bool:
+        return name_key(name, self._loose) in self._by_key
+
+    def label(self, name: str) -> Any:
+        """Return the frame's own label for the column that a user calls `name`."""
+        matches = self._by_key.get(name_key(name, self._loose), [])
+        matches = [match for match in matches if match == name] or matches
+        if not matches:
+            raise DataError(f"The data has no column {name!r}. {suggestion(name, self.names)}")
+        if len(matches) > 1:
+            raise DataError(f"The data has {counted(len(matches), 'column')} named {name!r}.")
+        return matches[0]
+
+    def native(self, name: str) -> Any:
+        """Return a column in its own library's type."""
+        series = self._frame[self.label(name)]
+        return series if self.index is not None else series.to_native()
+
+    def beside(self, values: Any, name: str) -> Column:
+        """Return values that were given apart from the frame, one per row."""
+        if isinstance(values, Real):
+            return np.full(self.rows, float(values))
+        column = read_column(values, name)
+        if len(column) != self.rows:
+            raise DataError(f"{name} has {len(column):,} values for {counted(self.rows, 'row')}.")
+        if (
+            isinstance(values, pd.Series)
+            and self.index is not None
+            and not values.index.equals(self.index)
+            and values.index.isin(self.index).all()
+        ):
+            raise DataError(f"{name} has the data's index in another order. Align the two first.")
+        return column

@@ -1,0 +1,154 @@
+"""From the columns that name clusters and periods to clusters of rows."""
+
+from dataclasses import dataclass
+from math import gcd
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tweedie.design.encoders import natural_order
+from tweedie.design.frames import Coded, Column, Level, factorise
+from tweedie.design.parts import Parts
+from tweedie.design.sample import Sample
+from tweedie.errors import DataError, counted, first_few
+from tweedie_core.clusters import Clusters, Integers
+
+TIME = "time"
+_MOST_UNSTRUCTURED = 64
+
+
+def group_keys(groups: Any) -> dict[str, Any]:
+    """Return the keys to read for `groups`: a column, a list of columns, or a value per row."""
+    several = isinstance(groups, list | tuple) and all(isinstance(name, str) for name in groups)
+    if groups is None or (several and not groups):
+        raise DataError("groups= must name the column, or columns, that identify a cluster.")
+    names = groups if several else [groups]
+    return {"groups" + (f"[{k}]" if k else ""): name for k, name in enumerate(names)}
+
+
+def _group_columns(sample: Sample) -> list[Column]:
+    return [column for name, column in sample.keys.items() if name != TIME]
+
+
+def _cluster_codes(sample: Sample) -> Any:
+    """Return numbers that are equal exactly within a cluster."""
+    first, *others = _group_columns(sample)
+    codes = first.codes if isinstance(first, Coded) else first
+    for column in map(factorise, others):
+        codes = pd.factorize(codes)[0].astype(np.int64) * len(column.levels) + column.codes
+    return codes
+
+
+def _cluster_hashes(sample: Sample) -> Any:
+    """Return a 64-bit hash of each cluster's key, which is the same in any part."""
+
+    def hashed(column: Column) -> Any:
+        if not isinstance(column, Coded):
+            whole = column.dtype.kind != "f" or (column % 1 == 0).all()
+            return pd.util.hash_array(column.astype(np.int64 if whole else np.float64))
+        return pd.util.hash_array(np.array(list(map(str, column.levels)), object))[column.codes]
+
+    keys = pd.DataFrame(dict(enumerate(map(hashed, _group_columns(sample)))))
+    return pd.util.hash_pandas_object(keys, index=False).unique()
+
+
+def _check_whole(samples: Parts[Sample]) -> None:
+    hashes = np.concatenate(samples.collect(_cluster_hashes))
+    repeated = np.unique(hashes[pd.Series(hashes).duplicated().to_numpy()])
+    if repeated.size:
+        raise DataError(
+            f"{counted(repeated.size, 'cluster')} would span two partitions. Bring each cluster "
+            "into one partition first, for example with data.shuffle(on=...)."
+        )
+
+
+def _times(sample: Sample) -> tuple[list[Level], list[Level] | None]:
+    """Return the times that occur, and their categories if those have an order."""
+    column = factorise(sample.keys[TIME])
+    used = np.flatnonzero(np.bincount(column.codes, minlength=len(column.levels)))
+    return [column.levels[k] for k in used], column.levels if column.ordered else None
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """The times that occur, in order, and the number of the period of each."""
+
+    times: list[Level]
+    periods: list[int]
+
+    @classmethod
+    def of(cls, samples: Parts[Sample], ranked: bool) -> "Calendar":
+        """Numbers count in their greatest common step, so a skipped year is a gap. Text and
+        dates count by rank, and categories by their place."""
+        found = samples.collect(_times)
+        times = sorted({time for used, _ in found for time in used}, key=natural_order)
+        categories = found[0][1]
+        numeric = not any(isinstance(time, str) for time in times)
+        if not numeric and categories and all(other == categories for _, other in found):
+            place = {time: k for k, time in enumerate(categories)}
+            times.sort(key=place.__getitem__)
+            return cls(times, list(range(len(times))) if ranked else [place[t] for t in times])
+        if ranked or not numeric:
+            return cls(times, list(range(len(times))))
+        if fractional := [t for t in times if not isinstance(t, int) or abs(t) > 2**62]:
+            raise DataError(f"time= must count whole periods, but holds {first_few(fractional)}.")
+        steps = [int(time) - int(times[0]) for time in times]
+        return cls(times, [step // (gcd(*steps) or 1) for step in steps])
+
+    def of_rows(self, column: Column) -> Integers:
+        coded, known = factorise(column), dict(zip(self.times, self.periods, strict=True))
+        return np.asarray(
+            np.array([known.get(level, 0) for level in coded.levels], np.int64)[coded.codes]
+        )
+
+
+def _clusters(sample: Sample, calendar: Calendar | None, span: int) -> Clusters:
+    codes = _cluster_codes(sample)
+    periods = None if calendar is None else calendar.of_rows(sample.keys[TIME])
+    order, same = np.arange(codes.size, dtype=np.int64), codes[1:] == codes[:-1]
+    if (codes[1:] < codes[:-1]).any() or (
+        periods is not None and (same & (periods[1:] <= periods[:-1])).any()
+    ):
+        codes = pd.factorize(codes)[0]
+        key = (
+            codes
+            if periods is None
+            else codes * codes.size + np.unique(periods).searchsorted(periods)
+        )
+        order = np.argsort(key, kind="stable").astype(np.int64, copy=False)
+        same = np.diff(codes[order]) == 0
+        periods = None if periods is None else periods[order]
+    starts = np.flatnonzero(np.concatenate([[True], ~same, [True]])[: codes.size + 1])
+    if periods is None:  # rows count as consecutive periods, in the order given
+        periods = np.arange(codes.size) - np.repeat(starts[:-1], np.diff(starts))
+    elif (twice := same & (np.diff(periods) == 0)).any():
+        rows = order[1:][twice] if sample.kept is None else sample.kept[order[1:][twice]]
+        raise DataError(
+            f"A cluster has the same time twice, in {counted(rows.size, 'row')} (positions "
+            f"{first_few(np.sort(rows).tolist())}). Add up the rows of each cluster and period."
+        )
+    try:
+        return Clusters(order, starts.astype(np.int64), periods, span, sample.threads)
+    except ValueError as error:
+        raise DataError(f'For an unstructured correlation, {error}. Use "ar1".') from None
+
+
+def find_clusters(
+    samples: Parts[Sample], timed: bool = False, unstructured: bool = False
+) -> tuple[Parts[Clusters], Calendar | None]:
+    """Return each part's clusters, and the calendar if the samples have a time."""
+    if len(samples) > 1:
+        _check_whole(samples)
+    calendar = Calendar.of(samples, unstructured) if timed else None
+    span = 0
+    if unstructured:
+        if calendar is None:
+            raise DataError("An unstructured correlation needs time=, to tell the periods apart.")
+        span = len(calendar.times)
+        if span > _MOST_UNSTRUCTURED:
+            raise DataError(
+                f"An unstructured correlation takes at most {_MOST_UNSTRUCTURED} periods, not "
+                f'{span:,}. Use "ar1" or "exchangeable".'
+            )
+    return samples.map(_clusters, calendar, span), calendar

@@ -1,0 +1,226 @@
+"""From samples and a formula to rows that a solver can use: every column it sees is estimable."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from tweedie.design import problems
+from tweedie.design.aliasing import aliased_columns, weak_columns
+from tweedie.design.coding import Coding, choose_base, contrasts, is_plain
+from tweedie.design.frames import Mask
+from tweedie.design.layout import Layout
+from tweedie.design.parts import Parts
+from tweedie.design.rows import Rows, Survey
+from tweedie.design.sample import Request, Sample, read_sample
+from tweedie.errors import DataError, check_choice, counted, first_few, warn
+from tweedie_core.arrays import Floats
+
+
+def _size(sample: Sample) -> Floats:
+    return np.array([sample.total.size, sample.nonzero.size])
+
+
+def read_samples(
+    frames: Parts[object], request: Request, missing: str, invalid: str
+) -> tuple[Parts[Sample], list[str]]:
+    """Return each frame's usable rows, and notes on the others."""
+    check_choice("missing", missing, ("drop", "raise"))
+    check_choice("invalid", invalid, ("drop", "raise"))
+    if request.roles.get("exposure") is not None and request.roles.get("weights") is not None:
+        raise DataError(
+            "Give exposure= if the left side is a total, or weights= if it is a rate, not both."
+        )
+    samples = frames.map(read_sample, request)
+    notes = problems.settle(problems.merge(samples.collect(Sample.account)), missing, invalid)
+    if not samples.total(_size)[0]:
+        raise DataError(" ".join(["The data has no usable rows.", *notes]))
+    return samples, notes
+
+
+@dataclass(frozen=True)
+class Portfolio:
+    """Encoded rows, and what is known of them before fitting.
+
+    Badly conditioned numeric columns are replaced in `rows` by their residuals on earlier ones.
+    Coefficients c of those rows are c + shear @ c[sheared] in the layout's own columns.
+    """
+
+    rows: Parts[Rows]
+    coding: Coding
+    survey: Survey
+    constant: Floats  # coefficients that give 1 on every row, or zeros if there are none
+    ridge: Floats
+    rank: int  # counting the levels with no claims, as R would
+    sheared: list[int]
+    shear: Floats
+    has_offset: bool
+
+    @cached_property
+    def reach(self) -> Floats:
+        """The typical size of each column, on the rows where it is not zero by design."""
+        exposure = self.coding.exposure
+        return np.where(np.isnan(exposure), np.sqrt(self.survey.gram.diagonal() / exposure[0]), 1)
+
+    def restore(self, coefficients: Floats) -> Floats:
+        """Return a vector, or the columns of a matrix, in the layout's own columns."""
+        return (
+            coefficients + self.shear @ coefficients[self.sheared] if self.sheared else coefficients
+        )
+
+
+def _level_totals(rows: Rows, layout: Layout, name: str) -> Floats:
+    codes, size = layout.encoders[name].codes(rows.sample.values[name]), len(layout.levels(name))
+    return np.array([np.bincount(codes, x, size) for x in (rows.weight, np.abs(rows.sample.total))])
+
+
+def _bases(
+    layout: Layout, rows: Parts[Rows], exposure: Floats, amounts: Floats, given: Mapping[str, int]
+) -> dict[str, int]:
+    bases = dict(given)
+    for block in sorted(layout.blocks, key=is_plain, reverse=True):
+        for axis, name in enumerate(block.factors):
+            if name in bases:
+                continue
+            if is_plain(block):
+                others = tuple(k for k in range(len(block.shape)) if k != axis)
+                totals = [
+                    x[block.columns].reshape(block.shape).sum(others) for x in (exposure, amounts)
+                ]
+            else:
+                totals = list(rows.total(_level_totals, layout, name))
+            bases[name] = choose_base(layout, name, totals[0], totals[1])
+    return bases
+
+
+def _checked_survey(rows: Parts[Rows], layout: Layout) -> Survey:
+    survey = rows.total(Rows.survey)
+    overflowed = ~np.isfinite(survey.gram.diagonal())
+    if overflowed.any() or not np.isfinite(survey.total):
+        names = first_few(layout.names[overflowed].tolist() or ["the response"])
+        raise DataError(f"The values of {names} are too large to square and sum. Rescale them.")
+    return survey
+
+
+class _Conditioner:
+    """Replaces weak numeric columns by their residuals until X'X is safe to solve from."""
+
+    def __init__(self, layout: Layout, constant: Floats, helpers: Mask) -> None:
+        self.layout, self.constant = layout, constant
+        self.size = 1 + sum(not block.factors for block in layout.blocks)
+        self.helpers = helpers[: self.size].copy()
+        self.helpers[0] = constant.any()
+        self.change = np.eye(self.size)
+        self.void = np.zeros(layout.columns, bool)  # nothing is left of these but rounding
+
+    def apply(self, rows: Parts[Rows], survey: Survey) -> tuple[Parts[Rows], Survey]:
+        size = self.size
+        original = survey.gram.diagonal()[:size]
+        for _ in range(12):
+            products = survey.gram.left[:size, :size]
+            self.void[:size] = products.diagonal() <= 1e-24 * original
+            live = ~self.void[:size]
+            weak = weak_columns(products * live * live[:, None], self.helpers)
+            if not weak:
+                break
+            padded = {k: np.pad(c, (0, self.layout.columns - size)) for k, c in weak.items()}
+            rows = rows.map(Rows.recombined, padded)
+            survey = rows.total(Rows.survey)
+            self.change[:, list(weak)] = self.change @ np.column_stack(list(weak.values()))
+        return rows, survey
+
+    def shear(self) -> tuple[list[int], Floats]:
+        difference = self.change - np.eye(self.size)
+        sheared = np.flatnonzero(difference.any(axis=0)).tolist()
+        shear = np.outer(self.constant, difference[0, sheared])
+        shear[1 : self.size] += difference[1:, sheared]
+        return sheared, shear
+
+
+def prepare(
+    samples: Parts[Sample],
+    layout: Layout,
+    *,
+    has_offset: bool = False,
+    ridge: Mapping[tuple[str, ...], float] | None = None,
+    bases: Mapping[str, int] | None = None,
+    sparse: bool = False,
+    signed: bool = False,
+) -> Portfolio:
+    """Encode the samples, choose base levels, and leave out what cannot be estimated.
+
+    With `signed`, the amounts may have any sum, and the caller must give the solver its start.
+    """
+    ridge = ridge or {}
+    rows = samples.map(Rows.encode, layout)
+    survey = _checked_survey(rows, layout)
+    if not survey.total > 0 and not signed:
+        raise DataError(
+            "Every amount is zero, so there is no rate to estimate."
+            if not survey.claim_rows
+            else "The amounts must have a positive sum."
+        )
+    exposure, penalty = np.full(layout.columns, np.nan), np.zeros(layout.columns)
+    squares = survey.gram.diagonal()
+    for block in layout.blocks:
+        penalty[block.columns] = ridge.get(block.term, 0)
+        if is_plain(block):
+            exposure[block.columns] = squares[block.columns]
+    claimless = (exposure > 0) & (survey.amounts == 0) & (penalty == 0)
+    exposure[0] = squares[0]
+    chosen = _bases(layout, rows, exposure, survey.amounts, bases or {})
+    coded, constant = contrasts(layout, chosen, ridge)
+    tested = coded & (penalty == 0)
+
+    conditioner = _Conditioner(layout, constant, tested)
+    if not sparse:
+        rows, survey = conditioner.apply(rows, survey)
+    aliased = conditioner.void & tested
+    aliased |= aliased_columns(survey.gram, tested & ~aliased, layout.order)
+    free = coded & ~aliased
+    rank = int(free.sum())
+    if claimless.any():
+        rows = rows.map(Rows.without, claimless.astype(float))
+        survey = rows.total(Rows.survey)
+        lost = aliased_columns(survey.gram, tested & free, layout.order)
+        aliased, free = aliased | (lost & ~claimless), free & ~lost
+    if not free.any():
+        raise DataError("No coefficient can be estimated: every column of the design is zero.")
+
+    shrunk = [term[0] for term in ridge if len(term) == 1 and term[0] in chosen]
+    coding = Coding(layout, chosen, free, claimless, aliased, exposure, shrunk)
+    return Portfolio(
+        rows, coding, survey, constant, penalty, rank, *conditioner.shear(), has_offset
+    )
+
+
+def coding_notes(coding: Coding) -> list[str]:
+    """Warn of what was left out of the model, and return the messages."""
+    layout, notes = coding.layout, []
+    factors = {name: e for name, e in layout.encoders.items() if e.levels is not None}
+    if coding.claimless.any():
+        names = layout.names[layout.order][coding.claimless[layout.order]].tolist()
+        notes.append(
+            warn(
+                f"No claims in {counted(len(names), 'level')}, whose rate is reported as 0: "
+                f"{first_few(names, 12)}. Merge them with others, or shrink them with ridge=."
+            )
+        )
+    if coding.aliased.any():
+        names = layout.names[layout.order][coding.aliased[layout.order]].tolist()
+        notes.append(
+            warn(
+                f"Left out {counted(len(names), 'aliased coefficient')}, which no row has or "
+                f"earlier terms determine: {first_few(names, 12)}."
+            )
+        )
+    if constant := [name for name in factors if len(layout.levels(name)) == 1]:
+        notes.append(warn(f"Aliased, with only one level in the data: {first_few(constant)}."))
+    if unused := unused_levels(layout):
+        notes.append(f"Left out {counted(len(unused), 'unused level')}: {first_few(unused, 12)}.")
+    return notes
+
+
+def unused_levels(layout: Layout) -> list[str]:
+    return [f"{name}[{level}]" for name, e in layout.encoders.items() for level in e.unused]

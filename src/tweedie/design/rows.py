@@ -1,0 +1,122 @@
+"""One part's design and response, split into the rows with a claim and those without.
+
+Most policies have no claim. Their rows need one exponential and no series, and their share of
+the Hessian is also their share of the expected information.
+"""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tweedie.design.layout import Layout
+from tweedie.design.sample import Sample
+from tweedie_core.arrays import Floats
+from tweedie_core.gram import Gram
+from tweedie_core.matrix import Matrix, take_rows
+
+
+@dataclass(frozen=True)
+class Subset:
+    """Some rows. `index` holds their positions in the sample, or is None for all."""
+
+    index: NDArray[np.intp] | None
+    matrix: Matrix
+    offset: Floats | None
+    weight: Floats
+    total: Floats | None = None
+    counts: Floats | None = None
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Sums over rows, before any fitting. The matrices are X' diag(weight) X."""
+
+    rows: int
+    claim_rows: int
+    total: float
+    square: float  # of the rates, weighted: with the others, it tells one data set from another
+    claims: float  # their number, where it was given
+    amounts: Floats  # X' |total|
+    zeros_gram: Gram
+    claims_gram: Gram
+
+    def __add__(self, other: "Survey") -> "Survey":
+        return Survey(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
+
+    @cached_property
+    def gram(self) -> Gram:
+        return self.zeros_gram + self.claims_gram
+
+
+@dataclass(frozen=True)
+class Rows:
+    """`zeros` may span all rows, with weight 0 on those that have a claim. `weight` is the
+    sample's, but 0 on rows that were set aside because their level has no claims."""
+
+    sample: Sample
+    matrix: Matrix
+    weight: Floats
+    zeros: Subset
+    claims: Subset
+    rate: Floats  # of the claims
+
+    @property
+    def threads(self) -> int:
+        return self.sample.threads
+
+    @classmethod
+    def encode(cls, sample: Sample, layout: Layout) -> "Rows":
+        matrix = layout.matrix(sample.total.size, sample.values, layout.codes(sample.values))
+        return cls.split(sample, matrix, sample.weight)
+
+    @classmethod
+    def split(cls, sample: Sample, matrix: Matrix, weight: Floats) -> "Rows":
+        def gather(index: NDArray[np.intp], *response: Floats | None) -> Subset:
+            taken = take_rows([sample.offset, weight, *response], index, sample.threads)
+            return Subset(index, matrix.take(index, sample.threads), *taken)
+
+        if sample.nonzero.size == matrix.rows:
+            claims = Subset(None, matrix, sample.offset, weight, sample.total, sample.counts)
+        else:
+            claims = gather(sample.nonzero, sample.total, sample.counts)
+        if sample.nonzero.size > matrix.rows / 3:
+            zeros = gather(np.flatnonzero(sample.total == 0))
+        else:
+            zeros = Subset(None, matrix, sample.offset, weight.copy())
+            zeros.weight[sample.nonzero] = 0
+        assert claims.total is not None
+        with np.errstate(over="ignore"):
+            return cls(sample, matrix, weight, zeros, claims, claims.total / claims.weight)
+
+    def survey(self) -> Survey:
+        claims, zeros = self.claims, self.zeros
+        assert claims.total is not None
+        with_claims = claims.matrix.products(np.abs(claims.total), claims.weight, self.threads)
+        return Survey(
+            self.matrix.rows,
+            claims.matrix.rows,
+            float(claims.total.sum()),
+            float(np.sum(claims.total * self.rate)),
+            0.0 if claims.counts is None else float(claims.counts.sum()),
+            with_claims.gradient,
+            zeros.matrix.products(zeros.weight, zeros.weight, self.threads).matrix,
+            with_claims.matrix,
+        )
+
+    def without(self, cells: Floats) -> "Rows":
+        """Set aside the rows in the marked cells, none of which has a claim."""
+        outside = self.matrix.predictor(cells, None, self.threads) == 0
+        chosen = outside if self.zeros.index is None else outside[self.zeros.index]
+        zeros = replace(self.zeros, weight=self.zeros.weight * chosen)
+        return replace(self, weight=self.weight * outside, zeros=zeros)
+
+    def recombined(self, combinations: dict[int, Floats]) -> "Rows":
+        """Replace numeric columns by combinations of columns."""
+        old = self.matrix
+        numerics = [
+            old.predictor(combinations[k], None, self.threads) if k in combinations else column
+            for k, column in enumerate(old.numerics, 1)
+        ]
+        return Rows.split(self.sample, Matrix(old.rows, numerics, old.terms), self.weight)

@@ -1,0 +1,265 @@
+"""The usable rows of one frame: the response, and the values of each variable."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tweedie.design.expressions import Expression, parse_python
+from tweedie.design.formula import Variable
+from tweedie.design.frames import (
+    Coded,
+    Column,
+    Mask,
+    Table,
+    Times,
+    as_numbers,
+    factorise,
+    is_missing,
+    read_column,
+)
+from tweedie.design.problems import Problem, Screen
+from tweedie.errors import DataError
+from tweedie_core import parallel
+from tweedie_core.arrays import Floats
+from tweedie_core.matrix import levels_seen
+
+# The key in a sample's values of a sparse matrix, whose columns are then the only variables.
+SPARSE = "sparse matrix"
+_WITHOUT_COUNTS = "Or fit the GLM without counts=, on the marginal likelihood."
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to read. `roles` maps "response", "exposure", "weights", "offset" and "counts" to a
+    column's name, an expression, a number or an array.
+    `keys` are read as they are, such as the clusters."""
+
+    variables: Sequence[Variable]
+    roles: Mapping[str, Any]
+    p: float | None = None
+    threads: int = 1
+    keys: Mapping[str, Any] = field(default_factory=dict)
+    signed: bool = False  # whether negative amounts are allowed
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Rows that passed every check.
+
+    `total` is the rate times the weight, whichever of the two the user gave. `nonzero` indexes
+    the rows where it is not 0, and `kept` the frame's rows that are here (None for all).
+    """
+
+    values: dict[str, Column]
+    total: Floats
+    weight: Floats
+    counts: Floats | None
+    offset: Floats | None
+    nonzero: NDArray[np.intp]
+    threads: int
+    keys: dict[str, Column] = field(default_factory=dict)
+    kept: NDArray[np.intp] | None = None
+    rows_given: int = 0
+    problems: list[Problem] = field(default_factory=list)
+    seen: dict[str, Mask] = field(default_factory=dict)  # per factor, which levels occur
+    # While these references live, pandas copies on write rather than change our arrays.
+    owners: list[Any] = field(default_factory=list)
+
+    def take(self, index: NDArray[np.intp]) -> "Sample":
+        total = self.total[index]
+        return replace(
+            self,
+            values={name: column[index] for name, column in self.values.items()},
+            keys={name: column[index] for name, column in self.keys.items()},
+            total=total,
+            weight=self.weight[index],
+            counts=None if self.counts is None else self.counts[index],
+            offset=None if self.offset is None else self.offset[index],
+            nonzero=np.flatnonzero(total),
+            kept=index if self.kept is None else self.kept[index],
+            seen={},
+            owners=[],
+        )
+
+    def account(self) -> tuple[int, list[Problem]]:
+        return self.rows_given, self.problems
+
+
+def _role_expression(table: Table, given: str) -> Expression:
+    """Return a column of that name or, where the text has brackets or operators, its value."""
+    if given in table or not set(given) & set("(`*/+"):
+        return Expression.column(given)
+    return Expression.of(parse_python(given))
+
+
+def _typed(variable: Variable, values: Column) -> Column:
+    if variable.transform == "C":
+        return factorise(values)
+    if isinstance(values, Times):
+        raise DataError(
+            f"{variable.expression.text!r} holds dates or times. Derive a number from it, or "
+            "write it inside C() for a level per date."
+        )
+    if isinstance(values, Coded) and not variable.transform:
+        return values
+    return as_numbers(values, variable.expression.text)
+
+
+class Reading:
+    """Everything that a request names, evaluated on every row of a frame."""
+
+    def __init__(self, data: Any, request: Request) -> None:
+        table = data if isinstance(data, Table) else Table(data)
+        variables = request.variables if table.sparse is None else []
+        self.rows, self.threads = table.rows, request.threads if table.rows > 50_000 else 1
+        given = {name: value for name, value in request.roles.items() if value is not None}
+        named = {
+            name: _role_expression(table, value)
+            for name, value in {**given, **request.keys}.items()
+            if isinstance(value, str)
+        }
+        expressions = [*named.values(), *(v.expression for v in variables)]
+        names = list(dict.fromkeys(name for each in expressions for name in each.columns))
+        self.owners = [table.native(name) for name in names]
+        read = parallel.run(
+            lambda k: read_column(self.owners[k], names[k]), range(len(names)), self.threads
+        )
+        self.columns = dict(zip(names, read, strict=True))
+
+        def value(name: str, argument: Any) -> Column:
+            if name in named:
+                return named[name].evaluate(self.columns)
+            return self.columns.setdefault(f"{name}=", table.beside(argument, name))
+
+        self.labels = {name: named[name].text if name in named else name for name in given}
+        self.roles = {
+            name: np.ascontiguousarray(as_numbers(value(name, argument), self.labels[name]))
+            for name, argument in given.items()
+        }
+        self.keys = {name: value(name, argument) for name, argument in request.keys.items()}
+        self.values = {v.name: _typed(v, v.expression.evaluate(self.columns)) for v in variables}
+        self._unchecked = {} if table.is_finite else dict(self.values)
+        if table.sparse is not None:
+            self.values[SPARSE] = table.sparse
+        self.seen: dict[str, Mask] = {}
+
+    def is_complete(self) -> bool:
+        """Return quickly whether all but the response, weight and counts is known and finite."""
+
+        def complete(item: tuple[str, Column]) -> bool:
+            name, column = item
+            if isinstance(column, Coded):
+                seen = levels_seen(column.codes, len(column.levels))
+                self.seen[name] = seen[:-1]
+                return not seen[-1]
+            with np.errstate(all="ignore"):
+                return bool(np.isfinite(column.sum()))
+
+        items = [*self._unchecked.items(), *((f"{name}=", key) for name, key in self.keys.items())]
+        if "offset" in self.roles:
+            items.append(("offset=", self.roles["offset"]))
+        return all(parallel.run(complete, items, self.threads))
+
+    def screen_values(self, screen: Screen) -> None:
+        for name, column in self.columns.items():
+            screen.exclude("missing", is_missing(column), f"a missing {name.rstrip('=')!r}")
+        roles = {self.labels[name]: values for name, values in self.roles.items()}
+        for name, column in (roles | self._unchecked | self.keys).items():
+            wrong = column.codes < 0 if isinstance(column, Coded) else ~np.isfinite(column)
+            screen.exclude("invalid", wrong, f"an infinite or undefined {name!r}")
+
+
+def _is_plainly_valid(sample: Sample, request: Request) -> bool:
+    """Return quickly whether the response, weight and counts need no row-by-row check."""
+    total, counts = sample.total[sample.nonzero], sample.counts
+    if not (sample.weight.size and sample.weight.min() > 0 and sample.weight.max() < np.inf):
+        return False
+    if not np.isfinite(total).all() or (not request.signed and (total < 0).any()):
+        return False
+    if (request.p or 0) >= 2 and total.size < sample.total.size:
+        return False
+    if counts is None:
+        return True
+    positive = counts[sample.nonzero]
+    whole = np.isfinite(positive) & (positive >= 1) & (positive == np.rint(positive))
+    return bool(whole.all() and np.count_nonzero(counts != 0) == total.size)
+
+
+def _screen(reading: Reading, sample: Sample, request: Request) -> Screen:
+    response, weight, counts = reading.roles["response"], sample.weight, sample.counts
+    amount = repr(reading.labels["response"])
+    volume = repr(reading.labels.get("exposure") or reading.labels.get("weights"))
+    screen = Screen(reading.rows, sample.total)
+    idle = (weight == 0) & (response == 0) & (True if counts is None else counts == 0)
+    screen.exclude("idle", idle, f"zero {volume} and no claim")
+    reading.screen_values(screen)
+    screen.exclude("invalid", weight < 0, f"a negative {volume}")
+    screen.exclude("invalid", weight == 0, f"a claim but zero {volume}")
+    screen.exclude("invalid", np.isinf(sample.total), f"{amount} times {volume} out of range")
+    if not request.signed:
+        screen.exclude("invalid", response < 0, f"a negative {amount}")
+    if (request.p or 0) >= 2:
+        advice = "Zeros need a power below 2."
+        screen.exclude("invalid", response == 0, f"zero {amount} at p = {request.p:g}", advice)
+    if counts is not None:
+        name = repr(reading.labels["counts"])
+        for wrong, fault in (
+            (counts < 0, f"a negative {name}"),
+            (counts != np.rint(counts), f"a fractional {name}"),
+            ((counts > 0) & (response == 0), f"a count in {name} but no {amount}"),
+            ((counts == 0) & (response != 0), f"an amount in {amount} but no count in {name}"),
+        ):
+            screen.exclude("invalid", wrong, fault, _WITHOUT_COUNTS)
+    return screen
+
+
+def read_sample(data: Any, request: Request) -> Sample:
+    """Return a frame's usable rows, with a record of the others."""
+    reading = Reading(data, request)
+    roles = reading.roles
+    weight = roles.get("exposure", roles.get("weights"))
+    with np.errstate(all="ignore"):
+        total = roles["response"] * roles["weights"] if "weights" in roles else roles["response"]
+    sample = Sample(
+        reading.values,
+        total,
+        np.ones(reading.rows) if weight is None else weight,
+        roles.get("counts"),
+        roles.get("offset"),
+        np.flatnonzero(total != 0),
+        request.threads,
+        keys=reading.keys,
+        rows_given=reading.rows,
+        seen=reading.seen,
+        owners=reading.owners,
+    )
+    if reading.is_complete() and _is_plainly_valid(sample, request):
+        return sample
+    screen = _screen(reading, sample, request)
+    return replace(sample.take(np.flatnonzero(screen.keep)), problems=screen.problems)
+
+
+def read_new(data: Any, request: Request) -> Sample:
+    """Return the rows of a frame that can be scored. They need no response."""
+    reading = Reading(data, request)
+    volume = "weights" if "weights" in reading.roles else "exposure"
+    weight = reading.roles.get(volume, np.broadcast_to(1.0, reading.rows))
+    sample = Sample(
+        reading.values,
+        np.broadcast_to(0.0, reading.rows),
+        weight,
+        None,
+        reading.roles.get("offset"),
+        np.zeros(0, np.intp),
+        request.threads,
+        rows_given=reading.rows,
+    )
+    if reading.is_complete() and 0 <= weight.min(initial=0) <= weight.max(initial=0) < np.inf:
+        return sample
+    screen = Screen(reading.rows, None)
+    reading.screen_values(screen)
+    screen.exclude("invalid", weight < 0, f"a negative {reading.labels.get(volume)!r}")
+    return replace(sample.take(np.flatnonzero(screen.keep)), problems=screen.problems)

@@ -1,0 +1,1 @@
+"""Solvers. They see only sums over rows, never the rows."""

@@ -1,0 +1,50 @@
+"""p and phi for a plain sample, or for means that some other model has supplied."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tweedie.design.formula import Formula
+from tweedie.design.frames import read_column
+from tweedie.design.layout import Layout
+from tweedie.design.parts import Parts
+from tweedie.design.portfolio import prepare, read_samples
+from tweedie.design.sample import Request
+from tweedie.errors import DataError, check_power, check_threads
+from tweedie.fitting import dispersion
+from tweedie.fitting.mean import MeanObjective
+from tweedie.fitting.power import Power
+from tweedie.fitting.profile import fit_power
+
+
+@dataclass(frozen=True)
+class Estimates:
+    level: float  # the mean of a plain sample
+    power: Power
+    phi: float
+    loglik: float
+
+
+def fit_columns(roles: dict[str, Any], p: float | None, threads: int | None) -> Estimates:
+    """Fit one mean for all rows or, if `roles` has an offset, take its exponential as the means."""
+    p, fixed = check_power(p), roles.get("offset") is not None
+    joint = roles.get("counts") is not None
+    if joint and p is not None and not 1 < p < 2:
+        raise DataError("counts= needs a power between 1 and 2.")
+    frame = pd.DataFrame(index=range(len(read_column(roles["response"], "y"))))
+    request = Request([], roles, p, check_threads(threads), signed=p == 0)
+    samples, _ = read_samples(Parts([frame]), request, "drop", "raise")
+    portfolio = prepare(samples, Layout(Formula("y ~ 1", None, True, (), {}), {}), has_offset=fixed)
+    if fixed:
+        coding = replace(portfolio.coding, free=np.zeros(1, bool))
+        portfolio = replace(portfolio, coding=coding, rank=0)
+    if p is None:
+        power, mean, maximum = fit_power(portfolio, 0, joint)
+        power.notes()
+    else:
+        objective = MeanObjective(portfolio, p)
+        power, mean = Power(p), objective.finish(objective.minimise())
+        maximum = dispersion.estimate(portfolio, mean, joint)
+    return Estimates(float(np.exp(mean.point.coefficients[0])), power, *maximum)

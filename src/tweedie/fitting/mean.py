@@ -1,0 +1,157 @@
+"""The GLM's coefficients at a given power, and the statistics that follow from them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tweedie.design.portfolio import Portfolio
+from tweedie.errors import DataError
+from tweedie.fitting import passes
+from tweedie.fitting.linear import Cholesky, Covariance
+from tweedie.fitting.links import link
+from tweedie.fitting.newton import Optimum, minimise
+from tweedie.fitting.passes import MeanSums, Point
+from tweedie_core.arrays import Floats
+from tweedie_core.gram import Gram
+from tweedie_core.matrix import Sums
+
+
+@dataclass(frozen=True)
+class MeanFit:
+    """A fitted mean model, in the portfolio's conditioned columns."""
+
+    point: Point
+    zero_moments: Floats
+    information: Gram  # expected, at unit dispersion
+    inverse_information: Covariance
+    deviance: float
+    pearson: float
+    degrees: float  # the number of coefficients, or under a ridge the trace of the hat matrix
+    optimum: Optimum
+
+
+def tolerance_for(portfolio: Portfolio) -> float:
+    """Return how small the last Newton step must be.
+
+    That step is still added, so the coefficients are good to its square. Only the information
+    matrix is as old as the step, which leaves standard errors good to about this
+    figure. On a small table one more pass costs nothing.
+    """
+    return 1e-6 if portfolio.survey.rows > 100_000 else 1e-10
+
+
+@dataclass(frozen=True)
+class MeanObjective:
+    """Half the deviance, with any ridge, as a function of the coefficients."""
+
+    portfolio: Portfolio
+    p: float
+    link_power: float = 0.0
+    with_tilt: bool = False
+
+    @property
+    def free(self) -> np.ndarray:
+        return self.portfolio.coding.free
+
+    @property
+    def mean_rate(self) -> float:
+        return abs(float(self.portfolio.survey.total / self.portfolio.coding.exposure[0])) or 1.0
+
+    @property
+    def unit(self) -> float:
+        """A change in the predictor that changes the mean by about its own size."""
+        return float(self.mean_rate**self.link_power)
+
+    @property
+    def reach(self) -> Floats:
+        return self.portfolio.reach
+
+    @property
+    def penalty(self) -> Floats:
+        """The ridge as a curvature. A ridge of k weighs as much as k units of exposure."""
+        return np.asarray(self.portfolio.ridge * self.mean_rate ** (2 - self.p))
+
+    def at(self, coefficients: Floats) -> Point:
+        return Point(coefficients, self.p, self.link_power)
+
+    def __call__(self, coefficients: Floats, expected: bool = False) -> MeanSums:
+        at = self.at(coefficients)
+        with np.errstate(all="ignore"):  # a trial step may overflow
+            sums = self.portfolio.rows.total(passes.mean_sums, at, expected, self.with_tilt)
+        return self._penalised(sums, coefficients)
+
+    def _penalised(self, sums: MeanSums, coefficients: Floats) -> MeanSums:
+        if not self.portfolio.ridge.any():
+            return sums
+        pull = self.penalty * coefficients
+        return replace(
+            sums,
+            objective=sums.objective + float(pull @ coefficients) / 2,
+            gradient=sums.gradient + pull,
+            tilt=sums.tilt + pull * np.log(self.mean_rate),
+            matrix=sums.matrix.plus_diagonal(self.penalty),
+        )
+
+    def is_unbounded(self, step: Floats) -> bool:
+        """A direction that moves no row with a claim can only be driving rates to zero."""
+        moved = max(self.portfolio.rows.collect(passes.claims_reach, step))
+        return bool(moved < 1e-6 * self.unit)
+
+    def _start(self) -> tuple[Floats, MeanSums | None]:
+        """Return the fit of a constant and, where the survey already holds them, its sums."""
+        portfolio, survey = self.portfolio, self.portfolio.survey
+        level = link(self.mean_rate, self.link_power)
+        if portfolio.has_offset:
+            shift = portfolio.rows.total(passes.offset_moments, self.link_power)[0]
+            shift /= portfolio.coding.exposure[0]
+            if not np.isfinite(shift) or (self.link_power == 0 and shift == 0):
+                raise DataError("exp(offset) is out of range. Give the offset as a logarithm.")
+            level -= np.log(shift) if self.link_power == 0 else shift
+        if not portfolio.constant.any():
+            gram = survey.gram.plus_diagonal(portfolio.ridge)
+            return level * Cholesky.damped(gram, self.free).solve(survey.gram.left[:, 0]), None
+        start = level * portfolio.constant * self.free
+        if portfolio.has_offset or self.link_power != 0 or abs(2 - self.p) < 0.01:
+            return start, None
+
+        alpha, size = 2 - self.p, self.mean_rate ** (2 - self.p)
+        gradient = size * survey.zeros_gram.left[:, 0]
+        value, moments = gradient[0] / alpha, gradient[0] * level ** np.arange(3)
+        matrix = survey.zeros_gram * (alpha * size)
+        zeros = Sums(value, abs(value), moments, gradient, level * gradient, matrix)
+        claims = portfolio.rows.total(passes.claims_sums, self.at(start), False, self.with_tilt)
+        return start, self._penalised(MeanSums.join(zeros, claims), start)
+
+    def minimise(self, start: Floats | None = None, tolerance: float = 0.0) -> Optimum:
+        """Fit from `start`, or from a constant, no more finely than `tolerance` asks."""
+        sums = None
+        if start is not None:
+            sums = self(start)
+        if sums is None or not np.isfinite(sums.objective):
+            start, sums = self._start()
+        assert start is not None
+        tolerance = max(tolerance, tolerance_for(self.portfolio))
+        return minimise(self, start, tolerance, sums, self.unit)
+
+    def finish(self, optimum: Optimum) -> MeanFit:
+        """Take the last step, and find the expected information and the statistics there."""
+        rows, at = self.portfolio.rows, self.at(optimum.coefficients + optimum.step)
+        sums, alpha = optimum.sums, 2 - self.p
+        assert isinstance(sums, MeanSums)
+        if self.link_power == 0 and alpha > 0:
+            moments = sums.moments.copy()
+            moments[0] += sums.zeros_matrix.left[:, 0] @ optimum.step
+            information = rows.total(passes.claims_sums, at, True, False).matrix
+            information = (information + sums.zeros_matrix * (1 / alpha)).plus_diagonal(
+                self.penalty
+            )
+        else:
+            sums = self(at.coefficients, expected=True)
+            moments, information = sums.moments, sums.matrix
+        inverse = Cholesky.damped(information, self.free).inverse()
+        deviance, pearson = rows.total(passes.claims_misfit, at)
+        if moments[0]:
+            deviance += 2 * moments[0] / alpha if alpha > 0 else np.inf
+        degrees = self.portfolio.rank - float(self.penalty @ inverse.variances())
+        misfit = float(deviance), float(pearson + moments[0])
+        return MeanFit(at, moments, information, inverse, *misfit, degrees, optimum)

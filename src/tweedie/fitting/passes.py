@@ -1,0 +1,117 @@
+"""What the GLM computes on one part of the rows. Every result adds across parts."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tweedie.design.rows import Rows, Subset
+from tweedie.fitting.links import inverse_link, mean_slope
+from tweedie_core.arrays import Floats, total_derivatives, total_deviance, unit_deviance
+from tweedie_core.gram import Gram
+from tweedie_core.matrix import Sums
+
+
+@dataclass(frozen=True)
+class Point:
+    """A value of the mean model's parameters."""
+
+    coefficients: Floats
+    p: float
+    link_power: float = 0.0
+
+    def mean(self, subset: Subset, threads: int) -> Floats:
+        eta = subset.matrix.predictor(self.coefficients, subset.offset, threads)
+        return inverse_link(eta, self.link_power)
+
+
+@dataclass(frozen=True)
+class MeanSums(Sums):
+    """Half the deviance, less a constant. `moments` holds the sums of w mu^(2-p) log(mu)^k for
+    k = 0, 1, 2, and `zeros_matrix` the matrix, over the rows without a claim."""
+
+    zeros_matrix: Gram
+
+    @classmethod
+    def join(cls, zeros: Sums, claims: Sums) -> "MeanSums":
+        both = replace(zeros + claims, moments=zeros.moments)
+        return cls(**vars(both), zeros_matrix=zeros.matrix)
+
+
+def _power_link_sums(subset: Subset, at: Point, expected: bool, threads: int) -> Sums:
+    p, weight = at.p, subset.weight
+    mean = np.where(weight > 0, at.mean(subset, threads), 1.0)
+    if p != 0:
+        mean = np.where(mean > 0, mean, np.nan)
+    with np.errstate(all="ignore"):  # a trial step may leave the link's range
+        rate = np.zeros_like(mean) if subset.total is None else subset.total / weight
+        mean = np.where(np.isfinite(mean), mean, np.nan)
+        half_deviance = float(weight @ unit_deviance(rate, mean, p, threads=threads)) / 2
+        slope = mean_slope(mean, at.link_power)
+        gradient = weight * (mean - rate) * slope / mean**p
+        curvature = weight * slope**2 / mean**p
+        if not expected and at.link_power + p != 1:
+            curvature *= 1 + (1 - at.link_power - p) * (1 - rate / mean)
+        log_mean, size = np.log(np.abs(mean) + 1e-300), weight * mean ** (2 - p)
+        moments = np.array([size @ log_mean**k for k in range(3)])
+    return replace(
+        subset.matrix.products(gradient, curvature, threads),
+        objective=half_deviance,
+        magnitude=half_deviance + 1e-2 * moments[0],
+        moments=moments,
+        tilt=subset.matrix.products(gradient * log_mean, None, threads).gradient,
+    )
+
+
+def subset_sums(subset: Subset, at: Point, expected: bool, with_tilt: bool, threads: int) -> Sums:
+    if at.link_power != 0:
+        return _power_link_sums(subset, at, expected, threads)
+    return subset.matrix.sums(
+        threads,
+        with_tilt=with_tilt,
+        coefficients=at.coefficients,
+        offset=subset.offset,
+        a=subset.weight,
+        b=subset.total,
+        alpha=2 - at.p,
+        beta=1 - at.p,
+        curvature_u=1 if expected else 2 - at.p,
+        curvature_v=0 if expected else at.p - 1,
+    )
+
+
+def claims_sums(rows: Rows, at: Point, expected: bool, with_tilt: bool) -> Sums:
+    return subset_sums(rows.claims, at, expected, with_tilt, rows.threads)
+
+
+def mean_sums(rows: Rows, at: Point, expected: bool, with_tilt: bool) -> MeanSums:
+    zeros = subset_sums(rows.zeros, at, expected, with_tilt, rows.threads)
+    return MeanSums.join(zeros, claims_sums(rows, at, expected, with_tilt))
+
+
+def claims_misfit(rows: Rows, at: Point) -> Floats:
+    """Return the deviance and Pearson's statistic over the rows with a claim."""
+    mean, weight = at.mean(rows.claims, rows.threads), rows.claims.weight
+    residual = (rows.rate - mean) * mean ** (-at.p / 2)
+    deviance = total_deviance(rows.rate, mean, at.p, weight, rows.threads)
+    return np.array([deviance, np.sum(weight * residual * residual)])
+
+
+def claims_likelihood(rows: Rows, at: Point, phi: float, joint: bool) -> Floats:
+    """Return the log-likelihood of the rows with a claim, with derivatives in log phi and p."""
+    claims, counts = rows.claims, rows.claims.counts if joint else None
+    mean = at.mean(claims, rows.threads)
+    return total_derivatives(
+        rows.rate, mean, np.array([phi]), at.p, counts, claims.weight, rows.threads
+    )
+
+
+def claims_reach(rows: Rows, step: Floats) -> float:
+    """Return the most that a step moves the predictor of a row with a claim."""
+    return float(np.abs(rows.claims.matrix.predictor(step, None, rows.threads)).max(initial=0))
+
+
+def offset_moments(rows: Rows, link_power: float) -> Floats:
+    """Return the weighted sum of exp(offset), or for a power link that of the offset."""
+    offset = rows.sample.offset
+    assert offset is not None
+    return np.array([rows.weight @ (inverse_link(offset, 0) if link_power == 0 else offset)])

@@ -1,0 +1,75 @@
+"""The GLM's profile likelihood in p.
+
+The coefficients are orthogonal to (phi, p), so they barely move with p. Each value of p starts
+from the last one's solution, moved along its tangent, and usually needs one pass over the rows.
+"""
+
+import numpy as np
+
+from tweedie.design.portfolio import Portfolio
+from tweedie.fitting import dispersion, power
+from tweedie.fitting.dispersion import PP, SP, SS, P, S
+from tweedie.fitting.mean import MeanFit, MeanObjective, tolerance_for
+from tweedie.fitting.newton import Optimum
+from tweedie_core.arrays import Floats
+
+
+class _Profile:
+    objective: MeanObjective
+    optimum: Optimum
+    dispersion: dispersion.Dispersion
+
+    def __init__(self, portfolio: Portfolio, link_power: float, joint: bool) -> None:
+        self.portfolio, self.link_power, self.joint = portfolio, link_power, joint
+        self.tolerance, self.noise = tolerance_for(portfolio), 1.0
+        self.tangent: tuple[Floats, float] | None = None
+
+    def _fit_others(self, start: Floats | None, log_phi: float | None, looseness: float) -> None:
+        """Fit the coefficients and phi. An error in the means matters beside the rows' own noise,
+        which is known only once phi is: where it proves small, fit again more finely."""
+        while True:
+            self.optimum = optimum = self.objective.minimise(start, looseness * self.noise)
+            given = self.portfolio, self.objective.at(optimum.coefficients), optimum.sums.moments
+            if log_phi is None:
+                log_phi = dispersion.first_guess(*given, self.joint)
+            self.dispersion = dispersion.maximise(
+                dispersion.likelihood(*given, self.joint), log_phi, max(looseness, self.tolerance)
+            )
+            weight = abs(optimum.sums.matrix.left[0, 0]) * self.objective.unit**2
+            self.noise = min(1, np.sqrt(self.dispersion.phi * self.portfolio.survey.rows / weight))
+            if optimum.size <= max(2 * looseness * self.noise, self.tolerance) or optimum.final:
+                return
+            start, log_phi = optimum.coefficients + optimum.step, None
+
+    def __call__(self, p: float, looseness: float) -> power.Slope:
+        start, log_phi = None, None
+        if self.tangent is not None and abs(change := p - self.objective.p) < 0.5:
+            start = self.optimum.coefficients + self.optimum.step + change * self.tangent[0]
+            log_phi = float(np.log(self.dispersion.phi)) + change * self.tangent[1]
+        self.objective = MeanObjective(self.portfolio, p, self.link_power, with_tilt=True)
+        self._fit_others(start, log_phi, looseness)
+        optimum, found = self.optimum, self.dispersion
+
+        # Eliminate log(phi) and the coefficients from the joint Newton equations.
+        derivatives, phi = found.derivatives, np.exp(found.log_phi)
+        phi_slope = -derivatives[SP] / derivatives[SS]
+        cross = optimum.sums.tilt + phi_slope * optimum.sums.gradient
+        tangent = optimum.hessian.solve(cross) * (not optimum.diverging)
+        self.tangent = tangent, phi_slope
+        score = derivatives[P] + phi_slope * derivatives[S] + cross @ optimum.step / phi
+        curvature = derivatives[PP] + phi_slope * derivatives[SP] + cross @ tangent / phi
+        blur = (
+            max(optimum.size / self.noise, abs(found.step)) if looseness > self.tolerance else 0.0
+        )
+        return power.Slope(float(score), float(curvature), blur)
+
+
+def fit_power(
+    portfolio: Portfolio, link_power: float, joint: bool
+) -> tuple[power.Power, MeanFit, tuple[float, float]]:
+    """Return the maximum-likelihood p, the mean model there, and phi with the log-likelihood."""
+    profile = _Profile(portfolio, link_power, joint)
+    compound = joint or portfolio.survey.claim_rows < portfolio.survey.rows
+    found = power.maximise(profile, compound, profile.tolerance)
+    fit = profile.objective.finish(profile.optimum)
+    return found, fit, (profile.dispersion.phi, profile.dispersion.loglik)

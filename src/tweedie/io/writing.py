@@ -1,0 +1,131 @@
+"""Writing files whole or not at all, with users' text kept as text."""
+
+import gzip
+import os
+import re
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+
+from tweedie.errors import DataError, require
+
+FilePath = str | os.PathLike[str]
+TABLE_SUFFIXES = (".csv", ".tsv", ".csv.gz", ".tsv.gz", ".xlsx", ".parquet")
+_SHEET_ROWS = 1_048_575
+_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+_NUMBER = re.compile(r"[-+]?[\d.,]+(e[-+]?\d+)?", re.IGNORECASE)
+_NOT_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
+
+
+def check_target(path: FilePath) -> Path:
+    """Return where a write would land, or raise if it plainly cannot."""
+    target = Path(path).resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"Cannot write {path}: there is no folder {target.parent}.")
+    if target.exists() and not target.is_file():
+        raise OSError(f"Cannot write {path}: it is a folder or a device, not a file.")
+    return target
+
+
+@contextmanager
+def atomically(path: FilePath) -> Iterator[IO[bytes]]:
+    """Yield a file that takes the place of `path` only once it is complete."""
+    target = check_target(path)
+    draft = target.with_name(f".{secrets.token_hex(6)}.part")
+    try:
+        with draft.open("xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            draft.chmod(target.stat().st_mode)
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _defused(value: Any) -> Any:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    risky = isinstance(value, str) and _FORMULA.match(value) and not _NUMBER.fullmatch(value)
+    return f"'{value}" if risky else value
+
+
+def csv_safe(frame: Any) -> Any:
+    safe = frame.copy(deep=False)
+    for k, kind in enumerate(frame.dtypes):
+        if not pd.api.types.is_numeric_dtype(kind):
+            column = frame.iloc[:, k]
+            if any(_defused(value) is not value for value in column.dropna().unique().tolist()):
+                safe.isetitem(k, column.astype(object).map(_defused))
+    return safe.set_axis(map(_defused, frame.columns), axis=1)
+
+
+def _write_sheet(frame: Any, file: IO[bytes]) -> None:
+    openpyxl = require("openpyxl", "files")
+    if len(frame) > _SHEET_ROWS:
+        raise DataError(f"A sheet holds at most {_SHEET_ROWS:,} rows. Write CSV or Parquet.")
+    book = openpyxl.Workbook(write_only=True)
+    sheet = book.create_sheet("table")
+    sheet.freeze_panes = "A2"
+
+    def cell(value: Any) -> Any:
+        if pd.isna(value):
+            return None
+        value = value.item() if isinstance(value, np.generic) else value
+        # A sheet's numbers are doubles, so a longer whole number goes in as text.
+        if isinstance(value, int | float) and abs(value) < (
+            2**53 if isinstance(value, int) else np.inf
+        ):
+            return value
+        text = openpyxl.cell.WriteOnlyCell(sheet, _NOT_XML.sub("\ufffd", str(value)))
+        text.data_type = "s"  # or one that starts with = would be a formula
+        return text
+
+    for k, name in enumerate(frame.columns, 1):
+        sheet.column_dimensions[openpyxl.utils.get_column_letter(k)].width = max(
+            16, min(len(str(name)) + 2, 40)
+        )
+    sheet.append(list(map(cell, frame.columns)))
+    for row in frame.itertuples(index=False):
+        sheet.append(list(map(cell, row)))
+    book.save(file)
+
+
+def check_table_target(path: FilePath) -> str:
+    """Return the suffix of a table that can be written."""
+    check_target(path)
+    suffix = next((s for s in TABLE_SUFFIXES if str(path).lower().endswith(s)), None)
+    if suffix is None:
+        raise DataError(f"Cannot tell how to write {path}: end it in {', '.join(TABLE_SUFFIXES)}.")
+    if needed := {".xlsx": "openpyxl", ".parquet": "pyarrow"}.get(suffix):
+        require(needed, "files")
+    return suffix
+
+
+def write_table(frame: Any, path: FilePath) -> None:
+    """Write a pandas DataFrame's columns as CSV, TSV, xlsx or Parquet, by the path's suffix."""
+    suffix = check_table_target(path)
+    with atomically(path) as file:
+        if suffix == ".xlsx":
+            _write_sheet(frame, file)
+        elif suffix == ".parquet":
+            mixed = [
+                name for name in frame if pd.api.types.infer_dtype(frame[name]).startswith("mixed")
+            ]
+            frame.astype(dict.fromkeys(mixed, "string")).to_parquet(file, index=False)
+        else:
+            options = {
+                "index": False,
+                "sep": "\t" if ".tsv" in suffix else ",",
+                "lineterminator": "\n",
+            }
+            if suffix.endswith(".gz"):
+                with gzip.GzipFile("", "wb", 6, file) as packed:
+                    csv_safe(frame).to_csv(packed, **options)
+            else:
+                csv_safe(frame).to_csv(file, **options)

@@ -1,0 +1,46 @@
+"""`load`: any saved result."""
+
+import importlib
+from typing import Any
+
+from tweedie.errors import DataError
+from tweedie.io import envelope
+from tweedie.io.writing import FilePath
+
+# A file names its kind, never a module or a class.
+_KINDS = {
+    "glm": ("models.glm", "GLMFit"),
+    "gee": ("models.gee", "GEEFit"),
+    "double_glm": ("models.double_glm", "DoubleGLMFit"),
+    "frequency_severity": ("models.frequency_severity_fit", "FrequencySeverityFit"),
+    "reserve": ("reserving.result", "Reserve"),
+}
+
+
+def load(path: FilePath) -> Any:
+    """Open a model or reserve written by its `save`. No code in the file is run.
+
+    Raises
+    ------
+    DataError
+        If the file is cut short, edited, or from a newer version of the library.
+    """
+    kind, state = envelope.load(path)
+    if not isinstance(kind, str) or kind not in _KINDS:
+        raise DataError(f"{path} holds a kind of model that this version lacks. Upgrade pytweedie.")
+    module, name = _KINDS[kind]
+    result = getattr(importlib.import_module(f"tweedie.{module}"), name)
+    try:
+        return result._from_state(state)
+    except (
+        ArithmeticError,
+        AssertionError,
+        AttributeError,
+        LookupError,
+        RecursionError,
+        TypeError,
+        ValueError,
+    ) as error:
+        raise DataError(
+            f"{path} is damaged: its parts do not fit together ({str(error)[:200]})."
+        ) from None

@@ -1,0 +1,1 @@
+"""The pricing models: each reads its data, calls the solvers and returns a frozen result."""

@@ -1,0 +1,143 @@
+"""The double GLM (Delong, Lindholm and Wüthrich 2021, section 3.2)."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from tweedie.design.formula import parse
+from tweedie.design.layout import Layout
+from tweedie.design.portfolio import Portfolio, coding_notes
+from tweedie.design.rows import Rows
+from tweedie.design.sample import Sample
+from tweedie.errors import ConvergenceWarning, DataError, check_power, first_few, warn
+from tweedie.fitting import power as search
+from tweedie.fitting.double import DoubleFit
+from tweedie.models.fit import Totals
+from tweedie.models.glm import read_source
+from tweedie.models.job import Job, ridge_by_term
+from tweedie.models.predictor import Predictor
+from tweedie.models.varying import VaryingDispersionFit
+from tweedie_core.arrays import Floats
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class DoubleGLMFit(VaryingDispersionFit):
+    """A fitted double GLM. `coef` and `relativities` are the mean's; see `Fit` for the rest."""
+
+    title, kind = "Tweedie double GLM", "double_glm"
+
+    @property
+    def dispersion(self) -> Predictor:
+        """The model for log(phi), with its own `coef`, `stderr`, `cov` and `relativities`."""
+        return self._parts["dispersion"]
+
+    def _dispersions(self, sample: Sample, unseen: str) -> Floats:
+        part = self.dispersion
+        return np.exp(part.value(part.design(sample, unseen), None, sample.threads))
+
+
+def _rows_in_play(rows: Rows) -> Sample:
+    return replace(rows.sample, weight=rows.weight, offset=None)
+
+
+class DoubleGLMJob(Job[DoubleGLMFit]):
+    def _dispersion_portfolio(self, mean: Portfolio) -> Portfolio:
+        samples = mean.rows.map(_rows_in_play)
+        spread = self.portfolio("dispersion", samples, has_offset=False, bases=mean.coding.bases)
+        if spread.coding.claimless.any():
+            names = first_few(spread.coding.layout.names[spread.coding.claimless].tolist())
+            raise DataError(
+                f"No claims in {names}, so the dispersion there has no finite estimate. "
+                "Merge those levels with others, or shrink the term with ridge=."
+            )
+        return spread
+
+    def _fit(self) -> DoubleGLMFit:
+        mean, joint = self.portfolio("mean"), "counts" in self.source.inputs.roles
+        first, second = self.formulas.values()
+        same = (first.intercept, {*map(frozenset, first.terms)}) == (
+            second.intercept,
+            {*map(frozenset, second.terms)},
+        )
+        same &= bool(mean.constant.any()) and not mean.has_offset and not self.ridge
+        spread = mean if same else self._dispersion_portfolio(mean)
+        notes = coding_notes(mean.coding) + ([] if same else coding_notes(spread.coding))
+
+        state = DoubleFit(mean, spread, self.p or 1.5, joint)
+        if self.p is not None:
+            power = search.Power(self.p)
+            state.climb()
+        elif same and joint:
+            power = state.power_from_one_fit()
+        else:
+            compound = joint or mean.survey.claim_rows < mean.survey.rows
+            power = search.maximise(state.slope, compound, state.tolerance)
+        notes += power.notes()
+        if not state.converged:
+            message = "The double GLM did not converge. The dispersion may have too many terms."
+            notes.append(warn(message, ConvergenceWarning))
+
+        (for_mean, for_spread), loglik, degrees = state.finish()
+        dispersion = Predictor.of(spread, *for_spread)
+        if same:  # a level with no claims has no dispersion of its own
+            coding = spread.coding
+            coding = replace(
+                coding,
+                claimless=coding.claimless & False,
+                aliased=coding.aliased | coding.claimless,
+            )
+            layout = Layout(
+                replace(coding.layout.formula, text=second.text, response=None),
+                self.source.encoders,
+            )
+            dispersion = replace(dispersion, coding=replace(coding, layout=layout))
+        return DoubleGLMFit(
+            converged=state.converged and power.converged,
+            deviance=np.nan,
+            degrees=degrees,
+            likelihood="joint" if joint else "marginal",
+            notes=(*self.source.notes, *dict.fromkeys(notes)),
+            _parts={"mean": Predictor.of(mean, *for_mean), "dispersion": dispersion},
+            _power=power,
+            _totals=Totals.of(mean),
+            _inputs=self.source.inputs,
+            _loglik=loglik,
+        )._completed(self)
+
+
+def double_glm(
+    formula: str,
+    data: Any,
+    *,
+    dispersion: str = "~ 1",
+    exposure: Any = None,
+    weights: Any = None,
+    offset: Any = None,
+    counts: Any = None,
+    p: float | None = None,
+    ridge: float | dict[str, float] | None = None,
+    missing: str = "drop",
+    invalid: str = "raise",
+    threads: int | None = None,
+) -> DoubleGLMFit:
+    """Fit log-linear models for both the mean and the dispersion, by maximum likelihood.
+
+    Parameters
+    ----------
+    dispersion : str
+        A formula with no response, such as ``"~ zone"``.
+    p : float, optional
+        Above 1. By default it is estimated.
+
+    The other arguments are those of `glm`. The offset is the mean's alone.
+    """
+    formulas = {"mean": parse(formula), "dispersion": parse(dispersion, with_response=False)}
+    if (p := check_power(p)) is not None and p <= 1:
+        raise DataError(f"The double GLM needs a power above 1, not {p:g}.")
+    roles = {"exposure": exposure, "weights": weights, "offset": offset, "counts": counts}
+    roles["response"], both = formulas["mean"].response, list(formulas.values())
+    source = read_source(data, both, roles, p, missing=missing, invalid=invalid, threads=threads)
+    return DoubleGLMJob(
+        source=source, formulas=formulas, p=p, ridge=ridge_by_term(ridge, both)
+    ).run()

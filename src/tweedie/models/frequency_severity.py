@@ -1,0 +1,285 @@
+"""A Poisson GLM for the count and a gamma GLM for the size of claims.
+
+Delong, Lindholm and Wüthrich (2021, section 3.1); with a count effect, Schulz (2013, chapter 5).
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from tweedie.design.coding import Coding
+from tweedie.design.encoders import Encoder
+from tweedie.design.formula import Variable, parse
+from tweedie.design.layout import Layout
+from tweedie.design.portfolio import Portfolio, coding_notes, prepare
+from tweedie.design.rows import Rows
+from tweedie.design.sample import Sample
+from tweedie.errors import DataError, check_power, check_scale
+from tweedie.fitting.linear import Covariance
+from tweedie.fitting.mean import MeanFit, MeanObjective
+from tweedie.fitting.passes import Point
+from tweedie.fitting.power import Power
+from tweedie.fitting.shape import power_from_shape
+from tweedie.models.fit import Totals
+from tweedie.models.frequency_severity_fit import (
+    Dependence,
+    FrequencySeverityFit,
+    joint_log_densities,
+)
+from tweedie.models.glm import solver_notes
+from tweedie.models.inputs import Source
+from tweedie.models.job import Job, ridge_by_term
+from tweedie.models.predictor import Predictor
+from tweedie.models.varying import VaryingDispersionFit
+from tweedie_core.arrays import Floats
+
+_COUNT = "count effect"
+
+
+def _counts_sample(sample: Sample) -> Sample:
+    assert sample.counts is not None
+    return replace(sample, total=sample.counts, counts=None)
+
+
+def _claims_sample(sample: Sample) -> Sample:
+    claims = sample.take(sample.nonzero)
+    assert claims.counts is not None
+    values = claims.values | {_COUNT: claims.counts}
+    return replace(claims, values=values, weight=claims.counts, offset=None)
+
+
+def _claims_figures(pair: tuple[Rows, Rows], count: Point, size: Point, p: float) -> Floats:
+    """Return the log-likelihood of the rows with a claim, and their sum of amount times rate."""
+    frequency, severity = pair
+    sample = replace(severity.sample, weight=frequency.claims.weight)
+    means = count.mean(frequency.claims, sample.threads), size.mean(severity.claims, sample.threads)
+    loglik = joint_log_densities(sample, *means, p).sum()
+    return np.array([loglik, np.sum(sample.total**2 / sample.weight)])
+
+
+def _expected_total(sample: Sample, fit: VaryingDispersionFit) -> float:
+    return float(fit._rates(sample, "raise") @ sample.weight)
+
+
+def _solve(portfolio: Portfolio, p: float, notes: list[str]) -> MeanFit:
+    objective = MeanObjective(portfolio, p)
+    fit = objective.finish(objective.minimise())
+    notes += solver_notes(fit.optimum, portfolio)
+    return fit
+
+
+def _split_off_count(part: Predictor, layout: Layout) -> tuple[Predictor, float, Floats]:
+    """Return the severity model in `layout`, which lacks the count, and that coefficient."""
+    column, old = next(b.first for b in part.layout.blocks if b.term == (_COUNT,)), part.coding
+    if not old.free[column]:
+        raise DataError(
+            "The count effect cannot be estimated: policies with claims all have the same number "
+            "of them, or the severity's terms determine it. Fit with dependent=False."
+        )
+
+    def cut(array: Any) -> Any:
+        return np.delete(array, column, axis=0)
+
+    arrays = {
+        name: cut(getattr(old, name)) for name in ("free", "claimless", "aliased", "exposure")
+    }
+    covariance = Covariance(cut(part.covariance.diagonal), cut(part.covariance.factor))
+    rest = Predictor(replace(old, layout=layout, **arrays), cut(part.coefficients), covariance)
+    return rest, float(part.coefficients[column]), part.covariance.factor[column]
+
+
+@dataclass(frozen=True)
+class _Severity:
+    portfolio: Portfolio
+    mean: MeanFit
+    power: Power
+    loglik: float  # of the whole model
+    square: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class FrequencySeverityJob(Job[FrequencySeverityFit]):
+    dependent: bool
+    balance: bool
+    scale: str | float
+
+    def _severity(
+        self, portfolio: Portfolio, counts: Portfolio, frequency: MeanFit, notes: list[str]
+    ) -> _Severity:
+        mean = _solve(portfolio, 2, notes)
+        power = Power(self.p) if self.p else power_from_shape(portfolio.rows, mean.deviance)
+        pairs = counts.rows.zip(portfolio.rows)
+        loglik, square = pairs.total(_claims_figures, frequency.point, mean.point, power.p)
+        return _Severity(
+            portfolio, mean, power, float(loglik - frequency.zero_moments[0]), float(square)
+        )
+
+    def _scale(self, severity: _Severity) -> float:
+        if not isinstance(self.scale, str):
+            return self.scale
+        left, p = severity.portfolio.survey.rows - severity.mean.degrees, severity.power.p
+        if left <= 0:
+            raise DataError(
+                "The severity has a coefficient for every row with a claim. Use fewer terms."
+            )
+        return (
+            (p - 1) / (2 - p) if self.scale == "ml" else getattr(severity.mean, self.scale) / left
+        )
+
+    def _fit(self) -> FrequencySeverityFit:
+        samples, formula = self.source.samples, self.formulas["severity"]
+        counts = self.portfolio("frequency", samples.map(_counts_sample))
+        notes = coding_notes(counts.coding)
+        frequency = _solve(counts, 1, notes)
+
+        # The severity sees only the rows with a claim, but its bases and exposures are of all.
+        whole = counts.coding
+        if not set(formula.terms) <= set(self.formulas["frequency"].terms):
+            whole = self.portfolio("severity", bases=whole.bases).coding
+        claims = samples.map(_claims_sample)
+        options: dict[str, Any] = {"has_offset": False, "bases": whole.bases}
+        # A ridge of k units of exposure is worth their expected claims.
+        per_claim = counts.survey.total / counts.coding.exposure[0]
+        options["ridge"] = {t: k * per_claim for t, k in self.ridge.items() if t in formula.terms}
+        sizes = self.portfolio("severity", claims, **options)
+        severity = independent = self._severity(
+            sizes, counts, frequency, [] if self.dependent else notes
+        )
+        if self.dependent:
+            variable = Variable.column(_COUNT)
+            terms, variables = (*formula.terms, (_COUNT,)), formula.variables | {_COUNT: variable}
+            encoders = self.source.encoders | {_COUNT: Encoder(variable)}
+            wider = prepare(
+                claims,
+                Layout(replace(formula, terms=terms, variables=variables), encoders),
+                **options,
+            )
+            severity = self._severity(wider, counts, frequency, notes)
+
+        scale, dependence = self._scale(severity), None
+        size = Predictor.of(
+            severity.portfolio,
+            severity.mean.point.coefficients,
+            severity.mean.inverse_information * scale,
+        )
+        if self.dependent:
+            size, effect, factor = _split_off_count(size, sizes.coding.layout)
+            dependence = Dependence(
+                effect, factor, max(2 * (severity.loglik - independent.loglik), 0)
+            )
+        size = _with_exposure(size, whole, counts.coding)
+        notes += coding_notes(size.coding) + severity.power.notes()
+        totals = replace(
+            Totals.of(counts),
+            amount=sizes.survey.total,
+            square=severity.square,
+            claims=counts.survey.total,
+        )
+        fit = FrequencySeverityFit(
+            converged=frequency.optimum.converged
+            and severity.mean.optimum.converged
+            and severity.power.converged,
+            deviance=np.nan,
+            degrees=frequency.degrees + severity.mean.degrees,
+            scale=scale,
+            scale_name=self.scale if isinstance(self.scale, str) else "given",
+            likelihood="joint",
+            notes=(*self.source.notes, *dict.fromkeys(notes)),
+            _parts={
+                "frequency": Predictor.of(
+                    counts, frequency.point.coefficients, frequency.inverse_information
+                ),
+                "severity": size,
+            },
+            _power=severity.power,
+            _totals=totals,
+            _inputs=self.source.inputs,
+            _loglik=severity.loglik,
+            _dependence=dependence,
+        )
+        return (self._balanced(fit, sizes.constant) if self.balance else fit)._completed(self)
+
+    def _balanced(self, fit: FrequencySeverityFit, constant: Floats) -> FrequencySeverityFit:
+        """The gamma GLM's log link is not canonical, so its expected total misses the actual
+        one."""
+        if not constant.any():
+            raise DataError("balance=True needs an intercept in the severity's formula.")
+        factor = fit._totals.amount / self.source.samples.total(_expected_total, fit)
+        severity = replace(
+            fit.severity, coefficients=fit.severity.coefficients + np.log(factor) * constant
+        )
+        return replace(fit, balance=factor, _parts=fit._parts | {"severity": severity})
+
+
+def _with_exposure(part: Predictor, whole: Coding, frequency: Coding) -> Predictor:
+    """Give the severity's levels their exposure, and excuse those whose frequency is already 0."""
+    names = part.layout.names
+    exposure = dict(zip(whole.layout.names, whole.exposure, strict=True))
+    excused = set(frequency.layout.names[frequency.claimless])
+    aliased = part.coding.aliased & np.array([name not in excused for name in names])
+    coding = replace(
+        part.coding, exposure=np.array([exposure[name] for name in names]), aliased=aliased
+    )
+    return replace(part, coding=coding)
+
+
+def frequency_severity(
+    frequency: str,
+    severity: str,
+    data: Any,
+    *,
+    exposure: Any = None,
+    offset: Any = None,
+    dependent: bool = False,
+    balance: bool = False,
+    p: float | None = None,
+    scale: str | float = "pearson",
+    ridge: float | dict[str, float] | None = None,
+    missing: str = "drop",
+    invalid: str = "raise",
+    threads: int | None = None,
+) -> FrequencySeverityFit:
+    """Fit a Poisson GLM to the claim counts and a gamma GLM to the mean claim.
+
+    Parameters
+    ----------
+    frequency : str
+        A formula for the number of claims, such as ``"claims ~ zone"``.
+    severity : str
+        A formula whose left side is the total amount, such as ``"amount ~ cover"``.
+    offset : str or array, optional
+        Added to the frequency's predictor.
+    dependent : bool
+        Let the mean claim depend on the number of claims (Schulz 2013, equation 5.1). A policy's
+        rate then depends on its exposure.
+    balance : bool
+        Scale the severities so that the expected total equals the actual one. `loglik` and `aic`
+        stay those of the maximum.
+    p : float, optional
+        Fixes the gamma shape at (2 - p) / (p - 1). By default the shape is estimated.
+    scale : {"pearson", "deviance", "ml"} or float
+        The dispersion behind the severity's standard errors. The frequency's is 1.
+
+    The other arguments are those of `glm`.
+    """
+    formulas = {"frequency": parse(frequency), "severity": parse(severity)}
+    if (p := check_power(p)) is not None and not 1 < p < 2:
+        raise DataError(f"A gamma shape needs a power between 1 and 2, not {p:g}.")
+    both, scale = list(formulas.values()), check_scale(scale)
+    roles = {
+        "response": both[1].response,
+        "counts": both[0].response,
+        "exposure": exposure,
+        "offset": offset,
+    }
+    source = Source.read(data, both, roles, p=p, missing=missing, invalid=invalid, threads=threads)
+    return FrequencySeverityJob(
+        source=source,
+        formulas=formulas,
+        p=p,
+        ridge=ridge_by_term(ridge, both),
+        dependent=dependent,
+        balance=balance,
+        scale=scale,
+    ).run()

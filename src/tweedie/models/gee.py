@@ -1,0 +1,243 @@
+"""The Tweedie GEE, for rows that are correlated within clusters (Smolárová 2017, section 3.4)."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tweedie.design.formula import parse
+from tweedie.design.grouping import TIME, find_clusters, group_keys
+from tweedie.design.portfolio import coding_notes
+from tweedie.errors import DataError, check_choice, check_power, check_scale, counted
+from tweedie.fitting import gee as equations
+from tweedie.fitting.linear import sandwich
+from tweedie.fitting.mean import MeanObjective
+from tweedie.fitting.power import Power
+from tweedie.fitting.robust import cluster_count, small_sample_factor
+from tweedie.models import hypotheses, state
+from tweedie.models.glm import (
+    GLMFit,
+    GLMJob,
+    Solution,
+    read_source,
+    solver_notes,
+    too_few_clusters,
+)
+from tweedie.models.job import find_term, ridge_by_term
+from tweedie.models.predictor import Predictor
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class GEEFit(GLMFit):
+    """A fitted GEE. `phi` and `loglik` are those of independent rows at its means.
+
+    Attributes
+    ----------
+    structure : str
+    correlation : float or ndarray
+        For the unstructured correlation, the matrix over `periods`.
+    periods : tuple
+    clusters : int
+    cic : float
+        The trace of the information under independence times the sandwich (Hin and Wang 2009).
+    """
+
+    title, kind = "Tweedie GEE", "gee"
+    _stored = GLMFit._stored | {
+        "structure": str,
+        "correlation": int | float | np.ndarray,
+        "periods": list,
+        "clusters": int,
+        "cic": float,
+    }
+
+    structure: str
+    correlation: Any
+    periods: tuple[Any, ...]
+    clusters: int
+    cic: float
+    _model_based: Predictor
+    _sandwich: Predictor | None
+
+    @property
+    def cov_model(self) -> Any:
+        """The covariance that holds if the working correlation is right."""
+        return self._model_based.cov
+
+    @property
+    def cov_robust(self) -> Any:
+        """The sandwich covariance."""
+        if self._sandwich is None:
+            raise DataError("With no more clusters than coefficients, the sandwich is singular.")
+        return self._sandwich.cov
+
+    @property
+    def qic(self) -> float:
+        """Pan's (2001) criterion, deviance / scale + 2 cic. Compare formulas at one `scale=`."""
+        return self.deviance / self.scale + 2 * self.cic
+
+    @property
+    def aic(self) -> float:
+        raise DataError("A GEE maximises no likelihood, so it has no AIC. Use qic.")
+
+    def _state(self) -> dict[str, Any]:
+        other = self._sandwich if self.covariance == "model" else self._model_based
+        return super()._state() | {
+            "other_covariance": other and state.covariance_state(other.covariance)
+        }
+
+    @classmethod
+    def _fields_from(cls, saved: dict[str, Any]) -> dict[str, Any]:
+        values = super()._fields_from(saved)
+        main, other = values["_parts"]["mean"], saved["other_covariance"]
+        other = other and replace(
+            main, covariance=state.covariance_from(other, main.layout.columns)
+        )
+        model_based, robust = (main, other) if values["covariance"] == "model" else (other, main)
+        return values | {
+            "periods": tuple(values["periods"]),
+            "_model_based": model_based,
+            "_sandwich": robust,
+        }
+
+    def _facts(self) -> dict[str, str]:
+        value = (
+            "" if np.ndim(self.correlation) or not self.correlation else f", {self.correlation:.4g}"
+        )
+        return super()._facts() | {
+            "Correlation": f"{self.structure}{value}, in {counted(self.clusters, 'cluster')}",
+            "QIC, CIC": f"{self.qic:,.2f}, {self.cic:,.2f}",
+        }
+
+    def correlation_table(self) -> Any:
+        """Return the unstructured correlation, labelled by period."""
+        if not np.ndim(self.correlation):
+            raise DataError("Only the unstructured correlation is a matrix. Read .correlation.")
+        return pd.DataFrame(self.correlation, list(self.periods), list(self.periods), copy=True)
+
+    def drop1(self) -> Any:
+        """Return Wald's test of each term that no interaction contains."""
+        terms = hypotheses.droppable(self._main.layout.formula)
+        return self.wald_tests().loc[[":".join(term) for term in terms]]
+
+    def test_merge(self, factor: str, levels: list[Any]) -> hypotheses.Comparison:
+        """Return Wald's test that some levels of a factor share one relativity."""
+        main = self._main
+        term = find_term(
+            factor, [b.term for b in main.layout.blocks if b.factors == b.term[:1] == b.term]
+        )
+        if term not in hypotheses.droppable(main.layout.formula):
+            raise DataError(f"{factor!r} is part of an interaction, which this test cannot merge.")
+        first = next(block.first for block in main.layout.blocks if block.term == term)
+        columns = first + np.array(main.layout.encoders[term[0]].positions(levels))
+        if (main.coding.claimless | main.coding.aliased)[columns].any():
+            raise DataError("A level with no claims, or an aliased one, has no Wald test.")
+        contrast = np.diff(np.eye(columns.size), axis=0)
+        covariance = contrast @ main.covariance.among(columns) @ contrast.T
+        test = hypotheses.wald(contrast @ main.coefficients[columns], covariance)
+        return hypotheses.Comparison(**test, notes=("The statistic is Wald's.",))
+
+
+@dataclass(frozen=True, kw_only=True)
+class GEEJob(GLMJob):
+    structure: str
+    timed: bool
+
+    def _fit(self) -> GEEFit:
+        portfolio, structure = self.portfolio("mean"), equations.STRUCTURES[self.structure]
+        clusters, calendar = find_clusters(
+            self.source.samples, self.timed, self.structure == "unstructured"
+        )
+        notes, count = coding_notes(portfolio.coding), clusters.total(cluster_count)
+        if self.p is None:
+            power, independent, _ = self.solve(portfolio)
+            start = independent.mean.optimum
+        else:
+            power, start = Power(self.p), MeanObjective(portfolio, self.p).minimise()
+        fit = equations.solve(MeanObjective(portfolio, power.p), clusters, structure, start)
+        solution = Solution(portfolio, fit.mean, "counts" in self.source.inputs.roles)
+        notes += power.notes() + solver_notes(fit.mean.optimum, portfolio)
+        notes += equations.correlation_notes(fit)
+
+        scale, degrees = self.choose_scale(solution, None, notes), fit.mean.degrees
+        model, robust, covariance = fit.bread * scale, None, "model"
+        if count > degrees:
+            factor = small_sample_factor(count, degrees) if self.correction else 1
+            robust = sandwich(fit.bread, fit.meat * factor)
+        if self.covariance == "robust" and not too_few_clusters(count, degrees, notes):
+            covariance = "robust"
+        chosen = robust if robust and covariance == "robust" else model
+        cic = np.sum(fit.mean.information.toarray() * (robust or model).among(slice(None))) / scale
+        beta = fit.mean.point.coefficients
+        return GEEFit(
+            **self.result(solution, power, scale, (covariance, chosen), notes),
+            converged=power.converged and fit.mean.optimum.converged,
+            structure=self.structure,
+            correlation=fit.correlation,
+            periods=tuple(calendar.times) if calendar and np.ndim(fit.correlation) else (),
+            clusters=count,
+            cic=float(cic),
+            _dispersion=solution,
+            _model_based=Predictor.of(portfolio, beta, model),
+            _sandwich=None if robust is None else Predictor.of(portfolio, beta, robust),
+        )
+
+
+def gee(
+    formula: str,
+    data: Any,
+    *,
+    groups: Any,
+    time: Any = None,
+    correlation: str = "exchangeable",
+    exposure: Any = None,
+    weights: Any = None,
+    offset: Any = None,
+    counts: Any = None,
+    p: float | None = None,
+    scale: str | float = "pearson",
+    ridge: float | dict[str, float] | None = None,
+    covariance: str = "robust",
+    correction: bool = False,
+    missing: str = "drop",
+    invalid: str = "raise",
+    threads: int | None = None,
+) -> GEEFit:
+    """Fit a Tweedie GEE with the log link. Rows may come in any order.
+
+    Parameters
+    ----------
+    groups : str, list of str or array
+        Rows that agree in these columns form a cluster.
+    time : str or array, optional
+        The period of each row, for "ar1" and "unstructured". Whole numbers may have gaps; text
+        and dates count by rank. Without it, "ar1" takes a cluster's rows in the order given.
+    correlation : {"exchangeable", "independence", "ar1", "unstructured"}
+    p : float, optional
+        By default, the maximum-likelihood power of the independence fit.
+    covariance : {"robust", "model"}
+        Which of `cov_robust` and `cov_model` is behind `cov`, `stderr` and the intervals.
+
+    The other arguments are those of `glm`.
+    """
+    parsed, p = parse(formula), check_power(p)
+    check_choice("correlation", correlation, equations.STRUCTURES)
+    check_choice("covariance", covariance, ("robust", "model"))
+    timed = time is not None and correlation in {"ar1", "unstructured"}
+    keys = group_keys(groups) | ({TIME: time} if timed else {})
+    roles = {"exposure": exposure, "weights": weights, "offset": offset, "counts": counts}
+    reading = {"missing": missing, "invalid": invalid, "threads": threads, "keys": keys}
+    fit = GEEJob(
+        scale=check_scale(scale),
+        ridge=ridge_by_term(ridge, [parsed]),
+        source=read_source(data, [parsed], {"response": parsed.response, **roles}, p, **reading),
+        formulas={"mean": parsed},
+        p=p,
+        covariance=covariance,
+        correction=correction,
+        structure=correlation,
+        timed=timed,
+    ).run()
+    assert isinstance(fit, GEEFit)
+    return fit

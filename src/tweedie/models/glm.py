@@ -1,0 +1,458 @@
+"""The Tweedie GLM, with p by maximum likelihood (Jørgensen and de Souza 1994)."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tweedie.design.arrays import ArrayTable
+from tweedie.design.formula import Formula, Variable, parse
+from tweedie.design.frames import Table
+from tweedie.design.grouping import find_clusters, group_keys
+from tweedie.design.layout import check_size
+from tweedie.design.portfolio import Portfolio, coding_notes
+from tweedie.design.sample import Sample
+from tweedie.errors import (
+    ConvergenceWarning,
+    DataError,
+    check_choice,
+    check_number,
+    check_power,
+    check_scale,
+    counted,
+    first_few,
+    warn,
+)
+from tweedie.fitting import dispersion, passes
+from tweedie.fitting.linear import Covariance
+from tweedie.fitting.mean import MeanFit, MeanObjective
+from tweedie.fitting.newton import Optimum
+from tweedie.fitting.power import Power
+from tweedie.fitting.profile import fit_power
+from tweedie.fitting.robust import cluster_count, robust_covariance
+from tweedie.io import envelope
+from tweedie.models import hypotheses
+from tweedie.models.fit import Fit, Totals
+from tweedie.models.inputs import Source
+from tweedie.models.job import Job, ridge_by_term
+from tweedie.models.predictor import Predictor
+from tweedie_core.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A mean model with its rows, from which phi can be found when it is first asked for."""
+
+    portfolio: Portfolio
+    mean: MeanFit
+    joint: bool
+
+    def dispersion(self) -> tuple[float, float]:
+        misfit = self.portfolio.rows.total(passes.claims_misfit, self.mean.point)
+        if not np.isclose(misfit[1] + self.mean.zero_moments[0], self.mean.pearson, 1e-9, 0):
+            raise DataError("The arrays were changed after the fit. Fit the model again.")
+        return dispersion.estimate(self.portfolio, self.mean, self.joint)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class GLMFit(Fit):
+    """A fitted model with one dispersion for all rows. See `Fit` for the rest.
+
+    Attributes
+    ----------
+    pearson : float
+        Pearson's chi-squared statistic.
+    scale_name : {"pearson", "deviance", "ml", "given"}
+        Which estimate `scale` is.
+    covariance : {"model", "robust", "clustered"}
+        Which estimate `cov` is.
+    """
+
+    title, kind = "Tweedie GLM", "glm"
+    _stored = Fit._stored | {"pearson": float, "scale_name": str, "covariance": str}
+
+    pearson: float
+    scale_name: str
+    covariance: str
+    # phi and the log-likelihood; or the way to them; or the reason why there are none.
+    _dispersion: tuple[float, float] | Solution | str = field(default="")
+
+    @cached_property
+    def _maximum(self) -> tuple[float, float]:
+        if isinstance(self._dispersion, str):
+            raise DataError(self._dispersion)
+        if isinstance(self._dispersion, Solution):
+            return self._dispersion.dispersion()
+        return self._dispersion
+
+    @property
+    def phi(self) -> float:
+        """The maximum-likelihood dispersion. At a fixed p it is computed on first use."""
+        return self._maximum[0]
+
+    @property
+    def loglik(self) -> float:
+        """The exact log-likelihood of the rates, at `phi`."""
+        return float(self._maximum[1])
+
+    @property
+    def df_resid(self) -> float:
+        return self.nobs - self.degrees
+
+    @property
+    def scales(self) -> dict[str, float]:
+        """The "pearson", "deviance" and "ml" estimates of the dispersion, where they exist."""
+        scales = {}
+        if self.df_resid > 0:
+            scales = {
+                "pearson": self.pearson / self.df_resid,
+                "deviance": self.deviance / self.df_resid,
+            }
+        try:
+            return scales | {"ml": self.phi}
+        except DataError:
+            return scales
+
+    @property
+    def _extra_parameters(self) -> int:
+        return int(self._power.estimated) + (self.p != 1)
+
+    def _dispersions(self, sample: Sample, unseen: str) -> float:
+        return self.phi
+
+    def _residual_weights(self, sample: Sample, unseen: str) -> Floats:
+        return sample.weight
+
+    def _state(self) -> dict[str, Any]:
+        try:
+            found: Any = list(self._maximum)
+        except DataError as error:
+            found = str(error)
+        return super()._state() | {"phi_and_loglik": envelope.pack(found)}
+
+    @classmethod
+    def _fields_from(cls, saved: dict[str, Any]) -> dict[str, Any]:
+        found = envelope.unpack(saved["phi_and_loglik"])
+        if not isinstance(found, str):
+            phi, loglik = map(float, found)
+            found = phi, loglik
+        return super()._fields_from(saved) | {"_dispersion": found}
+
+    def _facts(self) -> dict[str, str]:
+        scales = self.scales
+        others = [
+            f"{name} {x:,.6g}" for name, x in scales.items() if name not in {self.scale_name, "ml"}
+        ]
+        facts = (
+            {"Dispersion phi": f"{scales['ml']:,.6g}, by maximum likelihood"}
+            if "ml" in scales
+            else {}
+        )
+        if np.isfinite(self.scale):
+            also = f" ({'; '.join(others)})" if others else ""
+            facts["Scale"] = f"{self.scale:,.6g}, {self.scale_name}{also}"
+        facts["Standard errors"] = {"model": "from the model, at that scale"}.get(
+            self.covariance, f"{self.covariance} sandwich"
+        )
+        return facts
+
+    def profile(self, powers: Iterable[float] | None = None) -> Any:
+        """Return p, phi and loglik at each of some powers, with the coefficients refitted.
+
+        The default is a grid around an estimated p, or from 1.1 to 1.9.
+        """
+        job, rows, start = self._refit_job(), [], None
+        solution = self._dispersion
+        with job.working():
+            portfolio = (
+                solution.portfolio if isinstance(solution, Solution) else job.portfolio("mean")
+            )
+            for p in hypotheses.profile_grid(self, powers):
+                objective = MeanObjective(portfolio, p, self.link_power)
+                # The likelihood is flat in the coefficients at their optimum, so this is ample.
+                mean = objective.finish(objective.minimise(start, 1e-5))
+                start = mean.point.coefficients
+                rows.append((p, *dispersion.estimate(portfolio, mean, self.likelihood == "joint")))
+        return pd.DataFrame(rows, columns=["p", "phi", "loglik"], dtype=float)
+
+
+def solver_notes(optimum: Optimum, portfolio: Portfolio) -> list[str]:
+    if not optimum.converged:
+        message = (
+            f"The coefficients did not converge in {counted(optimum.iterations, 'iteration')}. "
+            "The model may have no finite solution: try fewer terms, or another link."
+        )
+        return [warn(message, ConvergenceWarning)]
+    if optimum.diverging:
+        names = first_few(portfolio.coding.layout.names[optimum.diverging].tolist(), 12)
+        return [
+            warn(
+                f"Some rows with no claims are singled out by {names}. Their rate is in effect 0, "
+                "and those coefficients and their errors mean nothing. The rest of the fit stands."
+            )
+        ]
+    return []
+
+
+@dataclass(frozen=True, kw_only=True)
+class GLMJob(Job[GLMFit]):
+    link_power: float = 0.0
+    scale: str | float = "pearson"
+    covariance: str = "model"
+    correction: bool = False
+    sparse: bool = False
+
+    def portfolio(self, part: str, *samples: Any, **options: Any) -> Portfolio:
+        return super().portfolio(part, *samples, sparse=self.sparse, **options)
+
+    def solve(self, portfolio: Portfolio) -> tuple[Power, Solution, tuple[float, float] | None]:
+        joint = "counts" in self.source.inputs.roles
+        if self.p is None:
+            power, mean, maximum = fit_power(portfolio, self.link_power, joint)
+            return power, Solution(portfolio, mean, joint), maximum
+        objective = MeanObjective(portfolio, self.p, self.link_power)
+        mean = objective.finish(objective.minimise())
+        return Power(self.p), Solution(portfolio, mean, joint), None
+
+    def choose_scale(self, solution: Solution, maximum: Any, notes: list[str]) -> float:
+        mean, left = solution.mean, solution.portfolio.survey.rows - solution.mean.degrees
+        if not isinstance(self.scale, str):
+            return self.scale
+        if self.scale == "ml":
+            return float((maximum or solution.dispersion())[0])
+        if left > 0:
+            return float(getattr(mean, self.scale) / left)
+        notes.append(
+            warn(
+                "The model is saturated: it has a coefficient for every row, so its scale and "
+                "standard errors cannot be estimated and are NaN. Use fewer terms, or give scale=."
+            )
+        )
+        return np.nan
+
+    def _covariance(
+        self, solution: Solution, scale: float, notes: list[str]
+    ) -> tuple[str, Covariance]:
+        mean = solution.mean
+        if self.covariance == "model":
+            return "model", mean.inverse_information * scale
+        clusters = None
+        if self.covariance == "clustered":
+            clusters, _ = find_clusters(self.source.samples)
+            if too_few_clusters(clusters.total(cluster_count), mean.degrees, notes):
+                return "model", mean.inverse_information * scale
+        return self.covariance, robust_covariance(
+            solution.portfolio, mean, clusters, self.correction
+        )
+
+    def result(
+        self,
+        solution: Solution,
+        power: Power,
+        scale: float,
+        covariance: tuple[str, Covariance],
+        notes: list[str],
+    ) -> dict[str, Any]:
+        """Return the fields that a GLM and a GEE share."""
+        mean, portfolio = solution.mean, solution.portfolio
+        return {
+            "deviance": mean.deviance,
+            "pearson": mean.pearson,
+            "degrees": mean.degrees,
+            "scale": scale,
+            "scale_name": self.scale if isinstance(self.scale, str) else "given",
+            "covariance": covariance[0],
+            "likelihood": "joint" if solution.joint else "marginal",
+            "link_power": self.link_power,
+            "notes": (*self.source.notes, *notes),
+            "_parts": {"mean": Predictor.of(portfolio, mean.point.coefficients, covariance[1])},
+            "_power": power,
+            "_totals": Totals.of(portfolio),
+            "_inputs": self.source.inputs,
+            "_job": self,
+        }
+
+    def _fit(self) -> GLMFit:
+        portfolio = self.portfolio("mean")
+        notes = coding_notes(portfolio.coding)
+        power, solution, maximum = self.solve(portfolio)
+        notes += power.notes() + solver_notes(solution.mean.optimum, portfolio)
+        scale = self.choose_scale(solution, maximum, notes)
+        covariance = self._covariance(solution, scale, notes)
+        return GLMFit(
+            **self.result(solution, power, scale, covariance, notes),
+            converged=power.converged and solution.mean.optimum.converged,
+            _dispersion=maximum or solution,
+        )
+
+
+def too_few_clusters(clusters: int, coefficients: float, notes: list[str]) -> bool:
+    if clusters <= coefficients:
+        notes.append(
+            warn(
+                f"With {counted(clusters, 'cluster')} for {coefficients:.0f} coefficients the "
+                "sandwich is singular, so the covariance is the model-based one."
+            )
+        )
+    return clusters <= coefficients
+
+
+def read_source(
+    data: Any, formulas: list[Formula], roles: dict[str, Any], p: float | None, **options: Any
+) -> Source:
+    """Read the rows, with the counts only if the power gives them a meaning."""
+    if roles.get("counts") is None or p is None or 1 < p < 2:
+        return Source.read(data, formulas, roles, p=p, **options)
+    source = Source.read(data, formulas, roles | {"counts": None}, p=p, **options)
+    note = f"The counts play no part at p = {p:g}: the joint likelihood needs 1 < p < 2."
+    return replace(source, notes=[*source.notes, note])
+
+
+def _glm(
+    data: Any,
+    formula: Formula,
+    roles: dict[str, Any],
+    *,
+    p: float | None,
+    link_power: float,
+    scale: str | float,
+    ridge: Any,
+    covariance: str | None,
+    groups: Any,
+    correction: bool,
+    **reading: Any,
+) -> GLMFit:
+    p, scale = check_power(p), check_scale(scale)
+    link_power = check_number("link_power", link_power, "a number from -10 to 10", -10.001, 10.001)
+    penalties = ridge_by_term(ridge, [formula])
+    if penalties and link_power != 0:
+        raise DataError("ridge= needs the log link.")
+    covariance = covariance or ("model" if groups is None else "robust")
+    check_choice("covariance", covariance, ("model", "robust"))
+    if covariance == "model" and (groups is not None or correction):
+        raise DataError('groups= and correction= apply to covariance="robust" only.')
+    keys = None if groups is None else group_keys(groups)
+    return GLMJob(
+        source=read_source(data, [formula], roles, p, keys=keys, **reading),
+        formulas={"mean": formula},
+        p=p,
+        ridge=penalties,
+        link_power=link_power,
+        scale=scale,
+        covariance="clustered" if keys else covariance,
+        correction=correction,
+        sparse=isinstance(data, ArrayTable) and data.sparse is not None,
+    ).run()
+
+
+def glm(
+    formula: str,
+    data: Any,
+    *,
+    exposure: Any = None,
+    weights: Any = None,
+    offset: Any = None,
+    counts: Any = None,
+    p: float | None = None,
+    link_power: float = 0.0,
+    scale: str | float = "pearson",
+    ridge: float | dict[str, float] | None = None,
+    covariance: str | None = None,
+    groups: Any = None,
+    correction: bool = False,
+    missing: str = "drop",
+    invalid: str = "raise",
+    threads: int | None = None,
+) -> GLMFit:
+    """Fit a Tweedie GLM.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"amount ~ zone + C(postcode) + log(value) + bs(age, df=5)"``.
+    data : pandas, Polars or Arrow table
+    exposure : str or array, optional
+        The left side is a total. The model is for total / exposure, with variance
+        phi mu^p / exposure.
+    weights : str or array, optional
+        The left side is already a rate, with variance phi mu^p / weight.
+    offset : str or array, optional
+        Added to the linear predictor. It may be an expression, such as ``"log(discount)"``.
+    counts : str or array, optional
+        Claim counts. With them the likelihood is the joint one of amounts and counts.
+    p : float, optional
+        0, or at least 1. By default it is estimated, and may pass 2 if no amount is zero.
+    link_power : float
+        The link is mu^link_power, and 0 is the logarithm.
+    scale : {"pearson", "deviance", "ml"} or float
+        The dispersion behind the standard errors.
+    ridge : dict or float, optional
+        Shrinks terms, as in ``{"postcode": 100}``. A level with that much exposure gets about
+        half its own experience. A single number applies to all terms.
+    covariance : {"model", "robust"}, optional
+        Defaults to "model", or with `groups` to "robust".
+    groups : str, list of str or array, optional
+        Clusters for the robust covariance.
+    correction : bool
+        Multiply the robust covariance by G / (G - k), for G clusters or rows and k coefficients.
+    missing : {"drop", "raise"}
+        What to do with a row that has a missing value. Dropping warns.
+    invalid : {"raise", "drop"}
+        What to do with an impossible row, such as a negative amount.
+    threads : int, optional
+        Defaults to the cores that the process may use.
+    """
+    parsed = parse(formula)
+    roles = {"exposure": exposure, "weights": weights, "offset": offset, "counts": counts}
+    return _glm(
+        data, parsed, {"response": parsed.response, **roles}, p=p, link_power=link_power,
+        scale=scale, ridge=ridge, covariance=covariance, groups=groups, correction=correction,
+        missing=missing, invalid=invalid, threads=threads,
+    )  # fmt: skip
+
+
+def glm_arrays(
+    X: Any,
+    y: Any,
+    *,
+    exposure: Any = None,
+    weights: Any = None,
+    offset: Any = None,
+    counts: Any = None,
+    p: float | None = None,
+    link_power: float = 0.0,
+    scale: str | float = "pearson",
+    ridge: float | dict[str, float] | None = None,
+    covariance: str | None = None,
+    groups: Any = None,
+    correction: bool = False,
+    missing: str = "drop",
+    invalid: str = "raise",
+    threads: int | None = None,
+) -> GLMFit:
+    """Fit a Tweedie GLM to a dense or sparse matrix, taken as given: no intercept is added.
+
+    The coefficients are called x0, x1, ... or, for a data frame, by its columns. The other
+    arguments are those of `glm`, with one value per row in place of a column's name.
+    """
+    names = None
+    if hasattr(X, "columns"):
+        names = list(map(str, Table(X).names))
+        if len(set(names)) < len(names):
+            raise DataError("The columns of X must have different names.")
+    table = ArrayTable(X, names)
+    check_size(*[len(table.names)] * 2)
+    variables = {name: Variable.column(name) for name in table.names}
+    terms = tuple((name,) for name in variables)
+    formula = Formula(f"y ~ {counted(len(terms), 'column')}", None, False, terms, variables)
+    if y is None:
+        raise DataError("y must have one value per row.")
+    roles = {"exposure": exposure, "weights": weights, "offset": offset, "counts": counts}
+    return _glm(
+        table, formula, {"response": y, **roles}, p=p, link_power=link_power, scale=scale,
+        ridge=ridge, covariance=covariance, groups=groups, correction=correction, missing=missing,
+        invalid=invalid, threads=threads, matrix=table.names,
+    )  # fmt: skip

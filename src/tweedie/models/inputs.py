@@ -1,0 +1,127 @@
+"""How a model reads data: the same way for fitting, for scoring and for testing."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tweedie.design import encoders, problems
+from tweedie.design.arrays import ArrayTable
+from tweedie.design.encoders import Encoder
+from tweedie.design.formula import Formula, Variable
+from tweedie.design.parts import Parts
+from tweedie.design.portfolio import read_samples
+from tweedie.design.sample import Request, Sample, read_new
+from tweedie.errors import DataError, check_threads, warn
+
+_BY_VALUE = ""  # stands for a role that was given as an array
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """`roles` maps "response", "exposure", "weights", "offset" and "counts", where used, to the
+    text that reads them. `matrix` holds the names of the columns of a ready-made matrix."""
+
+    roles: dict[str, str]
+    matrix: list[str] | None = None
+    threads: int | None = None
+
+    def _table(self, data: Any) -> Any:
+        if self.matrix is None or set(self.matrix) <= set(map(str, getattr(data, "columns", ()))):
+            return data
+        return ArrayTable(data, self.matrix)
+
+    def _request(
+        self, variables: Iterable[Variable], wanted: Iterable[str], given: dict[str, Any], p: float
+    ) -> Request:
+        roles = {name: value for name, value in given.items() if value is not None}
+        for name in wanted:
+            if name in self.roles and name not in roles:
+                if self.roles[name] == _BY_VALUE:
+                    raise DataError(
+                        f"The fit was given its {name} as an array, not as a column. "
+                        f"Give {'y' if name == 'response' else name}= for these rows too."
+                    )
+                roles[name] = self.roles[name]
+        return Request(list(variables), roles, p, check_threads(self.threads), signed=p == 0)
+
+    def new_rows(
+        self, data: Any, variables: Iterable[Variable], weighted: bool, exposure: Any, offset: Any
+    ) -> Sample:
+        """Read rows to score. Those with a missing or undefined value are left out, loudly."""
+        given = {"offset": offset, "exposure": exposure if weighted else None}
+        volume = "weights" if "weights" in self.roles and exposure is None else "exposure"
+        request = self._request(variables, ["offset", *[volume] * weighted], given, 1)
+        sample = read_new(self._table(data), request)
+        for problem in problems.merge([sample.account()]):
+            warn(f"The result is NaN for {problem}.")
+        return sample
+
+    def observed_rows(
+        self,
+        data: Any,
+        variables: Iterable[Variable],
+        p: float,
+        given: dict[str, Any],
+        missing: str,
+        invalid: str,
+    ) -> Sample:
+        """Read rows with their outcomes, under the rules of the fit."""
+        request = self._request(variables, self.roles, given, p)
+        samples, _ = read_samples(Parts([self._table(data)]), request, missing, invalid)
+        sample: Sample = samples.items[0]
+        return sample
+
+
+@dataclass(frozen=True)
+class Source:
+    """Validated rows, with what is needed to fit any model of their variables."""
+
+    samples: Parts[Sample]
+    encoders: dict[str, Encoder]
+    inputs: Inputs
+    notes: list[str]
+
+    @classmethod
+    def read(
+        cls,
+        data: Any,
+        formulas: list[Formula],
+        roles: dict[str, Any],
+        *,
+        p: float | None,
+        missing: str,
+        invalid: str,
+        threads: int | None,
+        keys: dict[str, Any] | None = None,
+        matrix: list[str] | None = None,
+    ) -> "Source":
+        everything = [[variable] for formula in formulas for variable in formula.variables.values()]
+        variables = list(Formula.of("", None, True, everything).variables.values())
+        request = Request(variables, roles, p, check_threads(threads), keys or {}, signed=p == 0)
+        samples, notes = read_samples(Parts([data]), request, missing, invalid)
+        if isinstance(data, ArrayTable):
+            learnt = {variable.name: Encoder(variable) for variable in variables}
+        else:
+            learnt = encoders.learn(variables, samples)
+        names = {name: _role_text(value) for name, value in roles.items() if value is not None}
+        return cls(samples, learnt, Inputs(names, matrix, threads), notes)
+
+
+def _role_text(value: Any) -> str:
+    return value if isinstance(value, str) else _BY_VALUE
+
+
+def spread(sample: Sample, values: Any) -> Any:
+    """Return values of the sample's rows among all the frame's rows, with NaN for the others."""
+    if sample.kept is None:
+        return values
+    full = np.full(sample.rows_given, np.nan)
+    full[sample.kept] = values
+    return full
+
+
+def row_index(data: Any) -> Any:
+    return data.index if isinstance(data, pd.DataFrame) else None

@@ -1,0 +1,97 @@
+"""A fit that has yet to be run. A result keeps its job, to run again with something changed."""
+
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field, replace
+from typing import Any, Generic, Self, TypeVar
+
+from tweedie.design.formula import Formula, parse
+from tweedie.design.layout import Layout
+from tweedie.design.parts import Parts
+from tweedie.design.portfolio import Portfolio, prepare
+from tweedie.design.sample import Sample
+from tweedie.errors import DataError, check_number, suggestion
+from tweedie.fitting.blas import serial_blas
+from tweedie.models.inputs import Source
+
+Result = TypeVar("Result")
+Term = tuple[str, ...]
+
+
+def find_term(text: str, terms: Sequence[Term]) -> Term:
+    """Return the term that `text` names, as in the formula or as in a table of results."""
+    for term in terms:
+        if ":".join(term) == text:
+            return term
+    try:
+        wanted = {frozenset(term) for term in parse(f"~ {text}", with_response=False).terms}
+    except DataError:
+        wanted = set()
+    for term in terms:
+        if wanted == {frozenset(term)}:
+            return term
+    hint = suggestion(str(text), (":".join(term) for term in terms))
+    raise DataError(f"The model has no term {text!r}. {hint}")
+
+
+def ridge_by_term(ridge: Any, formulas: list[Formula]) -> dict[Term, float]:
+    """Return the ridge of each term that has one. A single number is for all terms."""
+    terms = [term for formula in formulas for term in formula.terms]
+    if ridge is None:
+        return {}
+    if isinstance(ridge, dict):
+        given = {find_term(text, terms): size for text, size in ridge.items()}
+    else:
+        given = dict.fromkeys(terms, ridge)
+    rule = 'a number of at least 0, or a mapping such as {"postcode": 100}'
+    sizes = {t: check_number("ridge", size, rule, -1e-300, 1e100) for t, size in given.items()}
+    return {term: size for term, size in sizes.items() if size > 0}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Job(Generic[Result]):
+    """Rows, a formula for each part of the model, and the power if it is fixed."""
+
+    source: Source
+    formulas: dict[str, Formula]
+    p: float | None
+    ridge: dict[Term, float] = field(default_factory=dict)
+
+    def _fit(self) -> Result:
+        raise NotImplementedError
+
+    def run(self) -> Result:
+        with self.working():
+            return self._fit()
+
+    def working(self) -> AbstractContextManager[None]:
+        """Leave the cores to the passes over rows, unless the linear algebra is the larger job."""
+        sizes = sorted(len(encoder.levels or [0]) for encoder in self.source.encoders.values())
+        return nullcontext() if sum(sizes[:-1]) > 1000 else serial_blas()
+
+    def portfolio(
+        self, part: str, samples: Parts[Sample] | None = None, **options: Any
+    ) -> Portfolio:
+        formula = self.formulas[part]
+        options.setdefault("has_offset", "offset" in self.source.inputs.roles)
+        options.setdefault("ridge", {t: k for t, k in self.ridge.items() if t in formula.terms})
+        layout = Layout(formula, self.source.encoders)
+        return prepare(self.source.samples if samples is None else samples, layout, **options)
+
+    def without(self, part: str, term: Term) -> Self:
+        return replace(self, formulas=self.formulas | {part: self.formulas[part].without(term)})
+
+    def merging(self, factor: str, levels: list[Any]) -> Self:
+        """Return the job in which some levels of a factor count as one."""
+        encoders = self.source.encoders
+        factors = [(name,) for name, encoder in encoders.items() if encoder.levels is not None]
+        encoder = encoders[find_term(factor, factors)[0]]
+        known = encoder.levels or []
+        kept, *others = (known[k] for k in encoder.positions(levels))
+        merged = replace(
+            encoder,
+            levels=[level for level in known if level not in others],
+            merged=dict.fromkeys(others, kept),
+        )
+        source = replace(self.source, encoders=encoders | {encoder.variable.name: merged})
+        return replace(self, source=source)

@@ -1,0 +1,124 @@
+"""A fitted linear predictor: its coefficients, their covariance, and its value on new rows."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy.special import ndtr
+
+from tweedie.design import bases
+from tweedie.design.coding import Coding
+from tweedie.design.layout import Layout
+from tweedie.design.portfolio import Portfolio
+from tweedie.design.sample import Sample
+from tweedie.errors import DataError, counted, first_few
+from tweedie.fitting.linear import Covariance
+from tweedie.models.relativities import rating_table
+from tweedie_core.arrays import Floats
+from tweedie_core.matrix import Matrix
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """One linear predictor of a model, with `coef`, `stderr`, `cov`, `table` and `relativities`.
+
+    `coefficients` and `covariance` have an entry for every column, zero where it is not free.
+    """
+
+    coding: Coding
+    coefficients: Floats
+    covariance: Covariance
+
+    @classmethod
+    def of(cls, portfolio: Portfolio, coefficients: Floats, covariance: Covariance) -> "Predictor":
+        """Return the predictor for a solution in the portfolio's conditioned columns."""
+        # Sheared columns are numeric, so the diagonal part, which is a factor's, is untouched.
+        restored = Covariance(covariance.diagonal, portfolio.restore(covariance.factor))
+        return cls(portfolio.coding, portfolio.restore(coefficients), restored)
+
+    @property
+    def layout(self) -> Layout:
+        return self.coding.layout
+
+    @cached_property
+    def shown(self) -> NDArray[np.intp]:
+        """The columns that have a coefficient, in the formula's order."""
+        return self.layout.order[self.coding.free[self.layout.order]]
+
+    @cached_property
+    def _labels(self) -> Any:
+        return pd.Index(self.layout.names[self.shown])
+
+    def names(self, marked: NDArray[np.bool_]) -> list[str]:
+        order = self.layout.order
+        return list(self.layout.names[order[marked[order]]])
+
+    @property
+    def coef(self) -> Any:
+        return pd.Series(self.coefficients[self.shown], self._labels, name="coef")
+
+    @property
+    def stderr(self) -> Any:
+        errors = np.sqrt(self.covariance.variances()[self.shown])
+        return pd.Series(errors, self._labels, name="stderr")
+
+    @property
+    def cov(self) -> Any:
+        return pd.DataFrame(self.covariance.among(self.shown), self._labels, self._labels)
+
+    def relativities(self, level: float = 0.95) -> Any:
+        """Return the rating table of this predictor alone."""
+        return rating_table([self], level)
+
+    def table(self) -> Any:
+        """Return the coefficients with Wald's z and its two-sided p-value."""
+        coef, stderr = self.coef, self.stderr
+        z = coef / stderr
+        return pd.DataFrame({"coef": coef, "stderr": stderr, "z": z, "p_value": 2 * ndtr(-abs(z))})
+
+    def design(self, sample: Sample, unseen: str) -> Matrix:
+        """Encode rows as the fit's were, matching levels by value."""
+        codes, present = self.layout.codes(sample.values), {}
+        for name, encoder in self.layout.encoders.items():
+            if name not in codes:
+                if encoder.variable.transform:
+                    bases.warn_of_extrapolation(
+                        encoder.variable, encoder.knots, np.asarray(sample.values[name])
+                    )
+            elif (new := codes[name] < 0).any():
+                if unseen != "base":
+                    column = encoder.as_factor(sample.values[name])
+                    levels = [repr(column.levels[k]) for k in np.unique(column.codes[new])]
+                    raise DataError(
+                        f"{name!r} has {counted(len(levels), 'level')} that the fit has not seen, "
+                        f"in {counted(int(new.sum()), 'row')}: {first_few(levels)}. "
+                        'Rate them as the base level with unseen="base".'
+                    )
+                codes[name] = np.where(new, self.coding.bases[name], codes[name])
+                if name in self.coding.shrunk:  # the mean of the levels stands in for a base
+                    present[name] = np.where(new, 0.0, 1.0)
+        return self.layout.matrix(sample.total.size, sample.values, codes, present)
+
+    def value(self, design: Matrix, offset: Floats | None, threads: int) -> Floats:
+        return design.predictor(self.coefficients, offset, threads)
+
+    def is_claimless(self, design: Matrix, threads: int) -> NDArray[np.bool_] | None:
+        """Mark the rows in a level that had no claims, if there is such a level."""
+        if not self.coding.claimless.any():
+            return None
+        return np.asarray(design.predictor(self.coding.claimless.astype(float), None, threads) != 0)
+
+    def variance(self, design: Matrix, threads: int) -> Floats:
+        """Return the sampling variance of each row's predictor."""
+        total = np.zeros(design.rows)
+        for column in np.ascontiguousarray(self.covariance.factor.T):
+            total += design.predictor(column, None, threads) ** 2
+        if design.terms:  # the diagonal part belongs to the last term
+            codes, _, values = design.terms[-1]
+            total += self.covariance.diagonal[design.dense :][codes] * (
+                1 if values is None else values**2
+            )
+        return total

@@ -1,0 +1,100 @@
+"""A fitted predictor as plain data, and back. The keys here are part of the saved format."""
+
+from typing import Any
+
+import numpy as np
+
+from tweedie.design.coding import Coding
+from tweedie.design.encoders import Encoder
+from tweedie.design.formula import Formula, Variable
+from tweedie.design.layout import Layout
+from tweedie.fitting.linear import Covariance
+from tweedie.io.envelope import pack, unpack
+from tweedie.models.predictor import Predictor
+
+_CODING = ("bases", "free", "claimless", "aliased", "exposure", "shrunk")
+_ENCODER = ("levels", "knots", "span", "unused")
+
+
+def packed(source: Any, names: tuple[str, ...]) -> dict[str, Any]:
+    return {name: pack(getattr(source, name)) for name in names}
+
+
+def unpacked(state: dict[str, Any], types: dict[str, Any]) -> dict[str, Any]:
+    """Return the named values, each checked against its type."""
+    values = {name: unpack(state[name]) for name in types}
+    for name, kind in types.items():
+        if not isinstance(values[name], int | float if kind is float else kind):
+            raise TypeError(f"{name} has the wrong type")
+    return values
+
+
+def covariance_state(covariance: Covariance) -> dict[str, Any]:
+    return packed(covariance, ("diagonal", "factor"))
+
+
+def covariance_from(state: dict[str, Any], columns: int) -> Covariance:
+    covariance = Covariance(**unpacked(state, {"diagonal": np.ndarray, "factor": np.ndarray}))
+    if covariance.diagonal.shape != (columns,) or covariance.factor.shape[:-1] != (columns,):
+        raise ValueError("the covariance does not match the terms")
+    return covariance
+
+
+def predictor_state(part: Predictor) -> dict[str, Any]:
+    formula = part.layout.formula
+    return {
+        **packed(formula, ("text", "response", "intercept", "terms")),
+        "variables": [
+            {"name": name, "source": encoder.variable.source, **packed(encoder, _ENCODER)}
+            for name, encoder in part.layout.encoders.items()
+        ],
+        **packed(part.coding, _CODING),
+        "coefficients": pack(part.coefficients),
+        "covariance": covariance_state(part.covariance),
+    }
+
+
+def _encoder_from(state: dict[str, Any]) -> Encoder:
+    types = {
+        "name": str,
+        "source": str,
+        "levels": list | None,
+        "knots": np.ndarray,
+        "span": list,
+        "unused": list,
+    }
+    values = unpacked(state, types)
+    name, source = values.pop("name"), values.pop("source")
+    variable = Variable.column(name) if source == f"`{name}`" else Variable.parse(source)
+    if variable.name != name or not all(
+        isinstance(x, str | int | float) for x in values["levels"] or []
+    ):
+        raise ValueError("a variable does not match its name or levels")
+    low, high = map(float, values.pop("span"))
+    return Encoder(variable, span=(low, high), **values)
+
+
+def predictor_from(state: dict[str, Any]) -> Predictor:
+    encoders = {
+        encoder.variable.name: encoder for encoder in map(_encoder_from, state["variables"])
+    }
+    about = unpacked(state, {"text": str, "response": str | None, "intercept": bool, "terms": list})
+    about["terms"] = tuple(map(tuple, about["terms"]))
+    layout = Layout(
+        Formula(**about, variables={name: e.variable for name, e in encoders.items()}), encoders
+    )
+    arrays = dict.fromkeys(("free", "claimless", "aliased", "exposure", "coefficients"), np.ndarray)
+    values = unpacked(state, {"bases": dict, "shrunk": list, **arrays})
+    for position, name in enumerate(arrays):
+        if (values[name].shape, values[name].dtype) != (
+            (layout.columns,),
+            bool if position < 3 else float,
+        ):
+            raise ValueError(f"{name} does not match the terms")
+    for name, encoder in encoders.items():
+        if encoder.levels is not None and values["bases"][name] not in range(len(encoder.levels)):
+            raise ValueError("a base is not a level")
+    coefficients = values.pop("coefficients")
+    return Predictor(
+        Coding(layout, **values), coefficients, covariance_from(state["covariance"], layout.columns)
+    )

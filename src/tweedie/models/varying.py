@@ -1,0 +1,33 @@
+"""What the models whose dispersion varies between rows have in common."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from tweedie.design.sample import Sample
+from tweedie.models.fit import Fit
+from tweedie.models.inputs import spread
+from tweedie.models.job import Job
+
+
+def _deviance(sample: Sample, fit: Fit) -> float:
+    return float(fit._unit_deviances(sample, fit._rates(sample, "raise")) @ sample.weight)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class VaryingDispersionFit(Fit):
+    @property
+    def phi(self) -> Any:
+        """The dispersion of each row that the fit used."""
+        return self.predict_phi()
+
+    def predict_phi(self, data: Any = None, *, unseen: str = "raise", offset: Any = None) -> Any:
+        """Return each row's dispersion per unit of exposure. Arguments are as in `predict`."""
+        sample = self._new_rows(data, False, unseen, None, offset)
+        return spread(sample, self._dispersions(sample, unseen))
+
+    def _completed(self, job: Job[Self]) -> Self:
+        """Return the result with its deviance, which takes the finished model to compute."""
+        with np.errstate(all="ignore"):
+            return replace(self, deviance=job.source.samples.total(_deviance, self), _job=job)

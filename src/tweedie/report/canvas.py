@@ -1,0 +1,54 @@
+"""What all plots share: axes, colours, and labels that stay plain text."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from tweedie.errors import require
+from tweedie.report.document import printable
+
+BLUE, ORANGE, GREY, PALE = "#1f5fa8", "#d1600f", "#666666", "#dfe3e8"
+SIZE = (7.2, 4.0)
+
+
+def plain(text: object, longest: int = 70) -> str:
+    """Return a label that matplotlib will not read as mathematics."""
+    label = printable(f"{text:.6g}" if isinstance(text, float) else text)
+    return (label if len(label) <= longest else label[: longest - 1] + "…").replace("$", r"\$")
+
+
+def axes(ax: Any, title: str, x: str, y: str) -> Any:
+    if ax is None:
+        ax = require("matplotlib.pyplot", "plots").subplots(figsize=SIZE, layout="constrained")[1]
+    ax.set_title(plain(title), loc="left")
+    ax.set(xlabel=plain(x), ylabel=plain(y))
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def with_thousands(axis: Any) -> None:
+    axis.set_major_formatter(lambda value, _: f"{value + 0.0:,.10g}")
+
+
+def label_ticks(axis: Any, labels: Iterable[object], most: int = 30) -> None:
+    """Label positions 0, 1, ... or, where there are many, evenly spaced ones."""
+    texts = [plain(label, 22) for label in labels]
+    step = -(-len(texts) // most) or 1
+    crowded = (
+        axis.axis_name == "x" and len(texts[::step]) * (1 + max(map(len, texts), default=0)) > 66
+    )
+    style = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
+    axis.set_ticks(range(0, len(texts), step), texts[::step], **style)
+
+
+def exposure_bars(ax: Any, exposure: Any) -> None:
+    """Draw exposure behind the plot, on a scale of its own at the right."""
+    twin = ax.twinx()
+    twin.bar(range(len(exposure)), exposure, color=PALE)
+    twin.set_ylim(0, 2.5 * max(exposure.max(), 1e-300))
+    twin.set_yticks([tick for tick in twin.get_yticks() if tick <= 1.3 * exposure.max()])
+    twin.set_ylabel("Exposure (bars)", color=GREY, loc="bottom")
+    twin.tick_params(colors=GREY)
+    twin.spines[["top", "left", "right"]].set_visible(False)
+    with_thousands(twin.yaxis)
+    ax.set_zorder(twin.get_zorder() + 1)
+    ax.patch.set_visible(False)

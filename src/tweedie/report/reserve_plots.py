@@ -1,0 +1,88 @@
+"""Plots of reserves."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from tweedie.errors import require
+from tweedie.report.canvas import BLUE, GREY, ORANGE, PALE, axes, label_ticks, plain, with_thousands
+from tweedie.report.reserves import money
+
+if TYPE_CHECKING:
+    from tweedie.reserving.result import Reserve
+
+
+def development(result: "Reserve", *, ax: Any = None) -> Any:
+    """Plot each origin's cumulative payments, with the forecast dashed."""
+    square, ages = result.completed(), result.triangle._cells.ages
+    ax = axes(ax, "Development, with forecasts dashed", "Development period", "Cumulative payments")
+    colours = require("matplotlib", "plots").colormaps["viridis"](np.linspace(0, 0.9, len(ages)))
+    x, step, lines = np.arange(square.shape[1]), -(-len(ages) // 12), []
+    for row, age, colour in zip(square.to_numpy(), ages, colours, strict=True):
+        lines += ax.plot(x[:age], row[:age], "o-", markevery=[age - 1], markersize=3, color=colour)
+        ax.plot(x[age - 1 :], row[age - 1 :], "--", color=colour, linewidth=1)
+    label_ticks(ax.xaxis, square.columns, 15)
+    with_thousands(ax.yaxis)
+    names = [plain(origin, 16) for origin in square.index]
+    ax.legend(
+        lines[::step],
+        names[::step],
+        title="Origin",
+        loc="center left",
+        bbox_to_anchor=(1, 0.5),
+        frameon=False,
+        fontsize="small",
+    )
+    return ax
+
+
+def residual_map(result: "Reserve", *, ax: Any = None) -> Any:
+    """Plot the standardised residuals on the triangle. A diagonal band is a calendar effect."""
+    triangle = result.triangle
+    values = np.ma.masked_invalid(np.asarray(result._residuals))
+    ax = axes(ax, "Standardised residuals", "Development period", "Origin")
+    image = ax.imshow(
+        values, cmap="RdBu_r", vmin=-3, vmax=3, aspect="auto", interpolation="nearest"
+    )
+    ax.figure.colorbar(image, ax=ax, extend="both", label="Red: more paid than fitted")
+    if max(values.shape) <= 15:
+        for i, j in np.argwhere(~np.ma.getmaskarray(values)):
+            colour = "white" if abs(values[i, j]) > 1.8 else "black"
+            ax.text(
+                j,
+                i,
+                f"{round(values[i, j], 1) + 0.0:.1f}",
+                ha="center",
+                va="center",
+                fontsize=8,
+                color=colour,
+            )
+    label_ticks(ax.xaxis, triangle.developments, 15)
+    label_ticks(ax.yaxis, triangle.origins, 15)
+    return ax
+
+
+def reserve_distribution(result: "Reserve", *, ax: Any = None) -> Any:
+    """Plot a bootstrap's total of future payments, with its mean and two quantiles."""
+    totals, reserve = result.draws.to_numpy().sum(axis=1), result.total["reserve"]
+    ax = axes(ax, "Distribution of future payments", "Total", "Replicates")
+    low, high = np.quantile(totals, [0, 0.999])
+    ax.hist(
+        totals,
+        60,
+        (low, max(high, low + 1e-6 * abs(low))),
+        color=PALE,
+        edgecolor=GREY,
+        linewidth=0.4,
+    )
+    marks = {
+        "Mean": (reserve, BLUE, "-"),
+        "75%": (result.quantile(0.75), ORANGE, "--"),
+        "99.5%": (result.quantile(0.995), ORANGE, "-"),
+    }
+    for name, (value, colour, style) in marks.items():
+        ax.axvline(value, color=colour, linestyle=style, label=f"{name}: {money(reserve)(value)}")
+    ax.locator_params("x", nbins=6)
+    with_thousands(ax.xaxis)
+    ax.legend(loc="upper right")
+    return ax

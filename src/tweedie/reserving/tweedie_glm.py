@@ -1,0 +1,131 @@
+"""Reserving with Tweedie's compound Poisson model (Wüthrich 2003)."""
+
+from typing import Any
+
+import numpy as np
+
+from tweedie.errors import DataError, check_power, check_scale, check_threads
+from tweedie.fitting.blas import serial_blas
+from tweedie.fitting.mean import MeanFit
+from tweedie.fitting.power import Power
+from tweedie.report.pricing import power_line
+from tweedie.reserving.result import Reserve, zero_notes
+from tweedie.reserving.triangle import Triangle, check_triangle
+from tweedie.reserving.two_way import TwoWay
+from tweedie_core.arrays import Floats
+
+
+def nothing_paid(triangle: Triangle, method: str, p: float | None) -> Reserve | None:
+    """Return a reserve of 0 if every fitted cell is 0."""
+    check_triangle(triangle)
+    used, size = triangle._fitted_cells, triangle.shape[0]
+    if not used.any():
+        raise DataError("Every cell of the triangle is missing or excluded.")
+    if triangle._increments[used].any():
+        return None
+    return Reserve.of(
+        triangle,
+        np.zeros(triangle.shape),
+        zero_notes(triangle),
+        method=method,
+        p=p,
+        _process=np.zeros(size),
+        _estimation=np.zeros((size, size)),
+        _residuals=np.full(triangle.shape, np.nan),
+    )
+
+
+class CellModel:
+    """Each cell's mean and standard deviation under a fit, at the chosen scale."""
+
+    def __init__(self, model: TwoWay, power: Power, mean: MeanFit, scale: str | float) -> None:
+        self.model, self.power, self.scales = model, power, model.scales(mean)
+        self.scale_name = scale if isinstance(scale, str) else "given"
+        if isinstance(scale, str) and scale not in self.scales:
+            raise self._no_scale(scale, mean)
+        self.scale = self.scales[scale] if isinstance(scale, str) else scale
+        rates, volume = model.rates(mean.point.coefficients), model.triangle._volumes[:, None]
+        self.means: Floats = volume * rates
+        self.unit_deviations: Floats = np.where(rates > 0, np.sqrt(volume * rates**power.p), 0)
+
+    def _no_scale(self, name: str, mean: MeanFit) -> DataError:
+        triangle = self.model.triangle
+        if self.model.portfolio.survey.rows <= mean.degrees:
+            return DataError(
+                "The model has a parameter for each of the "
+                f"{triangle._name(triangle._fitted_cells)}. "
+                "That leaves nothing to estimate the error from: give scale= as a number."
+            )
+        outside = triangle._fitted_cells & (
+            triangle._increments <= (0 if self.power.p >= 2 else -1e-300)
+        )
+        cause = f", because of {triangle._name(outside)}" if outside.any() else ""
+        return DataError(
+            f'The {name} scale does not exist at p = {self.power.p:g}{cause}. Use "pearson".'
+        )
+
+    def reserve(
+        self, method: str, notes: list[str], process: Floats, estimation: Floats, **more: Any
+    ) -> Reserve:
+        """Return the result, given its variances at unit scale."""
+        triangle = self.model.triangle
+        deviations = np.where(
+            triangle._fitted_cells & (self.unit_deviations > 0), self.unit_deviations, np.nan
+        )
+        pattern = self.means.sum(axis=0)
+        likelihood = "joint" if self.model.joint else "marginal"
+        return Reserve.of(
+            triangle,
+            self.means,
+            zero_notes(triangle) + self.power.notes() + notes,
+            method=method,
+            p=self.power.p,
+            phi=self.scales.get("ml"),
+            scale=self.scale,
+            scale_name=self.scale_name,
+            converged=self.power.converged,
+            _process=self.scale * process,
+            _estimation=self.scale * estimation,
+            _scales=self.scales,
+            _facts={"Power p": power_line(self.power, likelihood)},
+            _parameters={"share": pattern / pattern.sum()},
+            _residuals=(triangle._increments - self.means)
+            / deviations
+            / (np.sqrt(self.scale) or 1),
+            **more,
+        )
+
+
+def glm(
+    triangle: Triangle,
+    *,
+    p: float | None = None,
+    scale: str | float = "pearson",
+    threads: int | None = None,
+) -> Reserve:
+    """Return the Tweedie GLM's reserves, with the MSEP of Wüthrich (2003, section 5).
+
+    Parameters
+    ----------
+    triangle : Triangle
+    p : float, optional
+        1 is the over-dispersed Poisson model, whose reserves are the chain ladder's, and 2 the
+        gamma model. By default p is estimated: on the joint likelihood if the triangle has
+        counts, else on the marginal one. Negative payments need a fixed p.
+    scale : {"pearson", "deviance", "ml"} or float
+        The dispersion behind the errors. The result's `scales` shows what the others would give.
+    threads : int, optional
+    """
+    p, scale = check_power(p), check_scale(scale)
+    method = (
+        "Tweedie GLM" if p not in {1, 2} else "Over-dispersed Poisson" if p == 1 else "Gamma GLM"
+    )
+    if empty := nothing_paid(triangle, method, p):
+        return empty
+    with serial_blas(), np.errstate(over="ignore", invalid="ignore"):  # the result checks both
+        model = TwoWay.of(triangle, p, check_threads(threads))
+        power, mean = model.solve(p)
+        cells, future = CellModel(model, power, mean, scale), ~triangle._past
+        gradients = model.gradients(cells.means * future)
+        process = np.square(cells.unit_deviations * future).sum(axis=1)
+        return cells.reserve(method, [], process, mean.inverse_information.between(gradients))

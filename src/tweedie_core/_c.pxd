@@ -1,0 +1,117 @@
+# The C kernels, as Cython sees them. The headers document them.
+from libc.stddef cimport ptrdiff_t
+from libc.stdint cimport int32_t, int64_t
+
+
+cdef extern from "distribution/density.h" nogil:
+    ctypedef struct tw_power:
+        double p
+
+    enum:
+        TW_JET
+    double TW_MARGINAL
+
+    void tw_power_prepare(tw_power *power, double p)
+    void tw_log_density(tw_power *power, double y, double count, double mu, double phi,
+                        int derivatives, double *jet)
+    double tw_unit_deviance(const tw_power *power, double y, double mu)
+    double tw_expected_count(tw_power *power, double y, double phi)
+
+
+cdef extern from "distribution/elementary.h" nogil:
+    double tw_exp(double x)
+
+
+cdef extern from "distribution/tails.h" nogil:
+    ctypedef struct tw_tails:
+        double log_lower, log_upper
+
+    tw_tails tw_both_tails(tw_power *power, double y, double mu, double phi)
+    double tw_quantile(tw_power *power, double probability, double mu, double phi, int upper)
+    double tw_stop_loss(tw_power *power, double y, double mu, double phi)
+    double tw_limited_mean(tw_power *power, double y, double mu, double phi)
+
+
+cdef extern from "vector/kernels.h" nogil:
+    enum:
+        TW_LOG_DENSITY
+        TW_LOG_DENSITY_JET
+        TW_DEVIANCE
+        TW_SCALARS
+
+    ctypedef struct tw_strided:
+        const double *data
+        ptrdiff_t stride
+
+    ctypedef struct tw_density_job:
+        ptrdiff_t size
+        tw_strided y, mu, phi, count, weight
+        double p
+        int wanted, shared
+        double *out
+        ptrdiff_t out_stride
+        double *sums
+
+    ctypedef struct tw_term:
+        const void *codes
+        int width
+        ptrdiff_t levels, first
+        const double *values
+
+    ctypedef struct tw_design:
+        ptrdiff_t columns, dense, numerics, terms
+        const tw_strided *numeric
+        const tw_term *term
+        const int64_t *sparse_starts
+        const int32_t *sparse_columns
+        const double *sparse_values
+
+    ctypedef struct tw_loss:
+        const double *coefficients
+        const double *offset
+        const double *a
+        const double *b
+        double alpha, beta, curvature_u, curvature_v
+        const double *log_factor
+        double factor_rate
+        const double *gradient
+        const double *curvature
+
+    ctypedef struct tw_sums:
+        double *predictor
+        double *scalars
+        double *gradient
+        double *tilt
+        double *matrix
+        double *diagonal
+
+    ctypedef struct tw_kernels:
+        const char *name
+        ptrdiff_t (*density)(const tw_density_job *job) noexcept nogil
+        int (*sweep)(const tw_design *design, const tw_loss *loss, ptrdiff_t start,
+                     ptrdiff_t stop, const tw_sums *sums) noexcept nogil
+        void (*outer_products)(const double **columns, ptrdiff_t size, int rows,
+                               double *matrix) noexcept nogil
+
+    const tw_kernels *tw_kernel_set(int level)
+
+
+cdef inline const tw_kernels *kernels_at(int level) except NULL:
+    cdef const tw_kernels *kernels = tw_kernel_set(level)
+    if kernels == NULL:
+        raise ValueError(f"this processor has no instruction set number {level}")
+    return kernels
+
+
+cdef inline tw_strided strided(const double[:] array, ptrdiff_t size) except *:
+    """An array of `size` values, or of one that stands for all. None gives a null pointer."""
+    cdef tw_strided result = tw_strided(NULL, 0)
+    if array is None or size == 0:
+        return result
+    if array.shape[0] != size and array.shape[0] != 1:
+        raise ValueError(f"expected {size} values, not {array.shape[0]}")
+    result.data = &array[0]
+    if array.strides[0] % 8 or <size_t>result.data % 8:
+        raise ValueError("the array is not aligned")
+    result.stride = array.strides[0] // 8 if array.shape[0] > 1 else 0
+    return result

@@ -1,0 +1,8 @@
+from tweedie_core cimport _c
+
+
+cdef class Columns:
+    cdef _c.tw_design design
+    cdef readonly Py_ssize_t rows
+    cdef list views
+    cdef const double *_values(self, const double[::1] array) except? NULL

@@ -1,0 +1,21 @@
+from typing import Any
+
+from numpy.typing import NDArray
+
+class Columns:
+    def __init__(
+        self,
+        rows: int,
+        numerics: list[NDArray[Any]],
+        terms: list[Any],
+        sparse: tuple[NDArray[Any], NDArray[Any], NDArray[Any], int] | None,
+    ) -> None: ...
+    @property
+    def rows(self) -> int: ...
+    @property
+    def columns(self) -> int: ...
+    @property
+    def dense(self) -> int: ...
+    def sweep(self, start: int, stop: int, level: int, **arrays: Any) -> None: ...
+
+def mark_levels(codes: NDArray[Any], seen: NDArray[Any]) -> None: ...

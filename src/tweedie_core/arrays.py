@@ -1,0 +1,258 @@
+"""The distribution's functions on arrays. Arguments broadcast, and NaN in gives NaN out."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from tweedie_core import parallel
+from tweedie_core._pointwise import Function, evaluate
+
+Floats: TypeAlias = NDArray[np.float64]
+
+# From this many points on, sharing a table of the series costs less than summing each.
+_TABLE_PAYS = 1500
+_COMPOUND_ONLY = (Function.STOP_LOSS, Function.LIMITED_MEAN, Function.EXPECTED_COUNT)
+
+
+def as_floats(values: ArrayLike, name: str) -> Floats:
+    """Return `values` as an aligned float64 array, or raise an error that names them."""
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind not in "biufO":
+            raise TypeError(f"it holds {array.dtype}")
+        array = array.astype(np.float64, copy=False)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise ValueError(f"{name} must be real numbers: {error}") from None
+    if isinstance(values, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(values), np.nan, array)
+    return array if array.flags.aligned else array.copy()
+
+
+def _refuse(name: str, rule: str, values: Floats, wrong: NDArray[np.bool_]) -> None:
+    if wrong.any():
+        more = f" ({wrong.sum():,} of {wrong.size:,} values)" if wrong.size > 1 else ""
+        first = np.broadcast_to(values, wrong.shape)[wrong].flat[0]
+        raise ValueError(f"{name} must be {rule}, not {first:g}{more}")
+
+
+def _all_positive(values: Floats) -> bool:
+    return values.size == 0 or bool(values.min() > 0 and values.max() < np.inf)
+
+
+def check_parameters(mu: Floats, phi: Floats, p: Floats) -> None:
+    """Raise a ValueError that names any parameter outside the family. NaN passes."""
+    _refuse("p", "0, or finite and at least 1", p, (p < 1) & (p != 0) | np.isinf(p))
+    if not _all_positive(phi):
+        _refuse("phi", "positive and finite", phi, (phi <= 0) | np.isinf(phi))
+    if not _all_positive(mu):
+        _refuse("mu", "positive and finite", mu, (mu <= 0) & (p != 0) | np.isinf(mu))
+
+
+def check_compound(p: Floats) -> None:
+    """Raise a ValueError unless the law is a compound Poisson one."""
+    _refuse("p", "between 1 and 2, where claims can be counted", p, (p <= 1) | (p >= 2))
+
+
+def common_shape(arrays: dict[str, Floats]) -> tuple[int, ...]:
+    """Return the shape that the arrays broadcast to."""
+    try:
+        return np.broadcast(*arrays.values()).shape
+    except ValueError:
+        shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
+        raise ValueError(f"the shapes do not broadcast: {shapes}") from None
+
+
+def flatten(array: Floats, shape: tuple[int, ...]) -> Floats:
+    """Return the broadcast array in one dimension, or one value that stands for all."""
+    return (array if array.size == 1 else np.broadcast_to(array, shape)).reshape(-1)
+
+
+def span(array: Any, start: int, stop: int) -> Any:
+    """Return part of a flattened array."""
+    return array if array is None or array.size == 1 else array[start:stop]
+
+
+def _chunk_length(function: Function, p: Floats) -> int:
+    """Points per task: few enough for a prompt Ctrl-C, and many enough to share a table."""
+    if function == Function.DEVIANCE or (function < Function.DEVIANCE and p.size == 1):
+        return 1 << 18
+    return 256 if function in {Function.PPF, Function.ISF} else 1024
+
+
+def _apply(
+    function: Function,
+    given: dict[str, ArrayLike],
+    out: Floats | None,
+    threads: int | None,
+) -> Floats:
+    arrays = {name: as_floats(values, name) for name, values in given.items()}
+    shape = common_shape(arrays)
+    flat = {name: flatten(array, shape) for name, array in arrays.items()}
+    x, count, one = next(iter(flat.values())), flat.get("n"), np.ones(1)
+    mu, phi, p = flat.get("mu", one), flat.get("phi", one), flat["p"]
+    if p.size > 1 and p[0] == p[-1] and (p == p[0]).all():
+        p = p[:1]
+    if count is not None:
+        count = np.maximum(count, -1.0)
+
+    outputs = 6 if function == Function.LOG_DENSITY_JET else 1
+    full_shape = (6, *shape) if outputs == 6 else shape
+    if out is not None and not (
+        isinstance(out, np.ndarray)
+        and (out.shape, out.dtype.str) == (full_shape, np.dtype(float).str)
+        and out.flags.writeable
+    ):
+        raise ValueError(f"out must be a writeable float64 array of shape {full_shape}")
+    direct = (
+        out is not None
+        and out.flags.carray
+        and not any(np.may_share_memory(out, array) for array in arrays.values())
+    )
+    result = out if direct and out is not None else np.empty(full_shape)
+    table = np.asarray(result).reshape(outputs, -1)
+    size = table.shape[1]
+
+    def task(part: tuple[int, int]) -> int:
+        inputs = [span(array, *part) for array in (x, mu, phi, p, count)]
+        return evaluate(
+            function, inputs[0], inputs[1], inputs[2], inputs[3], inputs[4], None,
+            part[1] - part[0], table[:, part[0] : part[1]], None, size >= _TABLE_PAYS,
+            parallel.level,
+        )  # fmt: skip
+
+    parts = parallel.chunks(size, _chunk_length(function, p))
+    # The kernels give NaN for a bad argument, so only then is there a cause to look for.
+    if sum(parallel.run(task, parts, parallel.thread_count(threads))):
+        check_parameters(mu, phi, p)
+        if count is not None or function in _COMPOUND_ONLY:
+            check_compound(p)
+        if "q" in flat:
+            _refuse("q", "between 0 and 1", x, (x < 0) | (x > 1))
+        if function == Function.EXPECTED_COUNT:
+            _refuse("y", "at least 0", x, x < 0)
+    if out is None:
+        return result
+    if not direct:
+        out[...] = result
+    return out
+
+
+def _elementwise(
+    name: str, function: Function, argument: str, summary: str
+) -> Callable[..., Floats]:
+    def apply(
+        x: ArrayLike,
+        /,
+        mu: ArrayLike,
+        phi: ArrayLike,
+        p: ArrayLike,
+        *,
+        out: Floats | None = None,
+        threads: int | None = None,
+    ) -> Floats:
+        return _apply(function, {argument: x, "mu": mu, "phi": phi, "p": p}, out, threads)
+
+    apply.__name__ = apply.__qualname__ = name
+    apply.__doc__ = f"{summary}, at {argument} = x."
+    return apply
+
+
+logpdf = _elementwise("logpdf", Function.LOG_DENSITY, "y", "The log density, or log mass")
+logcdf = _elementwise("logcdf", Function.LOGCDF, "y", "log P(Y <= y)")
+logsf = _elementwise("logsf", Function.LOGSF, "y", "log P(Y > y)")
+cdf = _elementwise("cdf", Function.CDF, "y", "P(Y <= y)")
+sf = _elementwise("sf", Function.SF, "y", "P(Y > y)")
+ppf = _elementwise("ppf", Function.PPF, "q", "The least y with P(Y <= y) >= q")
+isf = _elementwise("isf", Function.ISF, "q", "The least y with P(Y > y) <= q")
+stop_loss = _elementwise("stop_loss", Function.STOP_LOSS, "y", "E max(Y - y, 0) for 1 < p < 2")
+limited_mean = _elementwise("limited_mean", Function.LIMITED_MEAN, "y", "E min(Y, y) for 1 < p < 2")
+
+
+def joint_logpdf(
+    y: ArrayLike,
+    n: ArrayLike,
+    mu: ArrayLike,
+    phi: ArrayLike,
+    p: ArrayLike,
+    *,
+    out: Floats | None = None,
+    threads: int | None = None,
+) -> Floats:
+    """Return the joint log density of Y and N (Jørgensen and de Souza 1994, equation 11)."""
+    return _apply(
+        Function.LOG_DENSITY, {"y": y, "n": n, "mu": mu, "phi": phi, "p": p}, out, threads
+    )
+
+
+def logpdf_derivatives(
+    y: ArrayLike,
+    mu: ArrayLike,
+    phi: ArrayLike,
+    p: ArrayLike,
+    *,
+    n: ArrayLike | None = None,
+    out: Floats | None = None,
+    threads: int | None = None,
+) -> Floats:
+    """Return the log density with its first and second derivatives in s = log(phi) and p.
+
+    The first axis holds six results: the value, d/ds, d/dp, d2/ds2, d2/dsdp and d2/dp2. With
+    the counts `n` they are those of the joint density. Those that do not exist are NaN: the
+    ones in p at p = 0, and all at p = 1.
+    """
+    given = {"y": y, "mu": mu, "phi": phi, "p": p} | ({} if n is None else {"n": n})
+    return _apply(Function.LOG_DENSITY_JET, given, out, threads)
+
+
+def unit_deviance(
+    y: ArrayLike,
+    mu: ArrayLike,
+    p: ArrayLike,
+    *,
+    out: Floats | None = None,
+    threads: int | None = None,
+) -> Floats:
+    """Return the unit deviance d(y, mu), which is infinite outside the support."""
+    return _apply(Function.DEVIANCE, {"y": y, "mu": mu, "p": p}, out, threads)
+
+
+def expected_count(
+    y: ArrayLike,
+    phi: ArrayLike,
+    p: ArrayLike,
+    *,
+    out: Floats | None = None,
+    threads: int | None = None,
+) -> Floats:
+    """Return E(N | Y = y), which is free of mu (Jørgensen and de Souza 1994, equation 14)."""
+    return _apply(Function.EXPECTED_COUNT, {"y": y, "phi": phi, "p": p}, out, threads)
+
+
+def _total(
+    function: Function, y: Floats, mu: Floats, phi: Floats, p: float, *rest: Any, threads: int
+) -> Floats:
+    def task(part: tuple[int, int]) -> Floats:
+        sums = np.zeros(6 if function == Function.LOG_DENSITY_JET else 1)
+        inputs = [span(array, *part) for array in (y, mu, phi, *rest)]
+        evaluate(
+            function, inputs[0], inputs[1], inputs[2], np.array([p], float), inputs[3], inputs[4],
+            part[1] - part[0], None, sums, y.size >= _TABLE_PAYS, parallel.level,
+        )  # fmt: skip
+        return sums
+
+    totals: Floats = np.sum(parallel.run(task, parallel.split(y.size, threads, 8192), threads), 0)
+    return totals
+
+
+def total_derivatives(
+    y: Floats, mu: Floats, phi: Floats, p: float, n: Floats | None, weight: Floats, threads: int
+) -> Floats:
+    """Sum `logpdf_derivatives` over rows with dispersions phi / weight. Nothing is checked."""
+    return _total(Function.LOG_DENSITY_JET, y, mu, phi, p, n, weight, threads=threads)
+
+
+def total_deviance(y: Floats, mu: Floats, p: float, weight: Floats, threads: int) -> float:
+    """Sum the weighted unit deviances. Nothing is checked."""
+    return float(_total(Function.DEVIANCE, y, mu, np.ones(1), p, None, weight, threads=threads)[0])

@@ -1,0 +1,79 @@
+"""X' diag(h) X, stored so that a factor of many levels costs memory linear in them."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tweedie_core.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Gram:
+    """A symmetric matrix whose last block is diagonal.
+
+    Attributes
+    ----------
+    left : ndarray of shape (columns, dense)
+        Its first `dense` columns, in full.
+    tail : ndarray of shape (columns - dense,)
+        The diagonal of the rest.
+    """
+
+    left: Floats
+    tail: Floats
+
+    @classmethod
+    def from_lower(cls, left: Floats, tail: Floats) -> Self:
+        """Complete, in place, a matrix that is zero above its diagonal."""
+        square = left[: left.shape[1]]
+        diagonal = square.diagonal().copy()
+        square += square.T
+        np.fill_diagonal(square, diagonal)
+        return cls(left, tail)
+
+    @property
+    def dense(self) -> int:
+        return int(self.left.shape[1])
+
+    def __add__(self, other: "Gram") -> "Gram":
+        return Gram(self.left + other.left, self.tail + other.tail)
+
+    def __mul__(self, factor: float) -> "Gram":
+        return Gram(self.left * factor, self.tail * factor)
+
+    def __matmul__(self, vector: Floats) -> Floats:
+        product = self.left @ vector[: self.dense]
+        product[: self.dense] += vector[self.dense :] @ self.left[self.dense :]
+        product[self.dense :] += self.tail * vector[self.dense :]
+        return product
+
+    def diagonal(self) -> Floats:
+        return np.concatenate([self.left.diagonal(), self.tail])
+
+    def plus_diagonal(self, extra: Floats) -> "Gram":
+        left = self.left.copy()
+        np.fill_diagonal(left[: self.dense], left.diagonal() + extra[: self.dense])
+        return Gram(left, self.tail + extra[self.dense :])
+
+    def eliminate_tail(
+        self, chosen: NDArray[np.bool_]
+    ) -> tuple[NDArray[np.intp], NDArray[np.intp], Floats, Floats]:
+        """Eliminate the diagonal block from the chosen rows and columns.
+
+        Returns the chosen positions before and in that block, the Schur complement, and the
+        block's rows over their diagonal entries.
+        """
+        (head,), (tail,) = chosen[: self.dense].nonzero(), chosen[self.dense :].nonzero()
+        left = self.left[:, head]
+        cross = left[self.dense + tail]
+        slopes = cross / self.tail[tail, None]
+        return head, self.dense + tail, left[head] - cross.T @ slopes, slopes
+
+    def toarray(self) -> Floats:
+        size, dense = self.left.shape
+        full = np.zeros((size, size))
+        full[:, :dense], full[:dense, dense:] = self.left, self.left[dense:].T
+        np.fill_diagonal(full[dense:, dense:], self.tail)
+        return full

@@ -1,0 +1,163 @@
+"""A design matrix that keeps factors as codes, and the threaded passes over its rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tweedie_core import parallel
+from tweedie_core._rows import Columns, mark_levels
+from tweedie_core.arrays import Floats
+from tweedie_core.gram import Gram
+
+# Waking a thread costs about as much as this many rows.
+_LEAST_ROWS = 12_000
+
+
+class Term(NamedTuple):
+    """One column per level. Row i holds values[i], or 1, in the column of codes[i]."""
+
+    codes: NDArray[Any]
+    levels: int
+    values: Floats | None = None
+
+
+@dataclass(frozen=True)
+class Sums:
+    """What one pass gives. Sums over separate rows add.
+
+    ``vector/kernels.h`` defines u and t. `moments` holds the sums of u, u t and u t^2, and
+    `magnitude` is the size of the parts of `objective`, which bounds its rounding.
+    """
+
+    objective: float
+    magnitude: float
+    moments: Floats
+    gradient: Floats
+    tilt: Floats
+    matrix: Gram
+
+    def __add__(self, other: Self) -> Self:
+        return type(self)(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
+
+
+class Matrix:
+    """The constant, numeric columns, sparse columns and terms, in that order.
+
+    Parameters
+    ----------
+    rows : int
+    numerics : sequence of ndarray
+        They are read in place, at any stride.
+    terms : sequence of Term
+        The last one's block of a Gram matrix is stored as a diagonal: put the largest there.
+    sparse : scipy.sparse.csr_array, optional
+        In canonical form. Not together with `terms`.
+    """
+
+    def __init__(
+        self, rows: int, numerics: Sequence[Floats], terms: Sequence[Term], sparse: Any = None
+    ) -> None:
+        self.rows, self.numerics, self.terms = rows, list(numerics), list(terms)
+        self.sparse = sparse
+        compressed = None
+        if sparse is not None:
+            compressed = (
+                sparse.indptr.astype(np.int64, copy=False),
+                sparse.indices.astype(np.int32, copy=False),
+                sparse.data,
+                sparse.shape[1],
+            )
+        self.pointers = Columns(rows, self.numerics, self.terms, compressed)
+        self.columns, self.dense = self.pointers.columns, self.pointers.dense
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Matrix, (self.rows, self.numerics, self.terms, self.sparse)
+
+    def take(self, index: NDArray[np.intp], threads: int) -> "Matrix":
+        """Return a copy of some rows."""
+        arrays = [*self.numerics, *(x for t in self.terms for x in (t.codes, t.values))]
+        taken = iter(take_rows(arrays, index, threads))
+        numerics = [next(taken) for _ in self.numerics]
+        terms = [Term(next(taken), term.levels, next(taken)) for term in self.terms]
+        sparse = None if self.sparse is None else self.sparse[index]
+        return Matrix(index.size, numerics, terms, sparse)
+
+    def predictor(self, coefficients: Floats, offset: Floats | None, threads: int) -> Floats:
+        """Return X coefficients + offset."""
+        eta = np.empty(self.rows)
+        parallel.run(
+            lambda part: self.pointers.sweep(
+                *part, parallel.level, coefficients=coefficients, offset=offset, predictor=eta
+            ),
+            parallel.split(self.rows, threads, 2 * _LEAST_ROWS),
+            threads,
+        )
+        return eta
+
+    def products(self, gradient: Floats, curvature: Floats | None, threads: int) -> Sums:
+        """Return X' gradient and, unless `curvature` is None, X' diag(curvature) X."""
+        return self.sums(
+            threads,
+            with_matrix=curvature is not None,
+            gradient_weight=gradient,
+            curvature_weight=curvature,
+        )
+
+    def sums(
+        self, threads: int, *, with_matrix: bool = True, with_tilt: bool = False, **loss: Any
+    ) -> Sums:
+        """Run the fused pass for a loss, whose fields are those of ``tw_loss`` in C.
+
+        Fixed spans of rows are summed apart and added in order, so that a run repeats to the
+        bit. Sums that were not asked for come back as zeros, or empty.
+        """
+        columns, dense = self.columns, self.dense
+        shape = (columns, dense) if with_matrix else (0, 0)
+        edges = np.cumsum([0, 5, columns, columns, shape[0] * shape[1], shape[0] - shape[1]])
+
+        def task(part: tuple[int, int]) -> Floats:
+            out = np.zeros(edges[-1])
+            self.pointers.sweep(
+                *part,
+                parallel.level,
+                scalars=out[:5],
+                gradient=out[5 : edges[2]],
+                tilt=out[edges[2] : edges[3]] if with_tilt else None,
+                matrix=out[edges[3] : edges[4]] if with_matrix else None,
+                diagonal=out[edges[4] :] if with_matrix else None,
+                **loss,
+            )
+            return out
+
+        least = max(_LEAST_ROWS * 8 // (4 + len(self.numerics)), int(edges[-1]) // 16, 256)
+        # More parts than threads let a faster core take more, but each has tables to set up.
+        parts = threads * min(4, max(1, self.rows // (threads * (8 * least + 2 * int(edges[-1])))))
+        spans = parallel.split(self.rows, parts if threads > 1 else 1, least)
+        total, *others = parallel.run(task, spans, threads)
+        with np.errstate(all="ignore"):  # a trial step may overflow, which the solver sees
+            for other in others:
+                total += other
+            matrix = Gram.from_lower(total[edges[3] : edges[4]].reshape(shape), total[edges[4] :])
+        gradient, tilt = total[5 : edges[2]], total[edges[2] : edges[3]]
+        return Sums(float(total[0]), float(total[1]), total[2:5], gradient, tilt, matrix)
+
+
+def take_rows(arrays: Sequence[Any], index: NDArray[np.intp], threads: int) -> list[Any]:
+    """Return the same rows of several arrays, any of which may be None."""
+
+    def take(array: Any) -> Any:
+        if array is None:
+            return None
+        return array.take(index) if array.flags.c_contiguous else array[index]
+
+    return parallel.run(take, arrays, threads if index.size > _LEAST_ROWS else 1)
+
+
+def levels_seen(codes: NDArray[Any], levels: int) -> NDArray[np.bool_]:
+    """Return which of the levels occur, and in one more entry whether any code is negative."""
+    seen = np.zeros(levels + 1, np.uint8)
+    mark_levels(codes.view(f"u{codes.itemsize}"), seen)
+    return seen.view(np.bool_)

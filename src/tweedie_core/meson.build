@@ -1,0 +1,39 @@
+subdir('distribution')
+subdir('vector')
+
+# Cython finds the package's own .pxd files from the source root.
+foreach name : ['_clusters', '_pointwise', '_rows', '_triangles', 'scalar']
+  python.extension_module(
+    name,
+    name + '.pyx',
+    cython_args: [
+      '-I', meson.current_source_dir() / '..',
+      '--module-name', 'tweedie_core.' + name,
+    ],
+    include_directories: '.',
+    link_with: [vector, distribution],
+    dependencies: libm,
+    subdir: 'tweedie_core',
+    install: true,
+  )
+endforeach
+
+python.install_sources(
+  [
+    '__init__.py',
+    '_clusters.pyi',
+    '_pointwise.pyi',
+    '_rows.pyi',
+    '_triangles.pyi',
+    'arrays.py',
+    'clusters.py',
+    'gram.py',
+    'matrix.py',
+    'parallel.py',
+    'py.typed',
+    'sampling.py',
+    'scalar.pxd',
+    'scalar.pyi',
+  ],
+  subdir: 'tweedie_core',
+)

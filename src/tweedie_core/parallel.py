@@ -1,0 +1,103 @@
+"""Where kernels run: on which instruction set, and on how many threads.
+
+The kernels release the GIL, so a pool of Python threads is enough. Unlike OpenMP's, it can be
+started afresh after ``fork``.
+"""
+
+import operator
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+from tweedie_core._pointwise import instruction_sets
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_MOST_THREADS = 256
+
+
+def _chosen_level() -> int:
+    available = instruction_sets()
+    name = os.environ.get("TWEEDIE_INSTRUCTIONS") or available[-1]
+    if name not in available:
+        raise ValueError(f"TWEEDIE_INSTRUCTIONS is {name!r}, but this processor runs {available}")
+    return available.index(name)
+
+
+def _start_pool() -> None:
+    global _pool  # noqa: PLW0603
+    _pool = ThreadPoolExecutor(_MOST_THREADS, thread_name_prefix="tweedie")
+
+
+level = _chosen_level()
+_pool: ThreadPoolExecutor
+_start_pool()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_start_pool)
+
+
+def instruction_set() -> str:
+    """Return the name of the vector code in use: "portable", "avx2" or "avx512"."""
+    return instruction_sets()[level]
+
+
+def thread_count(threads: int | None) -> int:
+    """Return `threads`, checked, or for None the cores that the process may use."""
+    if threads is None:
+        if hasattr(os, "sched_getaffinity"):
+            return min(len(os.sched_getaffinity(0)), _MOST_THREADS)
+        return min(os.cpu_count() or 1, _MOST_THREADS)
+    if not hasattr(threads, "__index__") or threads < 1:
+        raise ValueError(f"threads must be a whole number of at least 1, not {threads!r}")
+    return min(operator.index(threads), _MOST_THREADS)
+
+
+def split(size: int, threads: int, least: int) -> list[tuple[int, int]]:
+    """Cut range(size) into at most one span per thread, each of at least `least` items."""
+    parts = max(1, min(threads, size // least))
+    return [(size * k // parts, size * (k + 1) // parts) for k in range(parts)]
+
+
+def chunks(size: int, length: int) -> list[tuple[int, int]]:
+    """Cut range(size) into spans of at most `length`, whatever the number of threads."""
+    parts = max(1, -(-size // length))
+    return split(size, parts + parts % 2 if parts > 1 else 1, 1)
+
+
+def run(task: Callable[[Item], Result], items: Sequence[Item], threads: int) -> list[Result]:
+    """Apply `task` to each item, and return the results in the items' order.
+
+    The calling thread works too, so nested calls cannot deadlock, and Ctrl-C takes effect after
+    the items in hand.
+    """
+    if threads == 1 or len(items) <= 1:
+        return [task(item) for item in items]
+    results: dict[int, Result] = {}
+    pending = list(reversed(range(len(items))))
+
+    def work() -> None:
+        try:
+            while True:
+                try:
+                    index = pending.pop()
+                except IndexError:
+                    return
+                results[index] = task(items[index])
+        finally:
+            pending.clear()
+
+    helpers = []
+    try:
+        for _ in range(min(threads, len(items)) - 1):
+            helpers.append(_pool.submit(work))  # noqa: PERF401
+    except RuntimeError:  # the interpreter is shutting down, or has no thread to spare
+        pass
+    try:
+        work()
+    finally:
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+    return [results[index] for index in range(len(items))]

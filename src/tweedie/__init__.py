@@ -8,6 +8,7 @@ from tweedie.errors import ConvergenceWarning, DataError, DataWarning
 
 if TYPE_CHECKING:
     from tweedie import datasets, plots, reserving
+    from tweedie.boosting import fit_dispersion
     from tweedie.io.tables import read_table
     from tweedie.loading import load
     from tweedie.models.double_glm import double_glm
@@ -27,6 +28,9 @@ _LAZY = {
     "compare": "models.hypotheses",
     "datasets": "datasets",
     "double_glm": "models.double_glm",
+    "fit_dispersion": "boosting",
+    "neural": "neural",
+    "sklearn": "sklearn",
     "frequency_severity": "models.frequency_severity",
     "gee": "models.gee",
     "glm": "models.glm",
@@ -49,6 +53,7 @@ __all__ = [
     "compare",
     "datasets",
     "double_glm",
+    "fit_dispersion",
     "frequency_severity",
     "gee",
     "glm",

@@ -228,7 +228,8 @@ class Tweedie:
             raise DataError("y must be finite and at least 0.")
         # The ratio is free of mu, and at mu = y neither density has a large exponent to cancel.
         centred = Tweedie(np.where(amounts > 0, amounts, 1) + 0 * self.mu, self.phi, self.p)
-        return np.exp(centred.joint_logpdf(amounts, n) - centred.logpdf(amounts))
+        ratio = np.exp(centred.joint_logpdf(amounts, n) - centred.logpdf(amounts))
+        return np.where(amounts == 0, np.rint(ratio), ratio)[()]
 
     def count_mean(self, y: ArrayLike) -> Any:
         """Return E(N | Y = y) (Jørgensen and de Souza 1994, equation 14)."""

@@ -17,6 +17,10 @@ class DataError(ValueError):
     """The input cannot be used as it is."""
 
 
+class PerfectFitError(DataError):
+    """The model leaves no residual, so nothing can be learnt of the dispersion."""
+
+
 class DataWarning(UserWarning):
     """The input is doubtful, or part of it was left out."""
 

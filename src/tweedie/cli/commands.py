@@ -152,7 +152,7 @@ def predict(options: Namespace, progress: Progress) -> None:
     if not isinstance(model, tw.Fit):
         raise DataError(f"{options.model} holds a reserve, which scores no rows.")
     progress.stage("Reading")
-    encoders = [e for part in model._parts.values() for e in part.layout.encoders.values()]
+    encoders = [e for part in model._parts.values() for e in part.inputs.layout.encoders.values()]
     texts = [e.variable.name for e in encoders if any(isinstance(x, str) for x in e.levels or [])]
     reading = _given(options, _READING)
     reading["text"] = [*options.text, *texts]

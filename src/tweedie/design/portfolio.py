@@ -9,6 +9,8 @@ import numpy as np
 from tweedie.design import problems
 from tweedie.design.aliasing import aliased_columns, weak_columns
 from tweedie.design.coding import Coding, choose_base, contrasts, is_plain
+from tweedie.design.encoders import Encoder
+from tweedie.design.formula import Formula
 from tweedie.design.frames import Mask
 from tweedie.design.layout import Layout
 from tweedie.design.parts import Parts
@@ -193,6 +195,18 @@ def prepare(
     return Portfolio(
         rows, coding, survey, constant, penalty, rank, *conditioner.shear(), has_offset
     )
+
+
+def input_rows(
+    sample: Sample, formula: Formula, encoders: Mapping[str, Encoder]
+) -> tuple[Rows, Coding]:
+    """Encode rows for a model that takes every column as it is, such as a network."""
+    layout = Layout(formula, encoders)
+    rows: Parts[Rows] = Parts([Rows.encode(sample, layout)])
+    survey, none = _checked_survey(rows, layout), np.zeros(layout.columns, bool)
+    exposure = survey.gram.diagonal()
+    bases = _bases(layout, rows, exposure, survey.amounts, {})
+    return rows.items[0], Coding(layout, bases, ~none, none, none, exposure)
 
 
 def coding_notes(coding: Coding) -> list[str]:

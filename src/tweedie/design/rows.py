@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from tweedie.design.footprint import footprint
 from tweedie.design.layout import Layout
 from tweedie.design.sample import Sample
 from tweedie_core.arrays import Floats
@@ -65,6 +66,9 @@ class Rows:
     @property
     def threads(self) -> int:
         return self.sample.threads
+
+    def __sizeof__(self) -> int:
+        return footprint(self)
 
     @classmethod
     def encode(cls, sample: Sample, layout: Layout) -> "Rows":

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tweedie.design.expressions import Expression, parse_python
+from tweedie.design.footprint import footprint
 from tweedie.design.formula import Variable
 from tweedie.design.frames import (
     Coded,
@@ -43,6 +44,7 @@ class Request:
     threads: int = 1
     keys: Mapping[str, Any] = field(default_factory=dict)
     signed: bool = False  # whether negative amounts are allowed
+    shared: bool = True  # whether the user keeps the frame, and so might change it
 
 
 @dataclass(frozen=True)
@@ -84,6 +86,20 @@ class Sample:
             owners=[],
         )
 
+    def of_counts(self) -> "Sample":
+        """Return the rows with their claim counts as the response."""
+        assert self.counts is not None
+        return replace(self, total=self.counts, counts=None)
+
+    def of_claims(self) -> "Sample":
+        """Return the rows that have a claim, with the mean claim as the rate."""
+        claims = self.take(self.nonzero)
+        assert claims.counts is not None
+        return replace(claims, weight=claims.counts, offset=None)
+
+    def __sizeof__(self) -> int:
+        return footprint(self)
+
     def account(self) -> tuple[int, list[Problem]]:
         return self.rows_given, self.problems
 
@@ -108,6 +124,15 @@ def _typed(variable: Variable, values: Column) -> Column:
     return as_numbers(values, variable.expression.text)
 
 
+def columns_used(table: Table, request: Request) -> tuple[dict[str, Expression], list[str]]:
+    """Return the roles and keys that are given as text, and all the columns to be read."""
+    given = {**request.roles, **request.keys}
+    named = {k: _role_expression(table, text) for k, text in given.items() if isinstance(text, str)}
+    variables = request.variables if table.sparse is None else []
+    expressions = [*named.values(), *(variable.expression for variable in variables)]
+    return named, list(dict.fromkeys(name for each in expressions for name in each.columns))
+
+
 class Reading:
     """Everything that a request names, evaluated on every row of a frame."""
 
@@ -116,13 +141,7 @@ class Reading:
         variables = request.variables if table.sparse is None else []
         self.rows, self.threads = table.rows, request.threads if table.rows > 50_000 else 1
         given = {name: value for name, value in request.roles.items() if value is not None}
-        named = {
-            name: _role_expression(table, value)
-            for name, value in {**given, **request.keys}.items()
-            if isinstance(value, str)
-        }
-        expressions = [*named.values(), *(v.expression for v in variables)]
-        names = list(dict.fromkeys(name for each in expressions for name in each.columns))
+        named, names = columns_used(table, request)
         self.owners = [table.native(name) for name in names]
         read = parallel.run(
             lambda k: read_column(self.owners[k], names[k]), range(len(names)), self.threads
@@ -234,7 +253,7 @@ def read_sample(data: Any, request: Request) -> Sample:
         keys=reading.keys,
         rows_given=reading.rows,
         seen=reading.seen,
-        owners=reading.owners,
+        owners=reading.owners if request.shared else [],
     )
     if reading.is_complete() and _is_plainly_valid(sample, request):
         return sample

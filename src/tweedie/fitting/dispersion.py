@@ -7,7 +7,7 @@ import numpy as np
 
 from tweedie.design.portfolio import Portfolio
 from tweedie.design.rows import Rows
-from tweedie.errors import DataError
+from tweedie.errors import DataError, PerfectFitError
 from tweedie.fitting import passes
 from tweedie.fitting.mean import MeanFit
 from tweedie.fitting.passes import Point
@@ -72,7 +72,7 @@ def first_guess(portfolio: Portfolio, at: Point, zero_moments: Floats, joint: bo
     size = weight * (portfolio.survey.total / weight) ** (2 - at.p)
     saturated = portfolio.rank >= portfolio.survey.rows and not portfolio.ridge.any()
     if not joint and (saturated or not deviance > 1e-19 * size):
-        raise DataError(_PERFECT_FIT)
+        raise PerfectFitError(_PERFECT_FIT)
     return float(np.log((deviance + joint * size) / portfolio.survey.claim_rows))
 
 
@@ -100,7 +100,7 @@ def maximise(evaluate: Callable[[float], Floats], start: float, tolerance: float
         log_phi += min(max(step, -30), 30)
         if not low < log_phi < high:
             log_phi = (low + high) / 2
-    raise DataError(_PERFECT_FIT)
+    raise PerfectFitError(_PERFECT_FIT)
 
 
 def _poisson_loglik(rows: Rows, at: Point) -> float:

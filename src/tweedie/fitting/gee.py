@@ -65,8 +65,14 @@ class GEEFit:
 
 class _Equations:
     def __init__(
-        self, objective: MeanObjective, clusters: Parts[Clusters], structure: Structure, span: int
+        self,
+        objective: MeanObjective,
+        clusters: Parts[Clusters],
+        structure: Structure,
+        span: int,
+        start: Optimum,
     ) -> None:
+        self.degrees = objective.degrees(start.hessian.inverse())
         self.objective, self.structure, self.portfolio = objective, structure, objective.portfolio
         self.parts, self.largest = (
             self.portfolio.rows.zip(clusters),
@@ -81,7 +87,7 @@ class _Equations:
     def estimate(self, sums: dict[str, Any]) -> Any:
         """Return the moment estimate of the correlation."""
         products, pairs = sums["moments"]
-        rows, rank = self.portfolio.survey.rows, self.portfolio.rank
+        rows, rank = self.portfolio.survey.rows, self.degrees
         lost = np.where((pairs > rank) & (rows > rank), rank, 0)
         lower = products * (rows - lost) / np.maximum(sums["square"] * (pairs - lost), 1e-300)
         if self.structure == Structure.UNSTRUCTURED:
@@ -129,7 +135,7 @@ def solve(
     """
     check_size(*[objective.free.size] * 2)
     equations, beta = (
-        _Equations(objective, clusters, structure, span),
+        _Equations(objective, clusters, structure, span, start),
         start.coefficients + start.step,
     )
     estimate = equations.estimate(equations.sums(beta, 0.0, "moments"))

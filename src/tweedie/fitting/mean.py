@@ -133,6 +133,10 @@ class MeanObjective:
         tolerance = max(tolerance, tolerance_for(self.portfolio))
         return minimise(self, start, tolerance, sums, self.unit)
 
+    def degrees(self, inverse: Covariance) -> float:
+        """Return the trace of the hat matrix, given the inverse of the penalised information."""
+        return self.portfolio.rank - float(self.penalty @ inverse.variances())
+
     def finish(self, optimum: Optimum) -> MeanFit:
         """Take the last step, and find the expected information and the statistics there."""
         rows, at = self.portfolio.rows, self.at(optimum.coefficients + optimum.step)
@@ -152,6 +156,5 @@ class MeanObjective:
         deviance, pearson = rows.total(passes.claims_misfit, at)
         if moments[0]:
             deviance += 2 * moments[0] / alpha if alpha > 0 else np.inf
-        degrees = self.portfolio.rank - float(self.penalty @ inverse.variances())
         misfit = float(deviance), float(pearson + moments[0])
-        return MeanFit(at, moments, information, inverse, *misfit, degrees, optimum)
+        return MeanFit(at, moments, information, inverse, *misfit, self.degrees(inverse), optimum)

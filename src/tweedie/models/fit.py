@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, ClassVar
+from functools import cached_property, partial
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ import pandas as pd
 import tweedie_core as core
 from tweedie.design.formula import Variable
 from tweedie.design.frames import Column, Table, read_column
+from tweedie.design.partitions import is_dask, lazily
 from tweedie.design.portfolio import Portfolio, unused_levels
 from tweedie.design.sample import Sample
 from tweedie.distribution import Tweedie
@@ -31,6 +32,7 @@ from tweedie.models import hypotheses, residuals, simulation, state
 from tweedie.models.evaluation import Evaluation
 from tweedie.models.inputs import Inputs, row_index, spread
 from tweedie.models.job import Job
+from tweedie.models.network import Network
 from tweedie.models.predictor import Predictor
 from tweedie.models.relativities import rating_table
 from tweedie.report import html, pricing
@@ -186,6 +188,11 @@ class Fit:
         return list(dict.fromkeys(names))
 
     @property
+    def networks(self) -> dict[str, Network]:
+        """The network behind each part that has one, with its training `history`."""
+        return {name: part.network for name, part in self._parts.items() if part.network}
+
+    @property
     def p(self) -> float:
         return self._power.p
 
@@ -232,15 +239,25 @@ class Fit:
 
     @cached_property
     def _variables(self) -> list[Variable]:
-        layouts = [part.layout for part in self._parts.values()]
+        layouts = [part.inputs.layout for part in self._parts.values()]
         return list(
             {n: v for layout in layouts for n, v in layout.formula.variables.items()}.values()
         )
 
     def _refit_job(self) -> Job[Any]:
         if self._job is None:
-            raise DataError("A saved model holds no rows, and this needs them. Fit it again.")
+            raise DataError(
+                "This needs the rows of the fit, which a saved model or a network lacks."
+            )
         return self._job
+
+    def _without_rows(self) -> Self:
+        return replace(self, _job=None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Rows on a cluster cannot go into a pickle."""
+        remote = self._job is not None and not self._job.source.samples.is_local
+        return vars(self._without_rows() if remote else self)
 
     def _own_rows(self) -> Sample:
         if self._job is None or not self._job.source.samples.is_local:
@@ -280,7 +297,7 @@ class Fit:
         exposure: Any = None,
         offset: Any = None,
     ) -> Any:
-        """Return the expected rate of each row, as a NumPy array.
+        """Return the expected rate of each row, as a NumPy array or a lazy Dask Series.
 
         Parameters
         ----------
@@ -294,6 +311,13 @@ class Fit:
         exposure, offset : str, number or array, optional
             Default to the columns that the fit used.
         """
+        if is_dask(data):
+            model, how = (
+                self._without_rows(),
+                {"unseen": unseen, "exposure": exposure, "offset": offset},
+            )
+            model.predict(data._meta, total=total, **how)  # so that a wrong column is refused now
+            return lazily(data, partial(model.predict, total=total, **how))
         sample = self._new_rows(data, total, unseen, exposure, offset)
         rates = self._rates(sample, unseen)
         return spread(sample, rates * sample.weight if total else rates)
@@ -393,7 +417,7 @@ class Fit:
             return rate - mean
         if kind == "quantile":
             law = self._law(sample, unseen)
-            return residuals.quantile_residuals(rate, law, np.random.default_rng(rng))
+            return residuals.quantile_residuals(rate, law, rng)
         positive = np.where(mean == 0, 1, mean) if self.p else mean
         unit = residuals.UNIT_RESIDUALS[kind](rate, positive, self.p)
         if self.p:

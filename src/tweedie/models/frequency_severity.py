@@ -37,16 +37,9 @@ from tweedie_core.arrays import Floats
 _COUNT = "count effect"
 
 
-def _counts_sample(sample: Sample) -> Sample:
-    assert sample.counts is not None
-    return replace(sample, total=sample.counts, counts=None)
-
-
 def _claims_sample(sample: Sample) -> Sample:
-    claims = sample.take(sample.nonzero)
-    assert claims.counts is not None
-    values = claims.values | {_COUNT: claims.counts}
-    return replace(claims, values=values, weight=claims.counts, offset=None)
+    claims = sample.of_claims()
+    return replace(claims, values=claims.values | {_COUNT: claims.weight})
 
 
 def _claims_figures(pair: tuple[Rows, Rows], count: Point, size: Point, p: float) -> Floats:
@@ -100,9 +93,9 @@ class _Severity:
 
 @dataclass(frozen=True, kw_only=True)
 class FrequencySeverityJob(Job[FrequencySeverityFit]):
-    dependent: bool
-    balance: bool
-    scale: str | float
+    dependent: bool = False
+    balance: bool = False
+    scale: str | float = "pearson"
 
     def _severity(
         self, portfolio: Portfolio, counts: Portfolio, frequency: MeanFit, notes: list[str]
@@ -129,7 +122,7 @@ class FrequencySeverityJob(Job[FrequencySeverityFit]):
 
     def _fit(self) -> FrequencySeverityFit:
         samples, formula = self.source.samples, self.formulas["severity"]
-        counts = self.portfolio("frequency", samples.map(_counts_sample))
+        counts = self.portfolio("frequency", samples.map(Sample.of_counts))
         notes = coding_notes(counts.coding)
         frequency = _solve(counts, 1, notes)
 

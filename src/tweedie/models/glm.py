@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -126,11 +126,15 @@ class GLMFit(Fit):
     def _residual_weights(self, sample: Sample, unseen: str) -> Floats:
         return sample.weight
 
-    def _state(self) -> dict[str, Any]:
+    def _without_rows(self) -> Self:
         try:
-            found: Any = list(self._maximum)
+            found: tuple[float, float] | str = self._maximum
         except DataError as error:
             found = str(error)
+        return replace(self, _job=None, _dispersion=found)
+
+    def _state(self) -> dict[str, Any]:
+        found = self._without_rows()._dispersion
         return super()._state() | {"phi_and_loglik": envelope.pack(found)}
 
     @classmethod
@@ -318,11 +322,11 @@ def _glm(
     *,
     p: float | None,
     link_power: float,
-    scale: str | float,
     ridge: Any,
-    covariance: str | None,
-    groups: Any,
-    correction: bool,
+    scale: str | float = "pearson",
+    covariance: str | None = None,
+    groups: Any = None,
+    correction: bool = False,
     **reading: Any,
 ) -> GLMFit:
     p, scale = check_power(p), check_scale(scale)
@@ -346,6 +350,17 @@ def _glm(
         correction=correction,
         sparse=isinstance(data, ArrayTable) and data.sparse is not None,
     ).run()
+
+
+def glm_of_columns(table: Table, intercept: bool, roles: dict[str, Any], **options: Any) -> GLMFit:
+    """Fit a GLM with one term for each column of a table."""
+    names = list(map(str, table.names))
+    check_size(len(names), len(names))
+    variables = {name: Variable.column(name) for name in names}
+    text = f"y ~ {'1 + ' * intercept}{counted(len(names), 'column')}"
+    formula = Formula(text, None, intercept, tuple((name,) for name in names), variables)
+    matrix = names if isinstance(table, ArrayTable) else None
+    return _glm(table, formula, roles, matrix=matrix, **options)
 
 
 def glm(
@@ -408,10 +423,20 @@ def glm(
     parsed = parse(formula)
     roles = {"exposure": exposure, "weights": weights, "offset": offset, "counts": counts}
     return _glm(
-        data, parsed, {"response": parsed.response, **roles}, p=p, link_power=link_power,
-        scale=scale, ridge=ridge, covariance=covariance, groups=groups, correction=correction,
-        missing=missing, invalid=invalid, threads=threads,
-    )  # fmt: skip
+        data,
+        parsed,
+        {"response": parsed.response, **roles},
+        p=p,
+        link_power=link_power,
+        scale=scale,
+        ridge=ridge,
+        covariance=covariance,
+        groups=groups,
+        correction=correction,
+        missing=missing,
+        invalid=invalid,
+        threads=threads,
+    )
 
 
 def glm_arrays(
@@ -443,16 +468,21 @@ def glm_arrays(
         names = list(map(str, Table(X).names))
         if len(set(names)) < len(names):
             raise DataError("The columns of X must have different names.")
-    table = ArrayTable(X, names)
-    check_size(*[len(table.names)] * 2)
-    variables = {name: Variable.column(name) for name in table.names}
-    terms = tuple((name,) for name in variables)
-    formula = Formula(f"y ~ {counted(len(terms), 'column')}", None, False, terms, variables)
     if y is None:
         raise DataError("y must have one value per row.")
     roles = {"exposure": exposure, "weights": weights, "offset": offset, "counts": counts}
-    return _glm(
-        table, formula, {"response": y, **roles}, p=p, link_power=link_power, scale=scale,
-        ridge=ridge, covariance=covariance, groups=groups, correction=correction, missing=missing,
-        invalid=invalid, threads=threads, matrix=table.names,
-    )  # fmt: skip
+    return glm_of_columns(
+        ArrayTable(X, names),
+        False,
+        {"response": y, **roles},
+        p=p,
+        link_power=link_power,
+        scale=scale,
+        ridge=ridge,
+        covariance=covariance,
+        groups=groups,
+        correction=correction,
+        missing=missing,
+        invalid=invalid,
+        threads=threads,
+    )

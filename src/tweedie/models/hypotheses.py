@@ -208,6 +208,9 @@ def profile_grid(fit: "Fit", powers: Iterable[float] | None) -> list[float]:
 
 
 def profile(fit: "Fit", powers: Iterable[float] | None) -> Any:
+    for network in fit.networks.values():
+        if powers is None and network.powers.size:
+            return pd.DataFrame(network.powers, columns=["p", "loglik"], copy=True)
     job, grid = fit._refit_job(), profile_grid(fit, powers)
     with refitting():
         return pd.DataFrame({"p": grid, "loglik": [replace(job, p=p).run().loglik for p in grid]})

@@ -11,6 +11,8 @@ from tweedie.design import encoders, problems
 from tweedie.design.arrays import ArrayTable
 from tweedie.design.encoders import Encoder
 from tweedie.design.formula import Formula, Variable
+from tweedie.design.frames import Table
+from tweedie.design.partitions import as_parts
 from tweedie.design.parts import Parts
 from tweedie.design.portfolio import read_samples
 from tweedie.design.sample import Request, Sample, read_new
@@ -29,7 +31,11 @@ class Inputs:
     threads: int | None = None
 
     def _table(self, data: Any) -> Any:
-        if self.matrix is None or set(self.matrix) <= set(map(str, getattr(data, "columns", ()))):
+        if (
+            isinstance(data, Table)
+            or self.matrix is None
+            or set(self.matrix) <= set(map(str, getattr(data, "columns", ())))
+        ):
             return data
         return ArrayTable(data, self.matrix)
 
@@ -92,16 +98,16 @@ class Source:
         roles: dict[str, Any],
         *,
         p: float | None,
-        missing: str,
-        invalid: str,
-        threads: int | None,
+        missing: str = "drop",
+        invalid: str = "raise",
+        threads: int | None = None,
         keys: dict[str, Any] | None = None,
         matrix: list[str] | None = None,
     ) -> "Source":
         everything = [[variable] for formula in formulas for variable in formula.variables.values()]
         variables = list(Formula.of("", None, True, everything).variables.values())
         request = Request(variables, roles, p, check_threads(threads), keys or {}, signed=p == 0)
-        samples, notes = read_samples(Parts([data]), request, missing, invalid)
+        samples, notes = read_samples(*as_parts(data, request, threads), missing, invalid)
         if isinstance(data, ArrayTable):
             learnt = {variable.name: Encoder(variable) for variable in variables}
         else:

@@ -50,6 +50,8 @@ def is_nested(small: "Fit", large: "Fit") -> bool:
     Where the rows are not at hand, or not in the same order, only the powers and links are checked.
     """
     power = large._power
+    if small.networks or large.networks:
+        return False
     if not power.estimated and (small._power.estimated or small.p != large.p):
         return False
     if small.link_power != large.link_power or len(small._parts) > len(large._parts):

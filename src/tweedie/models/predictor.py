@@ -16,6 +16,7 @@ from tweedie.design.portfolio import Portfolio
 from tweedie.design.sample import Sample
 from tweedie.errors import DataError, counted, first_few
 from tweedie.fitting.linear import Covariance
+from tweedie.models.network import Network
 from tweedie.models.relativities import rating_table
 from tweedie_core.arrays import Floats
 from tweedie_core.matrix import Matrix
@@ -31,6 +32,7 @@ class Predictor:
     coding: Coding
     coefficients: Floats
     covariance: Covariance
+    network: Network | None = None  # which makes the columns, if they are learnt features
 
     @classmethod
     def of(cls, portfolio: Portfolio, coefficients: Floats, covariance: Covariance) -> "Predictor":
@@ -42,6 +44,11 @@ class Predictor:
     @property
     def layout(self) -> Layout:
         return self.coding.layout
+
+    @property
+    def inputs(self) -> Coding:
+        """The terms that are read from the data."""
+        return self.network.inputs if self.network else self.coding
 
     @cached_property
     def shown(self) -> NDArray[np.intp]:
@@ -81,8 +88,9 @@ class Predictor:
 
     def design(self, sample: Sample, unseen: str) -> Matrix:
         """Encode rows as the fit's were, matching levels by value."""
-        codes, present = self.layout.codes(sample.values), {}
-        for name, encoder in self.layout.encoders.items():
+        coding, layout = self.inputs, self.inputs.layout
+        codes, present = layout.codes(sample.values), {}
+        for name, encoder in layout.encoders.items():
             if name not in codes:
                 if encoder.variable.transform:
                     bases.warn_of_extrapolation(
@@ -97,10 +105,13 @@ class Predictor:
                         f"in {counted(int(new.sum()), 'row')}: {first_few(levels)}. "
                         'Rate them as the base level with unseen="base".'
                     )
-                codes[name] = np.where(new, self.coding.bases[name], codes[name])
-                if name in self.coding.shrunk:  # the mean of the levels stands in for a base
+                codes[name] = np.where(new, coding.bases[name], codes[name])
+                if name in coding.shrunk:  # the mean of the levels stands in for a base
                     present[name] = np.where(new, 0.0, 1.0)
-        return self.layout.matrix(sample.total.size, sample.values, codes, present)
+        design = layout.matrix(sample.total.size, sample.values, codes, present)
+        if self.network:
+            return Matrix(design.rows, self.network.features(design, sample.threads), [])
+        return design
 
     def value(self, design: Matrix, offset: Floats | None, threads: int) -> Floats:
         return design.predictor(self.coefficients, offset, threads)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from tweedie.design.layout import Block
+from tweedie.errors import DataError
 from tweedie.fitting.power import critical_value
 from tweedie_core.arrays import Floats
 
@@ -65,6 +66,8 @@ def _effects(predictor: "Predictor") -> Any:
 
 def rating_table(predictors: list["Predictor"], level: float) -> Any:
     """Return the table for the product of independent log-linear predictors."""
+    if any(part.network for part in predictors):
+        raise DataError("A network is no multiplicative tariff, so it has no relativities.")
     table = pd.concat(map(_effects, predictors), ignore_index=True)
     if len(predictors) > 1:
         key = pd.factorize(pd.Series(list(zip(table["term"], table["level"], strict=True))))[0]

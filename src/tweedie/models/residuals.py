@@ -1,6 +1,7 @@
 """Residuals of rates with variance proportional to mu^p / weight."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy.special import boxcox, ndtri_exp
@@ -33,8 +34,11 @@ UNIT_RESIDUALS: dict[str, Callable[[Floats, Floats, float], Floats]] = {
 KINDS = ("response", *UNIT_RESIDUALS, "quantile")
 
 
-def quantile_residuals(rate: Floats, law: Tweedie, rng: np.random.Generator) -> Floats:
+def quantile_residuals(rate: Floats, law: Tweedie, rng: Any) -> Floats:
     """Return the normal scores of Dunn and Smyth (1996), drawn at random within an atom."""
+    # A seed gets a stream of its own. Were the data simulated from the same seed, the draws here
+    # would repeat those that made the covariates.
+    rng = np.random.default_rng([rng, 1996] if isinstance(rng, int) else rng)
     log_lower = law.logcdf(rate)
     share = np.zeros(rate.size)  # of the probability up to the rate, the part that sits on it
     if law.p == 1:

@@ -10,9 +10,11 @@ from tweedie.design.formula import Formula, Variable
 from tweedie.design.layout import Layout
 from tweedie.fitting.linear import Covariance
 from tweedie.io.envelope import pack, unpack
+from tweedie.models.network import Network
 from tweedie.models.predictor import Predictor
 
 _CODING = ("bases", "free", "claimless", "aliased", "exposure", "shrunk")
+_NETWORK = {"layers": list, "losses": np.ndarray, "powers": np.ndarray}
 _ENCODER = ("levels", "knots", "span", "unused")
 
 
@@ -40,17 +42,24 @@ def covariance_from(state: dict[str, Any], columns: int) -> Covariance:
     return covariance
 
 
-def predictor_state(part: Predictor) -> dict[str, Any]:
-    formula = part.layout.formula
+def _coding_state(coding: Coding) -> dict[str, Any]:
     return {
-        **packed(formula, ("text", "response", "intercept", "terms")),
+        **packed(coding.layout.formula, ("text", "response", "intercept", "terms")),
         "variables": [
             {"name": name, "source": encoder.variable.source, **packed(encoder, _ENCODER)}
-            for name, encoder in part.layout.encoders.items()
+            for name, encoder in coding.layout.encoders.items()
         ],
-        **packed(part.coding, _CODING),
+        **packed(coding, _CODING),
+    }
+
+
+def predictor_state(part: Predictor) -> dict[str, Any]:
+    network = part.network
+    return {
+        **_coding_state(part.coding),
         "coefficients": pack(part.coefficients),
         "covariance": covariance_state(part.covariance),
+        "network": network and _coding_state(network.inputs) | packed(network, tuple(_NETWORK)),
     }
 
 
@@ -74,7 +83,7 @@ def _encoder_from(state: dict[str, Any]) -> Encoder:
     return Encoder(variable, span=(low, high), **values)
 
 
-def predictor_from(state: dict[str, Any]) -> Predictor:
+def _coding_from(state: dict[str, Any]) -> Coding:
     encoders = {
         encoder.variable.name: encoder for encoder in map(_encoder_from, state["variables"])
     }
@@ -83,7 +92,7 @@ def predictor_from(state: dict[str, Any]) -> Predictor:
     layout = Layout(
         Formula(**about, variables={name: e.variable for name, e in encoders.items()}), encoders
     )
-    arrays = dict.fromkeys(("free", "claimless", "aliased", "exposure", "coefficients"), np.ndarray)
+    arrays = dict.fromkeys(("free", "claimless", "aliased", "exposure"), np.ndarray)
     values = unpacked(state, {"bases": dict, "shrunk": list, **arrays})
     for position, name in enumerate(arrays):
         if (values[name].shape, values[name].dtype) != (
@@ -94,7 +103,22 @@ def predictor_from(state: dict[str, Any]) -> Predictor:
     for name, encoder in encoders.items():
         if encoder.levels is not None and values["bases"][name] not in range(len(encoder.levels)):
             raise ValueError("a base is not a level")
-    coefficients = values.pop("coefficients")
-    return Predictor(
-        Coding(layout, **values), coefficients, covariance_from(state["covariance"], layout.columns)
-    )
+    return Coding(layout, **values)
+
+
+def _network_from(state: dict[str, Any], features: int) -> Network:
+    network = Network(_coding_from(state), **unpacked(state, _NETWORK))
+    widths = [network.inputs.layout.columns, *(1 + layer.shape[1] for layer in network.layers)]
+    if [len(layer) for layer in network.layers] != widths[:-1] or widths[-1] != features:
+        raise ValueError("the network's layers do not match")
+    return network
+
+
+def predictor_from(state: dict[str, Any]) -> Predictor:
+    coding = _coding_from(state)
+    columns = coding.layout.columns
+    coefficients = unpacked(state, {"coefficients": np.ndarray})["coefficients"]
+    if (coefficients.shape, coefficients.dtype) != ((columns,), float):
+        raise ValueError("the coefficients do not match the terms")
+    network = None if state["network"] is None else _network_from(state["network"], columns)
+    return Predictor(coding, coefficients, covariance_from(state["covariance"], columns), network)

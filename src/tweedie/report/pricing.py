@@ -36,7 +36,7 @@ def power_line(power: Power, likelihood: str) -> str:
 
 
 def is_tariff(fit: "Fit") -> bool:
-    return fit.link_power == 0 and fit._inputs.matrix is None
+    return fit.link_power == 0 and fit._inputs.matrix is None and not fit.networks
 
 
 def _facts(fit: "Fit") -> dict[str, str]:
@@ -48,6 +48,9 @@ def _facts(fit: "Fit") -> dict[str, str]:
     roles = {k: text or "an array" for k, text in fit._inputs.roles.items() if k != "response"}
     if roles:
         facts["Columns"] = ", ".join(f"{role} = {text}" for role, text in roles.items())
+    for name, network in fit.networks.items():
+        if name != "dispersion":  # which shares the mean's
+            facts["Network" if name == "mean" else f"Network, {name}"] = str(network)
     facts["Data"] = _data_line(fit)
     if fit.link_power:
         facts["Link"] = f"mu^{fit.link_power:g}"
@@ -95,7 +98,7 @@ def describe(fit: "Fit", most_levels: int = MOST_LEVELS, coefficients: bool = Fa
     multiplicative = is_tariff(fit)
     tables = [_relativity_table(fit, most_levels)] if multiplicative else []
     for name, part in fit._parts.items():
-        if coefficients or not multiplicative or name != "mean":
+        if coefficients or not (part.network or (multiplicative and name == "mean")):
             title = f"Coefficients of the {name}" if len(fit._parts) > 1 else "Coefficients"
             tables.append(coefficient_table(title, part.table(), 4 * most_levels))
     return Document(fit.title, _facts(fit), tables, list(fit.notes))

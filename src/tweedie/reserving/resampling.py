@@ -38,7 +38,10 @@ class _Replicates:
         pool = fit._residuals[self.used & ~alone]
         if not pool.size or not pool.std() > 0:
             if not self.parametric:
-                raise DataError("No cell has a residual to resample. Use the parametric bootstrap.")
+                raise DataError(
+                    f"There are no residuals to resample in {fit.triangle._name(self.used)}. "
+                    "Use the parametric bootstrap."
+                )
             return np.zeros(1)
         return np.asarray((pool - pool.mean()) / pool.std())
 

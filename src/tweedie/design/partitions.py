@@ -1,0 +1,87 @@
+"""The partitions of a Dask DataFrame as parts, which stay on the workers."""
+
+import sys
+import uuid
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from tweedie.design.frames import Table
+from tweedie.design.parts import Part, Parts, Result
+from tweedie.design.sample import Request, columns_used
+from tweedie.errors import DataError
+
+
+def is_dask(data: Any) -> bool:
+    frames = sys.modules.get("dask.dataframe")
+    return frames is not None and isinstance(data, frames.DataFrame)
+
+
+class _Call:
+    """A function with its arguments, hidden from Dask, which would search them for tasks."""
+
+    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
+        self.function, self.arguments = function, arguments
+
+    def __call__(self, *pieces: Any) -> Any:
+        return self.function(pieces[0] if len(pieces) == 1 else pieces, *self.arguments)
+
+
+def _apply(call: _Call, *pieces: Any) -> Any:
+    return call(*pieces)
+
+
+class DaskParts(Parts[Part]):
+    """Each item is a tuple of delayed pieces: one, or after `zip` two.
+
+    Mapped parts are persisted. The scheduler keeps their recipe, so it rebuilds those of a
+    worker that dies, and a fit carries on.
+    """
+
+    is_local = False
+
+    def _tasks(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> list[Any]:
+        from dask import delayed
+
+        name, token = function.__name__.strip("_"), uuid.uuid4().hex
+        call = delayed(_Call(function, arguments), name=f"call-{token}", traverse=False)
+        return [
+            delayed(_apply, name="apply")(call, *pieces, dask_key_name=f"{name}-{token}-{k}")
+            for k, pieces in enumerate(self.items)
+        ]
+
+    def map(self, function: Callable[..., Result], *arguments: Any) -> Parts[Result]:
+        from dask import persist
+
+        return DaskParts([(task,) for task in persist(*self._tasks(function, arguments))])
+
+    def collect(self, function: Callable[..., Result], *arguments: Any) -> list[Result]:
+        from dask import compute
+
+        return list(compute(*self._tasks(function, arguments)))
+
+    def zip(self, other: Parts[Result]) -> Parts[tuple[Part, Result]]:
+        return DaskParts([one + two for one, two in zip(self.items, other.items, strict=True)])
+
+
+def as_parts(data: Any, request: Request, threads: int | None) -> tuple[Parts[Any], Request]:
+    """Return a frame as parts, and the request as each part should read it."""
+    if not is_dask(data):
+        return Parts([data]), request
+    for name, value in {**request.roles, **request.keys}.items():
+        if not isinstance(value, str | int | float | None):
+            raise DataError(f"With a Dask DataFrame, {name.partition('[')[0]}= must name a column.")
+    table = Table(data._meta)
+    wanted = list(dict.fromkeys(map(table.label, columns_used(table, request)[1])))
+    parts: Parts[Any] = DaskParts([(piece,) for piece in data[wanted].to_delayed()])
+    # The scheduler already runs a task on every core.
+    return parts, replace(request, threads=threads or 1, shared=False)
+
+
+def lazily(data: Any, predict: Callable[[Any], Any]) -> Any:
+    """Return a Dask Series of a function's values on each partition, without computing it."""
+    return data.map_partitions(_series, _Call(predict, ()), meta=("prediction", "float64"))
+
+
+def _series(frame: Any, predict: _Call) -> Any:
+    return frame[[]].assign(prediction=predict(frame))["prediction"]

@@ -1,0 +1,191 @@
+"""The GLM as a scikit-learn estimator, and scorers for it."""
+
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+import tweedie_core as core
+from tweedie.design.arrays import ArrayTable
+from tweedie.design.frames import Coded, Table, read_column
+from tweedie.distribution import Tweedie
+from tweedie.errors import DataError, PerfectFitError, check_power, refitting, require, warn
+from tweedie.models.glm import GLMFit, glm_of_columns
+
+if not TYPE_CHECKING:
+    require("sklearn", "sklearn")
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.metrics import make_scorer
+from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import (
+    check_array,
+    check_consistent_length,
+    check_is_fitted,
+    column_or_1d,
+    validate_data,
+)
+
+__all__ = ["TweedieRegressor", "deviance_scorer", "log_likelihood_scorer", "mean_deviance"]
+
+
+def _has_factors(X: Any) -> bool:
+    if not hasattr(X, "columns"):
+        return False
+    table = Table(X)
+    return any(isinstance(read_column(table.native(str(n)), str(n)), Coded) for n in table.names)
+
+
+def _response(y: Any, sample_weight: Any) -> tuple[Any, Any]:
+    if y is None:
+        raise ValueError("This estimator requires y to be passed, but the target y is None.")
+    rates = column_or_1d(
+        check_array(y, ensure_2d=False, dtype=np.float64, input_name="y"), warn=True
+    )
+    weights = (
+        np.full(rates.size, 1.0 if sample_weight is None else sample_weight)
+        if np.isscalar(sample_weight) or sample_weight is None
+        else check_array(
+            sample_weight, ensure_2d=False, dtype=np.float64, input_name="sample_weight"
+        )
+    )
+    if weights.shape != rates.shape:
+        raise ValueError(f"sample_weight has the shape {weights.shape}, and y {rates.shape}.")
+    if not weights.any():
+        raise ValueError("The sample weights are all zero.")
+    return np.where(weights == 0, 0, rates), weights  # a row of weight 0 plays no part
+
+
+class TweedieRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
+    """A Tweedie GLM. `X` may be an array, a sparse matrix, or a frame with factors.
+
+    Parameters
+    ----------
+    power : float, optional
+        By default it is estimated by maximum likelihood.
+    ridge : float or dict, default 0
+        As in `tweedie.glm`: in units of sample weight, for all columns or by name.
+    fit_intercept : bool, default True
+    link_power : float, default 0
+        The link is mu^link_power, and 0 is the logarithm.
+    unseen : {"base", "raise"}, default "base"
+        What `predict` does with a new level, as cross-validation is bound to meet.
+    threads : int, optional
+
+    Attributes
+    ----------
+    power_, dispersion_, intercept_ : float
+    coef_ : ndarray
+        One per column of an array, or per level and numeric column of a frame with factors.
+    coef_names_ : ndarray
+    model_ : tweedie.Fit
+        The fit, without its rows.
+    """
+
+    def __init__(
+        self,
+        power: float | None = None,
+        *,
+        ridge: Any = 0.0,
+        fit_intercept: bool = True,
+        link_power: float = 0.0,
+        unseen: str = "base",
+        threads: int | None = None,
+    ) -> None:
+        self.power = power
+        self.ridge = ridge
+        self.fit_intercept = fit_intercept
+        self.link_power = link_power
+        self.unseen = unseen
+        self.threads = threads
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.target_tags.positive_only = True
+        return tags
+
+    def _table(self, X: Any, reset: bool) -> Table:
+        if self._with_factors:
+            validate_data(self, X, reset=reset, skip_check_array=True)
+            return Table(X)
+        checked = validate_data(self, X, reset=reset, accept_sparse="csr", dtype=np.float64)
+        names = getattr(self, "feature_names_in_", None)
+        return ArrayTable(checked, None if names is None else list(names))
+
+    def _fit(self, table: Table, roles: dict[str, Any], p: float | None) -> GLMFit:
+        options = {"ridge": self.ridge, "link_power": self.link_power, "threads": self.threads}
+        # Scaled and one-hot columns are collinear as a matter of course here.
+        with refitting():
+            return glm_of_columns(table, self.fit_intercept, roles, p=p, missing="raise", **options)
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit rates `y`, whose variance is phi mu^p / sample_weight."""
+        rates, weights = _response(y, sample_weight)
+        self._with_factors = _has_factors(X)
+        table = self._table(X, reset=True)
+        check_consistent_length(X, rates)
+        roles = {"response": rates, "weights": weights}
+        try:
+            fit = self._fit(table, roles, self.power)
+        except PerfectFitError:
+            warn("The model fits every row exactly, so no power is better than another. Using 1.5.")
+            fit = self._fit(table, roles, 1.5)
+        self.model_ = fit._without_rows()
+        main = self.model_._main
+        columns = main.layout.order[1:]
+        self.coef_ = np.where(main.coding.claimless, -np.inf, main.coefficients)[columns]
+        self.coef_names_ = main.layout.names[columns]
+        self.intercept_, self.power_ = float(main.coefficients[0]), fit.p
+        self.dispersion_ = fit.scales.get("ml", fit.scale)
+        if main.coding.claimless.any():
+            warn(next(note for note in fit.notes if note.startswith("No claims")))
+        return self
+
+    def predict(self, X: Any) -> Any:
+        """Return the expected rate of each row."""
+        check_is_fitted(self, "model_")
+        return self.model_.predict(self._table(X, reset=False), unseen=self.unseen)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the share of the deviance that the model explains, at its own power."""
+        rates, weights = _response(y, sample_weight)
+        flat = np.full(rates.size, np.average(rates, weights=weights))
+        ours, null = (
+            mean_deviance(rates, mean, power=self.power_, sample_weight=weights)
+            for mean in (self.predict(X), flat)
+        )
+        return 1 - ours / null if null else float(ours == 0)
+
+
+def mean_deviance(y_true: Any, y_pred: Any, *, power: float, sample_weight: Any = None) -> float:
+    """Return the weighted mean of the unit deviances."""
+    if check_power(power) is None:
+        raise DataError("Deviances compare only at one power, so power must be a number.")
+    rates, weights = _response(y_true, sample_weight)
+    means = np.maximum(y_pred, 1e-300) if power else y_pred
+    return float(
+        np.average(
+            core.unit_deviance(rates, means, power)[weights > 0], weights=weights[weights > 0]
+        )
+    )
+
+
+def deviance_scorer(power: float) -> Any:
+    """Return a scorer of minus the mean deviance at one power, for any regressor."""
+    return make_scorer(mean_deviance, greater_is_better=False, power=power)
+
+
+def log_likelihood_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
+    """Score a `TweedieRegressor`, or a pipeline that ends in one, by its mean exact log density.
+
+    Unlike the deviance, this compares estimators of different powers.
+    """
+    model = estimator
+    while not isinstance(model, TweedieRegressor):
+        if not isinstance(model, Pipeline) and not hasattr(model, "best_estimator_"):
+            raise DataError("This scorer needs a TweedieRegressor. For others, see fit_dispersion.")
+        model = model[-1] if isinstance(model, Pipeline) else model.best_estimator_
+    rates, weights = _response(y, sample_weight)
+    used, means = weights > 0, estimator.predict(X)
+    means = np.maximum(means, 1e-300) if model.power_ else means
+    law = Tweedie(means[used], model.model_.phi / weights[used], model.power_)
+    return float(law.logpdf(rates[used]).mean())

@@ -1,0 +1,119 @@
+"""Fits on a real cluster of worker processes, on loopback."""
+
+import json
+import os
+import pickle
+import signal
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import support
+import tweedie as tw
+from support import FORMULA
+from tweedie.cli import main
+
+dd = pytest.importorskip("dask.dataframe")
+distributed = pytest.importorskip("distributed")
+
+DATA = support.policies(4000)
+DATA.loc[3990:, "zone"] = "rare"  # in the last partition alone
+DATA.loc[3995, ["claims", "amount"]] = 1, 70.0
+PIECES = [DATA[:0], DATA[:1000], DATA[1000:2400], DATA[:0], DATA[2400:]]
+RICH = "amount ~ zone + bs(age, df=5) + cr(value, df=3) + poly(exposure, 2) + cut(policy, 3) + year"
+MODELS = {
+    "fixed": lambda data: tw.glm(RICH, data, exposure="exposure", p=1.5, groups="policy"),
+    "joint": lambda data: tw.glm(FORMULA, data, exposure="exposure", counts="claims"),
+    "marginal": lambda data: tw.glm(FORMULA, data, exposure="exposure"),
+    "double": lambda data: tw.double_glm(FORMULA, data, dispersion="~ cover", exposure="exposure"),
+    "two parts": lambda data: tw.frequency_severity(
+        "claims ~ zone", FORMULA, data, exposure="exposure", dependent=True, balance=True
+    ),
+    "gee": lambda data: tw.gee(
+        FORMULA,
+        data,
+        groups="policy",
+        time="year",
+        correlation="unstructured",
+        exposure="exposure",
+        p=1.5,
+    ),
+}
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with (
+        distributed.LocalCluster(**options, silence_logs=50) as cluster,
+        cluster.get_client() as client,
+    ):
+        yield client
+
+
+def partitioned(pieces=PIECES):
+    return dd.from_map(pd.DataFrame.copy, pieces, meta=DATA[:0])
+
+
+def assert_same(ours, theirs):
+    figures = [[*fit.coef, *fit.stderr, fit.p, fit.loglik, fit.deviance] for fit in (ours, theirs)]
+    assert list(ours.coef.index) == list(theirs.coef.index)
+    np.testing.assert_allclose(*figures, rtol=1e-9)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_equals_the_fit_in_memory(client, name):
+    fit, expected = MODELS[name](partitioned()), MODELS[name](DATA)
+    assert_same(fit, expected)
+    lazy = fit.predict(partitioned(), total=True)
+    assert isinstance(lazy, dd.Series)
+    np.testing.assert_allclose(lazy.compute(), expected.predict(DATA, total=True), rtol=1e-9)
+    assert pickle.loads(pickle.dumps(fit)).summary() == fit.summary()
+
+
+def test_a_worker_may_die_in_mid_fit(client, monkeypatch):
+    from tweedie.design.partitions import DaskParts
+
+    collect, rounds, before = DaskParts.collect, [], set(client.run(os.getpid).values())
+
+    def interrupted(self, function, *arguments):
+        rounds.append(function)
+        if len(rounds) == 12:
+            holder = next(iter(client.who_has(distributed.futures_of(self.items[1][0])).values()))[
+                0
+            ]
+            os.kill(client.run(os.getpid, workers=[holder])[holder], signal.SIGKILL)
+        return collect(self, function, *arguments)
+
+    monkeypatch.setattr(DaskParts, "collect", interrupted)
+    assert_same(MODELS["marginal"](partitioned()), MODELS["marginal"](DATA))
+    client.wait_for_workers(2)
+    assert set(client.run(os.getpid).values()) != before
+
+
+def test_problems_are_counted_across_partitions(client):
+    spoilt = DATA.assign(amount=DATA.amount.mask(DATA.index.isin([3, 2500]), -1))
+    with pytest.raises(tw.DataError, match="2 rows with a negative 'amount' .positions 3, 2500"):
+        MODELS["marginal"](partitioned([spoilt[:2000], spoilt[2000:]]))
+    with pytest.raises(tw.DataError, match="1 cluster would span two partitions"):
+        MODELS["gee"](partitioned([DATA[:1002], DATA[1002:]]))
+    with pytest.raises(tw.DataError, match="Did you mean 'zone'"):
+        tw.glm("amount ~ zon", partitioned())
+
+
+def test_the_command_takes_a_folder(client, tmp_path, capsys):
+    for k, piece in enumerate(PIECES[1:]):
+        piece.to_parquet(tmp_path / f"part.{k}.parquet", index=False)
+    for flags in (["--scheduler", client.scheduler.address], []):
+        assert (
+            main(["fit", str(tmp_path), FORMULA, "--exposure", "exposure", "--json", *flags]) == 0
+        )
+        assert json.loads(capsys.readouterr().out)["p"] == pytest.approx(
+            MODELS["marginal"](DATA).p, rel=1e-9
+        )

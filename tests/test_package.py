@@ -1,0 +1,161 @@
+"""The released surface, what an import costs, and the package as others install and extend it."""
+
+import importlib
+import inspect
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+import support
+import tweedie as tw
+
+API = support.ROOT / "tests" / "public_api.txt"
+MODULES = [
+    "tweedie",
+    "tweedie.reserving",
+    "tweedie.plots",
+    "tweedie.sklearn",
+    "tweedie.neural",
+    "tweedie_core",
+]
+RESULTS = [
+    "models.glm.GLMFit",
+    "models.gee.GEEFit",
+    "models.double_glm.DoubleGLMFit",
+    "boosting.DispersionFit",
+    "models.frequency_severity_fit.FrequencySeverityFit",
+    "models.evaluation.Evaluation",
+    "models.hypotheses.Comparison",
+]
+
+
+def signature(function):
+    parameters = inspect.signature(function).parameters.values()
+    return str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters])).replace(
+        repr(tw.reserving.glm), "glm"
+    )
+
+
+def describe(name, item):
+    if inspect.isfunction(item):
+        return [name + signature(item)]
+    if not inspect.isclass(item) or issubclass(item, Exception):
+        return [name]
+    lines = [name + signature(item) if item.__name__ in {"Tweedie", "TweedieRegressor"} else name]
+    for key in sorted(
+        {*vars(item), *vars(item).get("__annotations__", inspect.get_annotations(item))}
+    ):
+        if not key.startswith(("_", "set_")) and key not in {"kind", "title"}:
+            member = getattr(item, key, None)
+            lines.append(
+                f"{name}.{key}"
+                + (
+                    signature(member)
+                    if inspect.isroutine(member)
+                    and key in vars(item)
+                    and not hasattr(member, "attrname")
+                    else ""
+                )
+            )
+    return lines
+
+
+def surface():
+    """Return the lines of the public API, and the modules whose extras are not installed."""
+    lines, absent = [], []
+    for name in MODULES:
+        try:
+            module = importlib.import_module(name)
+        except ImportError:
+            absent.append(name)
+            continue
+        lines += [
+            line
+            for key in sorted(module.__all__)
+            for line in describe(f"{name}.{key}", getattr(module, key))
+        ]
+    for path in RESULTS:
+        module, _, name = path.rpartition(".")
+        lines += describe(name, getattr(importlib.import_module(f"tweedie.{module}"), name))
+    return lines, absent
+
+
+def test_the_public_api_is_pinned():
+    """Additions go into public_api.txt. A line there may never be removed or narrowed."""
+    lines, absent = surface()
+    assert lines == [
+        line for line in API.read_text().splitlines() if not line.startswith(tuple(absent))
+    ]
+
+
+def python(code, *arguments, executable=sys.executable, **options):
+    done = subprocess.run(
+        [executable, "-c", code, *arguments], capture_output=True, text=True, check=False, **options
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_importing_is_light():
+    loaded = python(
+        "import sys, tweedie; tweedie.Tweedie(1, 1, 1.5).cdf(1); print(*sys.modules)"
+    ).split()
+    assert not {"pandas", "scipy", "matplotlib", "formulaic", "narwhals", "torch"} & set(loaded)
+
+
+@pytest.mark.parametrize(
+    ("module", "use", "extra"),
+    [
+        ("torch", "neural", "neural"),
+        ("sklearn", "sklearn", "sklearn"),
+        ("matplotlib", "plots.density(tweedie.Tweedie(1, 1, 2))", "plots"),
+    ],
+)
+def test_a_missing_extra_says_how_to_install_it(module, use, extra):
+    code = f"import sys, tweedie\nsys.modules['{module}'] = None\ntry: tweedie.{use}\nexcept ImportError as e: print(e)"
+    assert f'pip install "pytweedie[{extra}]"' in python(code)
+
+
+def build_the_outside_module(folder, executable):
+    shutil.copy(support.ROOT / "examples" / "outside_module.pyx", folder)
+    python(
+        "from Cython.Build.Cythonize import main; main(['-i', 'outside_module.pyx'])",
+        executable=executable,
+        cwd=folder,
+    )
+    code = "import numpy, outside_module as m; print(*m.loglik_and_score(numpy.array([0, 1, 5.]), 2, 3, 1.5))"
+    found = list(map(float, python(code, executable=executable, cwd=folder).split()))
+    value = support.marginal_logpdf([0, 1, 5], 2, 3, 1.5).sum()
+    slope = (support.marginal_logpdf([0, 1, 5], 2, 3, 1.500001).sum() - value) / 1e-6
+    assert found == pytest.approx([value, slope], rel=1e-5)
+
+
+def test_an_outside_module_can_cimport_the_kernels(tmp_path):
+    if "site-packages" not in tw.__file__:
+        pytest.skip("needs an ordinary installation, not an editable one")
+    build_the_outside_module(tmp_path, sys.executable)
+
+
+@pytest.mark.skipif(
+    not os.environ.get("TWEEDIE_TEST_PACKAGING"), reason="slow: set TWEEDIE_TEST_PACKAGING"
+)
+@pytest.mark.parametrize("route", ["sdist", "git"])
+def test_a_fresh_installation_runs_outside_the_checkout(tmp_path, route):
+    subprocess.run([sys.executable, "-m", "venv", tmp_path / "venv"], check=True)
+    executable, source = tmp_path / "venv" / "bin" / "python", f"git+{support.ROOT.as_uri()}"
+    if route == "sdist":  # `build` makes the sdist, and then the wheel from it
+        subprocess.run([sys.executable, "-m", "build", "-o", tmp_path, support.ROOT], check=True)
+        (source,) = tmp_path.glob("*.whl")
+    subprocess.run(
+        [executable, "-m", "pip", "install", "-q", source, "Cython", "setuptools"], check=True
+    )
+    support.policies().to_csv(tmp_path / "policies.csv", index=False)
+    for arguments in (["fit", "policies.csv", support.FORMULA], ["reserve", "--example", "swiss"]):
+        printed = subprocess.check_output(
+            [executable.with_name("tweedie"), *arguments], cwd=tmp_path, text=True
+        )
+        assert "Power p" in printed
+    build_the_outside_module(tmp_path, executable)

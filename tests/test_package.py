@@ -115,7 +115,8 @@ def test_importing_is_light():
     ],
 )
 def test_a_missing_extra_says_how_to_install_it(module, use, extra):
-    code = f"import sys, tweedie\nsys.modules['{module}'] = None\ntry: tweedie.{use}\nexcept ImportError as e: print(e)"
+    code = f"import sys, tweedie\nsys.modules['{module}'] = None\n"
+    code += f"try: tweedie.{use}\nexcept ImportError as e: print(e)"
     assert f'pip install "pytweedie[{extra}]"' in python(code)
 
 
@@ -126,7 +127,8 @@ def build_the_outside_module(folder, executable):
         executable=executable,
         cwd=folder,
     )
-    code = "import numpy, outside_module as m; print(*m.loglik_and_score(numpy.array([0, 1, 5.]), 2, 3, 1.5))"
+    code = "import numpy, outside_module as m\n"
+    code += "print(*m.loglik_and_score(numpy.array([0, 1, 5.]), 2, 3, 1.5))"
     found = list(map(float, python(code, executable=executable, cwd=folder).split()))
     value = support.marginal_logpdf([0, 1, 5], 2, 3, 1.5).sum()
     slope = (support.marginal_logpdf([0, 1, 5], 2, 3, 1.500001).sum() - value) / 1e-6

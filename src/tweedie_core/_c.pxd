@@ -18,10 +18,6 @@ cdef extern from "distribution/density.h" nogil:
     double tw_expected_count(tw_power *power, double y, double phi)
 
 
-cdef extern from "distribution/elementary.h" nogil:
-    double tw_exp(double x)
-
-
 cdef extern from "distribution/tails.h" nogil:
     ctypedef struct tw_tails:
         double log_lower, log_upper
@@ -90,8 +86,10 @@ cdef extern from "vector/kernels.h" nogil:
         ptrdiff_t (*density)(const tw_density_job *job) noexcept nogil
         int (*sweep)(const tw_design *design, const tw_loss *loss, ptrdiff_t start,
                      ptrdiff_t stop, const tw_sums *sums) noexcept nogil
-        void (*outer_products)(const double **columns, ptrdiff_t size, int rows,
+        void (*outer_products)(const double *vectors, int count, ptrdiff_t pitch, ptrdiff_t size,
                                double *matrix) noexcept nogil
+        void (*standardise)(ptrdiff_t rows, const double *weight, const double *total, double p,
+                            double *eta_to_slope, double *residual) noexcept nogil
 
     const tw_kernels *tw_kernel_set(int level)
 

@@ -15,25 +15,20 @@ class Structure(IntEnum):
 class Blocks:
     def __init__(
         self,
-        order: NDArray[np.int64],
         starts: NDArray[np.int64],
         periods: NDArray[np.int64],
         patterns: NDArray[np.int64],
     ) -> None: ...
-    @property
-    def rows(self) -> int: ...
-    @property
-    def count(self) -> int: ...
     def standardise(
         self,
         first: int,
         last: int,
-        eta: Floats,
         weight: Floats,
         total: Floats,
         p: float,
-        slope: Floats,
+        eta_to_slope: Floats,
         residual: Floats,
+        level: int,
     ) -> None: ...
     def moments(self, first: int, last: int, structure: Structure, residual: Floats) -> Floats: ...
     def solve(

@@ -18,8 +18,7 @@ cpdef enum Structure:
     UNSTRUCTURED
 
 cdef enum:
-    BATCH = 64  # vectors whose outer products are added together
-    PITCH = 72  # not a power of two, so that the columns spread over the cache
+    BATCH = 48  # vectors whose outer products are added together
     WIDEST_BATCH = 200
 
 
@@ -33,29 +32,26 @@ cdef class _OuterProducts:
     cdef _c.tw_design *design
     cdef const _c.tw_kernels *kernels
     cdef bint batched
-    cdef Py_ssize_t filled, touched
+    cdef Py_ssize_t pitch, filled, touched
     cdef double[:, ::1] matrix
     cdef double[::1] buffer
-    cdef size_t[::1] entries  # pointers into the batch, or the columns touched
+    cdef Py_ssize_t[::1] entries  # of a wide vector, the columns touched
     cdef uint8_t[::1] is_touched
 
     def __cinit__(self, Columns columns not None, double[:, ::1] matrix not None, int level):
-        cdef Py_ssize_t size = columns.design.columns, column
+        cdef Py_ssize_t size = columns.design.columns
         if matrix.shape[0] != size or matrix.shape[1] != size:
             raise ValueError("the matrix does not match the design")
         self.design, self.kernels, self.matrix = &columns.design, _c.kernels_at(level), matrix
-        self.batched = size <= WIDEST_BATCH
-        self.buffer = np.zeros(size * (PITCH if self.batched else 1))
-        self.entries, self.is_touched = np.zeros(size, np.uintp), np.zeros(size, np.uint8)
-        for column in range(size if self.batched else 0):
-            self.entries[column] = <size_t>&self.buffer[column * PITCH]
+        self.batched, self.pitch = size <= WIDEST_BATCH, (size + 15) // 16 * 16
+        room = np.zeros(self.pitch * (BATCH if self.batched else 1) + 8)
+        self.buffer = room[(64 - room.ctypes.data % 64) // 8:]  # on a cache line
+        self.entries, self.is_touched = np.zeros(size, np.intp), np.zeros(size, np.uint8)
 
-    cdef inline void _add(self, Py_ssize_t column, double value) noexcept nogil:
-        if self.batched:
-            self.buffer[column * PITCH + self.filled] += value
-            return
-        self.buffer[column] += value
-        if not self.is_touched[column]:
+    cdef inline void _add(self, double *vector, bint tracked, Py_ssize_t column,
+                          double value) noexcept nogil:
+        vector[column] += value
+        if tracked and not self.is_touched[column]:
             self.is_touched[column] = True
             self.entries[self.touched] = column
             self.touched += 1
@@ -63,10 +59,13 @@ cdef class _OuterProducts:
     cdef inline void add_row(self, Py_ssize_t row, double weight) noexcept nogil:
         cdef const _c.tw_design *design = self.design
         cdef const _c.tw_term *term
+        cdef double *vector = &self.buffer[self.filled * self.pitch]
+        cdef bint tracked = not self.batched
         cdef Py_ssize_t j, code
-        self._add(0, weight)
+        self._add(vector, tracked, 0, weight)
         for j in range(design.numerics):
-            self._add(1 + j, weight * design.numeric[j].data[row * design.numeric[j].stride])
+            self._add(vector, tracked, 1 + j,
+                      weight * design.numeric[j].data[row * design.numeric[j].stride])
         for j in range(design.terms):
             term = &design.term[j]
             if term.width == 1:
@@ -75,16 +74,15 @@ cdef class _OuterProducts:
                 code = (<const uint16_t *>term.codes)[row]
             else:
                 code = (<const uint32_t *>term.codes)[row]
-            self._add(term.first + min(code, term.levels - 1),
+            self._add(vector, tracked, term.first + min(code, term.levels - 1),
                       weight if term.values == NULL else weight * term.values[row])
         if design.sparse_starts != NULL:
             for j in range(design.sparse_starts[row], design.sparse_starts[row + 1]):
-                self._add(1 + design.numerics + design.sparse_columns[j],
+                self._add(vector, tracked, 1 + design.numerics + design.sparse_columns[j],
                           weight * design.sparse_values[j])
 
     cdef void end_vector(self) noexcept nogil:
-        cdef Py_ssize_t a, b
-        cdef size_t i, j
+        cdef Py_ssize_t a, b, i, j
         if self.batched:
             self.filled += 1
             if self.filled == BATCH:
@@ -102,31 +100,30 @@ cdef class _OuterProducts:
 
     cdef void flush(self) noexcept nogil:
         if self.filled:
-            self.kernels.outer_products(<const double **>&self.entries[0], self.design.columns,
-                                        BATCH, &self.matrix[0, 0])
+            self.kernels.outer_products(&self.buffer[0], self.filled, self.pitch,
+                                        self.design.columns, &self.matrix[0, 0])
             memset(&self.buffer[0], 0, self.buffer.shape[0] * sizeof(double))
             self.filled = 0
 
 
 @cython.final
 cdef class Blocks:
-    """Cluster c holds the rows order[starts[c]:starts[c + 1]], whose periods, if any, rise.
+    """Cluster c holds the rows from starts[c] up to starts[c + 1], whose periods rise.
 
-    `periods` is in the same order. For the unstructured correlation they count from 0, and
-    `patterns` says for each cluster which matrix of a stack belongs to its set of periods.
+    For the unstructured correlation the periods count from 0, and `patterns` says for each
+    cluster which matrix of a stack belongs to its set of periods.
     """
 
-    cdef const int64_t[::1] order, starts, periods, patterns
-    cdef readonly Py_ssize_t rows, count
+    cdef const int64_t[::1] starts, periods, patterns
+    cdef Py_ssize_t rows, count
     cdef int64_t last_period, last_pattern
 
-    def __cinit__(self, order, starts, periods, patterns):
-        self.order, self.starts, self.periods, self.patterns = order, starts, periods, patterns
-        self.rows, self.count = len(order), len(starts) - 1
+    def __cinit__(self, starts, periods, patterns):
+        self.starts, self.periods, self.patterns = starts, periods, patterns
+        self.rows, self.count = len(periods), len(starts) - 1
         if (self.count < 0 or starts[0] != 0 or starts[self.count] != self.rows
-                or len(periods) != self.rows or len(patterns) != self.count
-                or (np.diff(starts) < 1).any() or order.max(initial=-1) >= self.rows
-                or min(order.min(initial=0), periods.min(initial=0), patterns.min(initial=0)) < 0):
+                or len(patterns) != self.count or (np.diff(starts) < 1).any()
+                or min(periods.min(initial=0), patterns.min(initial=0)) < 0):
             raise ValueError("the clusters do not partition the rows")
         self.last_period, self.last_pattern = periods.max(initial=0), patterns.max(initial=0)
 
@@ -143,19 +140,16 @@ cdef class Blocks:
                                           <= self.last_period):
             raise ValueError("a pattern or a period has no matrix")
 
-    def standardise(self, Py_ssize_t first, Py_ssize_t last, const double[::1] eta not None,
-                    const double[::1] weight not None, const double[::1] total not None, double p,
-                    double[::1] slope not None, double[::1] residual not None):
-        """Write d mu / d eta and y - mu, each over the root of mu^p / w, for the log link."""
-        cdef Py_ssize_t i, k
-        self._check(first, last, (eta, weight, total, slope, residual))
+    def standardise(self, Py_ssize_t first, Py_ssize_t last, const double[::1] weight not None,
+                    const double[::1] total not None, double p, double[::1] eta_to_slope not None,
+                    double[::1] residual not None, int level):
+        """Write d mu / d eta over eta, and y - mu, each over sqrt(mu^p / w), for the log link."""
+        cdef const _c.tw_kernels *kernels = _c.kernels_at(level)
+        self._check(first, last, (weight, total, eta_to_slope, residual))
+        cdef Py_ssize_t start = self.starts[first]
         with nogil:
-            for k in range(self.starts[first], self.starts[last]):
-                i = self.order[k]
-                slope[i] = sqrt(weight[i]) * _c.tw_exp((1 - p / 2) * eta[i])
-                residual[i] = -slope[i]
-                if total[i] != 0:
-                    residual[i] *= 1 - total[i] / weight[i] * _c.tw_exp(-eta[i])
+            kernels.standardise(self.starts[last] - start, &weight[start], &total[start], p,
+                                &eta_to_slope[start], &residual[start])
 
     def moments(self, Py_ssize_t first, Py_ssize_t last, Structure structure,
                 const double[::1] residual not None):
@@ -172,19 +166,18 @@ cdef class Blocks:
             for c in range(first, last):
                 total = 0
                 for k in range(self.starts[c], self.starts[c + 1]):
-                    value = residual[self.order[k]]
+                    value = residual[k]
                     if structure == EXCHANGEABLE:
                         products += total * value
                         pairs += k - self.starts[c]
                         total += value
                     elif structure == AR1:
                         if k > self.starts[c] and self.periods[k] == self.periods[k - 1] + 1:
-                            products += value * residual[self.order[k - 1]]
+                            products += value * residual[k - 1]
                             pairs += 1
                     elif structure == UNSTRUCTURED:
                         for j in range(self.starts[c], k):
-                            sums[0, self.periods[k], self.periods[j]] += (
-                                value * residual[self.order[j]])
+                            sums[0, self.periods[k], self.periods[j]] += value * residual[j]
                             sums[1, self.periods[k], self.periods[j]] += 1
         sums[0, 0, 0] += products
         sums[1, 0, 0] += pairs
@@ -210,24 +203,24 @@ cdef class Blocks:
                     for k in range(begin, end):
                         row, total = &whitening[self.patterns[c], self.periods[k], 0], 0
                         for j in range(begin, k + 1):
-                            total += row[self.periods[j]] * values[self.order[j]]
-                        out[self.order[k]] = 0
+                            total += row[self.periods[j]] * values[j]
+                        out[k] = 0
                         for j in range(begin, k + 1):
-                            out[self.order[j]] += row[self.periods[j]] * total
+                            out[j] += row[self.periods[j]] * total
                 elif structure == AR1:
-                    out[self.order[begin]] = values[self.order[begin]]
+                    out[begin] = values[begin]
                     for k in range(begin + 1, end):
                         decay = self._decay(k, rho)
-                        total = values[self.order[k]] - decay * values[self.order[k - 1]]
-                        out[self.order[k]] = total / (1 - decay * decay)
-                        out[self.order[k - 1]] -= decay * out[self.order[k]]
+                        total = values[k] - decay * values[k - 1]
+                        out[k] = total / (1 - decay * decay)
+                        out[k - 1] -= decay * out[k]
                 else:
                     total = 0
                     for k in range(begin, end):
-                        total += values[self.order[k]]
+                        total += values[k]
                     total *= rho / (1 + (end - begin - 1) * rho)
                     for k in range(begin, end):
-                        out[self.order[k]] = (values[self.order[k]] - total) / (1 - rho)
+                        out[k] = (values[k] - total) / (1 - rho)
 
     def products(self, Py_ssize_t first, Py_ssize_t last, Structure structure, double rho,
                  const double[:, :, ::1] whitening, Columns columns not None,
@@ -255,14 +248,12 @@ cdef class Blocks:
                         row = &whitening[self.patterns[c], self.periods[k], 0]
                         factor = row[self.periods[k]]
                         for j in range(begin, k):
-                            outer.add_row(self.order[j],
-                                          row[self.periods[j]] * weight[self.order[j]])
+                            outer.add_row(j, row[self.periods[j]] * weight[j])
                     elif structure == AR1 and k > begin:
                         decay = self._decay(k, rho)
                         factor = 1 / sqrt(1 - decay * decay)
-                        outer.add_row(self.order[k - 1],
-                                      -decay * factor * weight[self.order[k - 1]])
-                    outer.add_row(self.order[k], factor * weight[self.order[k]])
+                        outer.add_row(k - 1, -decay * factor * weight[k - 1])
+                    outer.add_row(k, factor * weight[k])
                     if structure >= AR1 or k == end - 1:
                         outer.end_vector()
             outer.flush()

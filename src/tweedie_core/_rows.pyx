@@ -3,6 +3,7 @@
 
 from cpython.mem cimport PyMem_Calloc, PyMem_Free
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint16_t, uint32_t
+from libc.string cimport memcpy
 
 from tweedie_core cimport _c
 
@@ -148,3 +149,12 @@ def mark_levels(const code[::1] codes not None, uint8_t[::1] seen not None):
     with nogil:
         for i in range(codes.shape[0]):
             seen[min(<Py_ssize_t>codes[i], last)] = 1
+
+
+def addresses(items, Py_ssize_t[::1] out not None):
+    """Write the identity of each item of a contiguous array of objects, without touching them."""
+    cdef Py_ssize_t size = out.shape[0]
+    if items.dtype != object or items.shape != (size,) or not items.flags.c_contiguous:
+        raise ValueError("expected a contiguous array of objects, as long as out")
+    if size:
+        memcpy(&out[0], <void *><size_t>items.ctypes.data, size * sizeof(Py_ssize_t))

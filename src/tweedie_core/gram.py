@@ -1,7 +1,6 @@
 """X' diag(h) X, stored so that a factor of many levels costs memory linear in them."""
 
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,15 +22,6 @@ class Gram:
 
     left: Floats
     tail: Floats
-
-    @classmethod
-    def from_lower(cls, left: Floats, tail: Floats) -> Self:
-        """Complete, in place, a matrix that is zero above its diagonal."""
-        square = left[: left.shape[1]]
-        diagonal = square.diagonal().copy()
-        square += square.T
-        np.fill_diagonal(square, diagonal)
-        return cls(left, tail)
 
     @property
     def dense(self) -> int:
@@ -66,10 +56,10 @@ class Gram:
         block's rows over their diagonal entries.
         """
         (head,), (tail,) = chosen[: self.dense].nonzero(), chosen[self.dense :].nonzero()
-        left = self.left[:, head]
-        cross = left[self.dense + tail]
-        slopes = cross / self.tail[tail, None]
-        return head, self.dense + tail, left[head] - cross.T @ slopes, slopes
+        left, rows = self.left.take(head, 1), self.dense + tail
+        cross = left.take(rows, 0)
+        slopes = cross / self.tail.take(tail)[:, None]
+        return head, rows, left.take(head, 0) - cross.T.dot(slopes), slopes
 
     def toarray(self) -> Floats:
         size, dense = self.left.shape

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from itertools import accumulate
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tweedie_core import parallel
-from tweedie_core._rows import Columns, mark_levels
+from tweedie_core._rows import Columns, addresses, mark_levels
 from tweedie_core.arrays import Floats
 from tweedie_core.gram import Gram
 
@@ -97,26 +98,40 @@ class Matrix:
         )
         return eta
 
-    def products(self, gradient: Floats, curvature: Floats | None, threads: int) -> Sums:
+    def products(
+        self,
+        gradient: Floats,
+        curvature: Floats | None,
+        threads: int,
+        span: tuple[int, int] | None = None,
+    ) -> Sums:
         """Return X' gradient and, unless `curvature` is None, X' diag(curvature) X."""
         return self.sums(
             threads,
+            span=span,
             with_matrix=curvature is not None,
             gradient_weight=gradient,
             curvature_weight=curvature,
         )
 
     def sums(
-        self, threads: int, *, with_matrix: bool = True, with_tilt: bool = False, **loss: Any
+        self,
+        threads: int,
+        *,
+        span: tuple[int, int] | None = None,
+        with_matrix: bool = True,
+        with_tilt: bool = False,
+        **loss: Any,
     ) -> Sums:
         """Run the fused pass for a loss, whose fields are those of ``tw_loss`` in C.
 
         Fixed spans of rows are summed apart and added in order, so that a run repeats to the
-        bit. Sums that were not asked for come back as zeros, or empty.
+        bit. Sums that were not asked for come back as zeros, or empty. With `span`, only those
+        rows are summed, on this thread.
         """
         columns, dense = self.columns, self.dense
         shape = (columns, dense) if with_matrix else (0, 0)
-        edges = np.cumsum([0, 5, columns, columns, shape[0] * shape[1], shape[0] - shape[1]])
+        edges = list(accumulate([0, 5, columns, columns, shape[0] * shape[1], shape[0] - shape[1]]))
 
         def task(part: tuple[int, int]) -> Floats:
             out = np.zeros(edges[-1])
@@ -132,15 +147,17 @@ class Matrix:
             )
             return out
 
-        least = max(_LEAST_ROWS * 8 // (4 + len(self.numerics)), int(edges[-1]) // 16, 256)
-        # More parts than threads let a faster core take more, but each has tables to set up.
-        parts = threads * min(4, max(1, self.rows // (threads * (8 * least + 2 * int(edges[-1])))))
-        spans = parallel.split(self.rows, parts if threads > 1 else 1, least)
-        total, *others = parallel.run(task, spans, threads)
-        with np.errstate(all="ignore"):  # a trial step may overflow, which the solver sees
-            for other in others:
-                total += other
-            matrix = Gram.from_lower(total[edges[3] : edges[4]].reshape(shape), total[edges[4] :])
+        least = max(_LEAST_ROWS * 8 // (4 + len(self.numerics)), edges[-1] // 16, 256)
+        if span or threads == 1 or self.rows < 2 * least:
+            total = task(span or (0, self.rows))
+        else:
+            # More parts than threads let a faster core take more, but each has tables to set up.
+            parts = threads * min(4, max(1, self.rows // (threads * (8 * least + 2 * edges[-1]))))
+            total, *others = parallel.run(task, parallel.split(self.rows, parts, least), threads)
+            with np.errstate(all="ignore"):  # a trial step may overflow, which the solver sees
+                for other in others:
+                    total += other
+        matrix = Gram(total[edges[3] : edges[4]].reshape(shape), total[edges[4] :])
         gradient, tilt = total[5 : edges[2]], total[edges[2] : edges[3]]
         return Sums(float(total[0]), float(total[1]), total[2:5], gradient, tilt, matrix)
 
@@ -161,3 +178,10 @@ def levels_seen(codes: NDArray[Any], levels: int) -> NDArray[np.bool_]:
     seen = np.zeros(levels + 1, np.uint8)
     mark_levels(codes.view(f"u{codes.itemsize}"), seen)
     return seen.view(np.bool_)
+
+
+def identities(items: NDArray[np.object_]) -> NDArray[np.intp]:
+    """Return id() of each item."""
+    out = np.empty(items.size, np.intp)
+    addresses(np.ascontiguousarray(items), out)
+    return out

@@ -15,7 +15,10 @@ from support import FORMULA
 from tweedie.io import envelope
 
 DATA = support.policies()
-RICH = "amount ~ zone * cover + bs(age, df=4) + cut(value, [6000, 9000]) + C(year, base=2022):log(value)"
+RICH = (
+    "amount ~ zone * cover + bs(age, df=4) + cut(value, [6000, 9000])"
+    " + C(year, base=2022):log(value)"
+)
 MODELS = {
     "glm": lambda: tw.glm(RICH, DATA, exposure="exposure", counts="claims", offset="value / 1e6"),
     "quasi-poisson": lambda: tw.glm(

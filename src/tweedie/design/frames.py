@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from tweedie.errors import DataError, counted, first_few, suggestion
 from tweedie_core.arrays import Floats
+from tweedie_core.matrix import identities
 
 Level: TypeAlias = str | int | float | bool
 Mask: TypeAlias = NDArray[np.bool_]
@@ -95,10 +96,34 @@ def looks_numeric(level: Level) -> bool:
         return False
 
 
+def _items(index: Any) -> list[Any]:
+    """Return an index as a list, without the slow way that pandas takes for Arrow's strings."""
+    values = index.array
+    if getattr(values.dtype, "storage", "") == "pyarrow":
+        return list(values.__arrow_array__().to_pylist())
+    return list(index.tolist())
+
+
+def _factorise_series(series: Any) -> tuple[Any, Any]:
+    """Python strings usually repeat as the same objects, whose addresses are quicker to hash."""
+    if len(series) > 10_000 and (
+        series.dtype == object or isinstance(series.dtype, pd.StringDtype)
+    ):
+        items = np.asarray(series.array)
+        if np.unique(identities(items[:2000])).size < 1000:
+            places, distinct = pd.factorize(identities(items))
+            examples = np.empty(distinct.size, np.intp)
+            examples[places] = np.arange(places.size)
+            codes, values = pd.factorize(items[examples])
+            return codes.astype(code_type(len(values)))[places], values
+    codes, values = series.factorize()
+    return codes, values
+
+
 def _from_pandas(series: Any, name: str) -> Column:
     kind = series.dtype.kind
     if isinstance(series.dtype, pd.CategoricalDtype):
-        return _coded(series.array.codes, series.array.categories.tolist(), True)
+        return _coded(series.array.codes, _items(series.dtype.categories), True)
     if isinstance(series.dtype, np.dtype) and kind in "fiu":
         return np.asarray(series.values)
     if isinstance(series.dtype, pd.ArrowDtype) or getattr(series.dtype, "storage", "") == "pyarrow":
@@ -113,7 +138,7 @@ def _from_pandas(series: Any, name: str) -> Column:
     if kind == "c":
         raise DataError(f"{name!r} holds complex numbers.")
     try:
-        codes, values = series.factorize()
+        codes, values = _factorise_series(series)
     except TypeError:
         raise DataError(f"{name!r} holds lists or other values that cannot be levels.") from None
     return _text_or_numbers(_coded(codes, values.tolist()), name, kind in "Mm")
@@ -191,7 +216,8 @@ LOOSE_NAMES = "tweedie.loose_names"
 
 
 def name_key(name: object, loose: bool) -> str:
-    text = unicodedata.normalize("NFKC", str(name))
+    text = str(name)
+    text = text if text.isascii() else unicodedata.normalize("NFKC", text)
     return " ".join(text.casefold().split()) if loose else text
 
 
@@ -209,7 +235,7 @@ class Table:
             except ValueError as error:
                 raise DataError(f"The data is not a table: {error}") from None
         if isinstance(data, pd.DataFrame):
-            self.names, self.index = data.columns.tolist(), data.index
+            self.names, self.index = _items(data.columns), data.index
             self._frame: Any = data
         else:
             try:

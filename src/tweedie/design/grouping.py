@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from math import gcd
+from operator import getitem
 from typing import Any
 
 import numpy as np
@@ -103,10 +104,10 @@ class Calendar:
         )
 
 
-def _clusters(sample: Sample, calendar: Calendar | None, span: int) -> Clusters:
+def _clusters(sample: Sample, calendar: Calendar | None, span: int) -> tuple[Sample, Clusters]:
     codes = _cluster_codes(sample)
     periods = None if calendar is None else calendar.of_rows(sample.keys[TIME])
-    order, same = np.arange(codes.size, dtype=np.int64), codes[1:] == codes[:-1]
+    same = codes[1:] == codes[:-1]
     if (codes[1:] < codes[:-1]).any() or (
         periods is not None and (same & (periods[1:] <= periods[:-1])).any()
     ):
@@ -116,28 +117,31 @@ def _clusters(sample: Sample, calendar: Calendar | None, span: int) -> Clusters:
             if periods is None
             else codes * codes.size + np.unique(periods).searchsorted(periods)
         )
-        order = np.argsort(key, kind="stable").astype(np.int64, copy=False)
+        key = key.astype(np.min_scalar_type(key.max()))  # 16 bits or fewer get a radix sort
+        order = np.argsort(key, kind="stable")
         same = np.diff(codes[order]) == 0
         periods = None if periods is None else periods[order]
+        sample = sample.take(order)
     starts = np.flatnonzero(np.concatenate([[True], ~same, [True]])[: codes.size + 1])
     if periods is None:  # rows count as consecutive periods, in the order given
         periods = np.arange(codes.size) - np.repeat(starts[:-1], np.diff(starts))
     elif (twice := same & (np.diff(periods) == 0)).any():
-        rows = order[1:][twice] if sample.kept is None else sample.kept[order[1:][twice]]
+        rows = 1 + np.flatnonzero(twice)
+        rows = rows if sample.kept is None else sample.kept[rows]
         raise DataError(
             f"A cluster has the same time twice, in {counted(rows.size, 'row')} (positions "
             f"{first_few(np.sort(rows).tolist())}). Add up the rows of each cluster and period."
         )
     try:
-        return Clusters(order, starts.astype(np.int64), periods, span, sample.threads)
+        return sample, Clusters(starts.astype(np.int64), periods, span, sample.threads)
     except ValueError as error:
         raise DataError(f'For an unstructured correlation, {error}. Use "ar1".') from None
 
 
 def find_clusters(
     samples: Parts[Sample], timed: bool = False, unstructured: bool = False
-) -> tuple[Parts[Clusters], Calendar | None]:
-    """Return each part's clusters, and the calendar if the samples have a time."""
+) -> tuple[Parts[Sample], Parts[Clusters], Calendar | None]:
+    """Return the samples sorted by cluster and time, their clusters, and any calendar."""
     if len(samples) > 1:
         _check_whole(samples)
     calendar = Calendar.of(samples, unstructured) if timed else None
@@ -151,4 +155,5 @@ def find_clusters(
                 f"An unstructured correlation takes at most {_MOST_UNSTRUCTURED} periods, not "
                 f'{span:,}. Use "ar1" or "exchangeable".'
             )
-    return samples.map(_clusters, calendar, span), calendar
+    both = samples.map(_clusters, calendar, span)
+    return both.map(getitem, 0), both.map(getitem, 1), calendar

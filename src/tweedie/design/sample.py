@@ -1,6 +1,6 @@
 """The usable rows of one frame: the response, and the values of each variable."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -71,15 +71,20 @@ class Sample:
     owners: list[Any] = field(default_factory=list)
 
     def take(self, index: NDArray[np.intp]) -> "Sample":
-        total = self.total[index]
+        columns = [*self.values.values(), *self.keys.values()]
+        columns += [self.total, self.weight, self.counts, self.offset]  # type: ignore[list-item]
+        threads = self.threads if index.size > 20_000 else 1
+        taken: Iterator[Any] = iter(
+            parallel.run(lambda c: None if c is None else c[index], columns, threads)
+        )
         return replace(
             self,
-            values={name: column[index] for name, column in self.values.items()},
-            keys={name: column[index] for name, column in self.keys.items()},
-            total=total,
-            weight=self.weight[index],
-            counts=None if self.counts is None else self.counts[index],
-            offset=None if self.offset is None else self.offset[index],
+            values=dict(zip(self.values, taken, strict=False)),
+            keys=dict(zip(self.keys, taken, strict=False)),
+            total=(total := next(taken)),
+            weight=next(taken),
+            counts=next(taken),
+            offset=next(taken),
             nonzero=np.flatnonzero(total),
             kept=index if self.kept is None else self.kept[index],
             seen={},

@@ -103,6 +103,17 @@ def maximise(evaluate: Callable[[float], Floats], start: float, tolerance: float
     raise PerfectFitError(_PERFECT_FIT)
 
 
+def highest(
+    evaluate: Callable[[float], Floats], found: Dispersion, p: float, joint: bool
+) -> Dispersion:
+    """Near the Poisson law the marginal density is a comb, and the likelihood has many maxima in
+    phi. There, look around the one found for a higher."""
+    if joint or p >= 1.1:
+        return found
+    start = max(found.log_phi + np.linspace(-3, 3, 121), key=lambda x: evaluate(x)[VALUE])
+    return max(found, maximise(evaluate, start, 1e-7), key=lambda each: each.loglik)
+
+
 def _poisson_loglik(rows: Rows, at: Point) -> float:
     claims = rows.claims
     assert claims.total is not None
@@ -131,10 +142,5 @@ def estimate(portfolio: Portfolio, fit: MeanFit, joint: bool) -> tuple[float, fl
         phi = fit.deviance / rows
         return phi, (portfolio.rows.total(_log_weights) - rows * np.log(2 * np.pi * np.e * phi)) / 2
     evaluate = likelihood(portfolio, at, fit.zero_moments, joint)
-    best = maximise(evaluate, start, 1e-7)
-    if not joint and at.p < 1.1:
-        # So near the Poisson law the density is a comb, and the likelihood has many maxima.
-        grid = best.log_phi + np.linspace(-3, 3, 121)
-        highest = max(grid, key=lambda log_phi: evaluate(log_phi)[VALUE])
-        best = max(best, maximise(evaluate, highest, 1e-7), key=lambda found: found.loglik)
+    best = highest(evaluate, maximise(evaluate, start, 1e-7), at.p, joint)
     return best.phi, best.loglik

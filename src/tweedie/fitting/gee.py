@@ -15,7 +15,7 @@ from tweedie.fitting.mean import MeanFit, MeanObjective, tolerance_for
 from tweedie.fitting.newton import MOST_ITERATIONS, Optimum
 from tweedie.fitting.passes import Point
 from tweedie_core.arrays import Floats
-from tweedie_core.clusters import Clusters, Correlation, Structure
+from tweedie_core.clusters import Clusters, Correlation, Response, Structure, add_sums
 from tweedie_core.gram import Gram
 
 STRUCTURES = {
@@ -31,23 +31,11 @@ _MOST_CORRELATION = 0.999
 def _part_sums(
     part: tuple[Rows, Clusters], at: Point, correlation: Correlation, wanted: tuple[str, ...]
 ) -> dict[str, Any]:
-    (rows, clusters), threads = part, part[0].threads
-    eta = rows.matrix.predictor(at.coefficients, rows.sample.offset, threads)
-    slope, residual = clusters.standardise(eta, rows.weight, rows.sample.total, at.p)
-    with np.errstate(all="ignore"):  # a trial step may overflow
-        sums: dict[str, Any] = {"square": residual @ residual}
-        if "moments" in wanted:
-            sums["moments"] = clusters.moments(correlation.structure, residual)
-        if "information" in wanted:
-            sums["information"] = clusters.information(correlation, rows.matrix, slope)
-        if "score" in wanted or "meat" in wanted:
-            scores = clusters.solve(correlation, residual)
-            scores *= slope
-        if "score" in wanted:
-            sums["score"] = rows.matrix.products(scores, None, threads).gradient
-        if "meat" in wanted:
-            sums["meat"] = clusters.meat(rows.matrix, scores)
-    return sums
+    rows, clusters = part
+    response = Response(rows.sample.total, rows.weight, rows.sample.offset)
+    return clusters.estimating_sums(
+        rows.matrix, response, at.coefficients, at.p, correlation, wanted
+    )
 
 
 def _largest(clusters: Clusters) -> int:
@@ -81,8 +69,7 @@ class _Equations:
 
     def sums(self, coefficients: Floats, value: Any, *wanted: str) -> dict[str, Any]:
         at, correlation = self.objective.at(coefficients), Correlation(self.structure, value)
-        parts = self.parts.collect(_part_sums, at, correlation, wanted)
-        return {name: sum(part[name] for part in parts) for name in parts[0]}
+        return add_sums(self.parts.collect(_part_sums, at, correlation, wanted))
 
     def estimate(self, sums: dict[str, Any]) -> Any:
         """Return the moment estimate of the correlation."""
@@ -105,6 +92,13 @@ class _Equations:
         if self.structure == Structure.EXCHANGEABLE:
             lowest = -(1 - _LEAST_EIGENVALUE) / max(self.largest - 1, 1)
         return min(max(float(value), lowest), _MOST_CORRELATION)
+
+    def is_weak(self, value: Any) -> bool:
+        """Return whether the correlation changes the equations by less than about a tenth."""
+        if self.structure == Structure.UNSTRUCTURED:
+            return bool(np.abs(value).sum(axis=1).max() < 1.1)
+        neighbours = 2 if self.structure == Structure.AR1 else self.largest - 1
+        return bool(neighbours * abs(value) < 0.1)
 
     def solver(self, information: Floats) -> Cholesky:
         gram = Gram(information, np.zeros(0)).plus_diagonal(self.objective.penalty)
@@ -130,7 +124,8 @@ def solve(
     """Iterate Fisher scoring and the moment estimates from the independence fit.
 
     The root does not depend on the matrix used for scoring. It is the dearest sum, so it is kept
-    for as long as the steps shrink quickly. The correlation is held to what is valid for the
+    for as long as the steps shrink quickly, and under a weak correlation the GLM's Hessian serves.
+    The correlation is held to what is valid for the
     largest cluster, or for one of `span` rows.
     """
     check_size(*[objective.free.size] * 2)
@@ -141,7 +136,8 @@ def solve(
     estimate = equations.estimate(equations.sums(beta, 0.0, "moments"))
     value, tolerance = equations.admissible(estimate), tolerance_for(objective.portfolio) / 10
     scales = np.append(objective.reach, np.ones(np.size(value)))
-    accelerator, solver, before, converged = Anderson(scales), None, np.inf, False
+    accelerator, before, converged = Anderson(scales), np.inf, False
+    solver: Cholesky | None = start.hessian if equations.is_weak(value) else None
     iteration = 0
     while iteration < MOST_ITERATIONS and not converged:
         iteration += 1

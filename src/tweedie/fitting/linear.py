@@ -1,5 +1,6 @@
 """Solving with an information matrix, and its inverse, without forming either in full."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -57,12 +58,12 @@ class Cholesky:
 
     def __init__(self, gram: Gram, free: Mask) -> None:
         self.size, diagonal = free.size, gram.diagonal()
-        if not (diagonal[free] > 0).all():
+        if not diagonal.min(where=free, initial=np.inf) > 0:
             raise np.linalg.LinAlgError
         self.head, self.tail, reduced, self.slopes = gram.eliminate_tail(free)
         self.pivots = diagonal[self.tail]
         self.upper, failed = lapack.dpotrf(reduced) if self.head.size else (reduced, 0)
-        if failed or not np.isfinite(self.upper.diagonal()).all():
+        if failed or not math.isfinite(self.upper.trace()):
             raise np.linalg.LinAlgError
 
     @classmethod

@@ -1,6 +1,7 @@
 """The GLM's coefficients at a given power, and the statistics that follow from them."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -35,9 +36,9 @@ def tolerance_for(portfolio: Portfolio) -> float:
 
     That step is still added, so the coefficients are good to its square. Only the information
     matrix is as old as the step, which leaves standard errors good to about this
-    figure. On a small table one more pass costs nothing.
+    figure. It tightens below 100,000 rows, as one more pass costs ever less.
     """
-    return 1e-6 if portfolio.survey.rows > 100_000 else 1e-10
+    return min(max(1e-16 * portfolio.survey.rows**2, 1e-10), 1e-6)
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ class MeanObjective:
     def free(self) -> np.ndarray:
         return self.portfolio.coding.free
 
-    @property
+    @cached_property
     def mean_rate(self) -> float:
         return abs(float(self.portfolio.survey.total / self.portfolio.coding.exposure[0])) or 1.0
 
@@ -66,7 +67,7 @@ class MeanObjective:
     def reach(self) -> Floats:
         return self.portfolio.reach
 
-    @property
+    @cached_property
     def penalty(self) -> Floats:
         """The ridge as a curvature. A ridge of k weighs as much as k units of exposure."""
         return np.asarray(self.portfolio.ridge * self.mean_rate ** (2 - self.p))
@@ -111,7 +112,8 @@ class MeanObjective:
             gram = survey.gram.plus_diagonal(portfolio.ridge)
             return level * Cholesky.damped(gram, self.free).solve(survey.gram.left[:, 0]), None
         start = level * portfolio.constant * self.free
-        if portfolio.has_offset or self.link_power != 0 or abs(2 - self.p) < 0.01:
+        no_zeros = survey.claim_rows == survey.rows
+        if portfolio.has_offset or self.link_power != 0 or abs(2 - self.p) < 0.01 or no_zeros:
             return start, None
 
         alpha, size = 2 - self.p, self.mean_rate ** (2 - self.p)

@@ -1,5 +1,6 @@
 """Newton's method with a line search, on any objective that gives sums over rows."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -49,7 +50,7 @@ class Optimum:
 
 
 def _is_finite(sums: Sums) -> bool:
-    return bool(np.isfinite(sums.objective) and np.isfinite(sums.matrix.diagonal()).all())
+    return math.isfinite(sums.objective) and math.isfinite(sums.matrix.left[0, 0])
 
 
 def _factorise(objective: Objective, coefficients: Floats, sums: Sums) -> tuple[Cholesky, float]:
@@ -98,7 +99,7 @@ def minimise(
         hessian, weight = _factorise(objective, coefficients, sums)
         step = -hessian.solve(sums.gradient)
         decrement = max(-float(sums.gradient @ step), 0.0)
-        size = float(np.sqrt(decrement / weight)) / unit
+        size = math.sqrt(decrement / weight) / unit
         # A thin level counts for little in the decrement, so its own move is watched too.
         moves = np.abs(step) * reach
         most = float(moves.max())

@@ -33,8 +33,15 @@ class MeanSums(Sums):
 
     @classmethod
     def join(cls, zeros: Sums, claims: Sums) -> "MeanSums":
-        both = replace(zeros + claims, moments=zeros.moments)
-        return cls(**vars(both), zeros_matrix=zeros.matrix)
+        return cls(
+            zeros.objective + claims.objective,
+            zeros.magnitude + claims.magnitude,
+            zeros.moments,
+            zeros.gradient + claims.gradient,
+            zeros.tilt + claims.tilt,
+            zeros.matrix + claims.matrix,
+            zeros.matrix,
+        )
 
 
 def _power_link_sums(subset: Subset, at: Point, expected: bool, threads: int) -> Sums:
@@ -84,8 +91,11 @@ def claims_sums(rows: Rows, at: Point, expected: bool, with_tilt: bool) -> Sums:
 
 
 def mean_sums(rows: Rows, at: Point, expected: bool, with_tilt: bool) -> MeanSums:
-    zeros = subset_sums(rows.zeros, at, expected, with_tilt, rows.threads)
-    return MeanSums.join(zeros, claims_sums(rows, at, expected, with_tilt))
+    claims = claims_sums(rows, at, expected, with_tilt)
+    if not rows.zeros.matrix.rows:
+        nothing = Gram(np.zeros_like(claims.matrix.left), np.zeros_like(claims.matrix.tail))
+        return replace(MeanSums(**vars(claims), zeros_matrix=nothing), moments=np.zeros(3))
+    return MeanSums.join(subset_sums(rows.zeros, at, expected, with_tilt, rows.threads), claims)
 
 
 def claims_misfit(rows: Rows, at: Point) -> Floats:

@@ -73,3 +73,25 @@ def fit_power(
     found = power.maximise(profile, compound, profile.tolerance)
     fit = profile.objective.finish(profile.optimum)
     return found, fit, (profile.dispersion.phi, profile.dispersion.loglik)
+
+
+def profile_at(
+    portfolio: Portfolio, link_power: float, joint: bool, powers: list[float]
+) -> list[tuple[float, float]]:
+    """Return phi and the log-likelihood at each power.
+
+    The gain of the Newton step that remains is known, so a rough fit gives the height of the
+    profile to the cube of that step.
+    """
+    profile, points = _Profile(portfolio, link_power, joint), []
+    for p in powers:
+        profile(p, min(100 * profile.tolerance, 1e-4))
+        optimum = profile.optimum
+        at = profile.objective.at(optimum.coefficients)
+        evaluate = dispersion.likelihood(portfolio, at, optimum.sums.moments, joint)
+        found = dispersion.highest(evaluate, profile.dispersion, p, joint)
+        # A ridge's pull balances the score, so there the step gains to first order.
+        pull = profile.objective.penalty * (optimum.coefficients + optimum.step / 2)
+        gain = (pull - optimum.sums.gradient / 2) @ optimum.step / found.phi
+        points.append((found.phi, found.loglik + float(gain)))
+    return points

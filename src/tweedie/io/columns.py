@@ -19,7 +19,6 @@ class Cells:
     """A column as codes into its distinct texts. `values` is None where they are not numbers."""
 
     name: str
-    ready: Any  # the column as it came, if that is clean text in its final type
     codes: Any
     texts: list[str]
     values: list[Readings | None] | None  # None for a missing cell
@@ -49,24 +48,20 @@ def _quick(text: str) -> Readings:
 def examine(name: str, column: Any, options: Options) -> Cells:
     codes, distinct = pd.factorize(column, use_na_sentinel=False)
     texts = [text.strip() if isinstance(text, str) else "" for text in distinct.tolist()]
-    clean = (
-        not isinstance(column, np.ndarray | pd.Series) and all(texts) and texts == distinct.tolist()
-    )
-    ready = column if clean and not options.na else None
     absent = MISSING | set(options.na)
     head = [_quick(text) for text in texts[:_SAMPLE] if text not in absent]
     if options.keeps_text(name) or (head and all(value == (None, None) for value in head)):
-        return Cells(name, ready, codes, texts, None)
+        return Cells(name, codes, texts, None)
     if any(map(LEADING_ZERO.fullmatch, texts)):
-        return Cells(name, ready, codes, texts, None)
+        return Cells(name, codes, texts, None)
 
     values = [None if text in absent else _quick(text) for text in texts]
     words = [k for k, value in enumerate(values) if value == (None, None)]
     if not words:
-        return Cells(name, ready, codes, texts, values)
+        return Cells(name, codes, texts, values)
     rows = np.bincount(codes)
     stray, filled = int(rows[words].sum()), int(rows[[value is not None for value in values]].sum())
-    cells = Cells(name, ready, codes, texts, None)
+    cells = Cells(name, codes, texts, None)
     # Bands such as 1, 2, 3+ have a word in many rows, and are a factor.
     if stray > max(1, filled / 100) and len(words) > len(texts) / 10:
         return cells
@@ -75,7 +70,7 @@ def examine(name: str, column: Any, options: Options) -> Cells:
         f"{cells.place(words[0])}. Correct it, mark it as missing with {flag('na')}, or read "
         f"the column as a factor with {flag('text')}."
     )
-    return Cells(name, ready, codes, texts, None, complaint)
+    return Cells(name, codes, texts, None, complaint)
 
 
 def _mark_for(
@@ -114,4 +109,4 @@ def typed(cells: Cells, options: Options, usual_mark: str | None) -> Any:
     if not options.keeps_text(cells.name) and all(t is None or t.lower() in _TRUTHS for t in texts):
         truths = pd.array([None if t is None else _TRUTHS[t.lower()] for t in texts], "boolean")
         return truths.take(cells.codes) if None in texts else truths.to_numpy(bool)[cells.codes]
-    return pd.Series(texts).array.take(cells.codes) if cells.ready is None else cells.ready
+    return pd.Series(texts).array.take(cells.codes)

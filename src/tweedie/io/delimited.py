@@ -8,6 +8,8 @@ from collections import Counter
 from itertools import islice
 from typing import Any
 
+import numpy as np
+
 from tweedie.errors import DataError
 from tweedie.io import grid
 from tweedie.io.grid import Grid
@@ -45,11 +47,15 @@ def _guess_delimiter(head: str) -> str:
     return "," if scores[","] > scores[best] and scores[","][1] > scores[best][1] + 5 else best
 
 
-def _finish_text(column: Any, whole_numbers: bool) -> tuple[Any, bool]:
-    """Return a column that Arrow read as text, as integers if it plainly holds them."""
+def _finish_text(column: Any, whole_numbers: bool, words: bool) -> tuple[Any, bool]:
+    """Return a column that Arrow read as text, and whether it has still to be examined."""
     import pyarrow as pa
     import pyarrow.compute as pc
 
+    if words:
+        trimmed = pc.utf8_trim_whitespace(column)
+        if pc.min(pc.binary_length(trimmed)).as_py():
+            return trimmed.to_pandas().array, False
     if whole_numbers and pc.all(pc.ascii_is_decimal(column)).as_py():
         padded = pc.and_(pc.starts_with(column, "0"), pc.greater(pc.binary_length(column), 1))
         if not pc.any(padded).as_py():
@@ -89,12 +95,14 @@ def _by_arrow(raw: bytes, head: list[list[str]], delimiter: str, options: Option
         and not options.keeps_text(name)
         for name, marks, sample in zip(names, shown, samples, strict=True)
     ]
+    # Allowing for line breaks in cells is slow. One further down fails here, and is read later.
+    broken = any("\n" in cell for row in body for cell in row)
     keys = list(map(str, range(len(names))))
     try:
         table = pyarrow.csv.read_csv(
             pa.py_buffer(raw),
             pyarrow.csv.ReadOptions(skip_rows=header + 1, column_names=keys),
-            pyarrow.csv.ParseOptions(delimiter=delimiter, newlines_in_values=b'"' in raw),
+            pyarrow.csv.ParseOptions(delimiter=delimiter, newlines_in_values=broken),
             pyarrow.csv.ConvertOptions(
                 column_types={
                     k: pa.float64() if f else pa.large_string()
@@ -116,7 +124,11 @@ def _by_arrow(raw: bytes, head: list[list[str]], delimiter: str, options: Option
             and not options.na
             and all(map(str.isdecimal, samples[k]))
         )
-        return _finish_text(table[k], plain)
+        # A column that opens with several rows of nothing but words is text, whatever follows.
+        words = len(samples[k]) > 5 and not options.na and all(v == (None, None) for v in values[k])
+        return _finish_text(
+            table[k], plain, words and samples[k][0].strip().lower() not in {"true", "false"}
+        )
 
     columns, is_text = zip(
         *parallel.run(finish, range(len(names)), parallel.thread_count(None)), strict=True
@@ -127,6 +139,19 @@ def _by_arrow(raw: bytes, head: list[list[str]], delimiter: str, options: Option
         list(is_text),
         _usual_mark(delimiter),
         {mark} if any(is_float) else set(),
+    )
+
+
+def _quotes_pair_up(raw: bytes) -> bool:
+    """Arrow lets a quote that is never closed swallow the rest of the file."""
+    data = np.frombuffer(raw, np.uint8, raw.rfind(b'"') + 1)
+    return (
+        sum(
+            np.count_nonzero(data[k : k + _HEAD_BYTES] == ord('"'))
+            for k in range(0, data.size, _HEAD_BYTES)
+        )
+        % 2
+        == 0
     )
 
 
@@ -143,12 +168,11 @@ def read_delimited(raw: bytes, options: Options) -> Grid:
     delimiter = delimiter or _guess_delimiter(head)
 
     rows = _head(head, delimiter)
-    # Arrow lets a quote that is never closed swallow the rest of the file.
     if (
         len(rows) > 10 + (options.skip_rows or 0)
         and delimiter.isascii()
         and importlib.util.find_spec("pyarrow")
-        and (b'"' not in raw or raw.count(b'"') % 2 == 0)
+        and _quotes_pair_up(raw)
         and (found := _by_arrow(raw, rows, delimiter, options))
     ):
         return found

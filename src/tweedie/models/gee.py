@@ -145,16 +145,17 @@ class GEEJob(GLMJob):
     timed: bool
 
     def _fit(self) -> GEEFit:
-        portfolio, structure = self.portfolio("mean"), equations.STRUCTURES[self.structure]
-        clusters, calendar = find_clusters(
+        structure = equations.STRUCTURES[self.structure]
+        samples, clusters, calendar = find_clusters(
             self.source.samples, self.timed, self.structure == "unstructured"
         )
+        portfolio = self.portfolio("mean", samples)
         notes, count = coding_notes(portfolio.coding), clusters.total(cluster_count)
         if self.p is None:
             power, independent, _ = self.solve(portfolio)
             start = independent.mean.optimum
         else:
-            power, start = Power(self.p), MeanObjective(portfolio, self.p).minimise()
+            power, start = Power(self.p), MeanObjective(portfolio, self.p).minimise(None, 1e-3)
         fit = equations.solve(MeanObjective(portfolio, power.p), clusters, structure, start)
         solution = Solution(portfolio, fit.mean, "counts" in self.source.inputs.roles)
         notes += power.notes() + solver_notes(fit.mean.optimum, portfolio)

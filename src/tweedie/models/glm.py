@@ -13,6 +13,7 @@ from tweedie.design.formula import Formula, Variable, parse
 from tweedie.design.frames import Table
 from tweedie.design.grouping import find_clusters, group_keys
 from tweedie.design.layout import check_size
+from tweedie.design.parts import Parts
 from tweedie.design.portfolio import Portfolio, coding_notes
 from tweedie.design.sample import Sample
 from tweedie.errors import (
@@ -31,7 +32,7 @@ from tweedie.fitting.linear import Covariance
 from tweedie.fitting.mean import MeanFit, MeanObjective
 from tweedie.fitting.newton import Optimum
 from tweedie.fitting.power import Power
-from tweedie.fitting.profile import fit_power
+from tweedie.fitting.profile import fit_power, profile_at
 from tweedie.fitting.robust import cluster_count, robust_covariance
 from tweedie.io import envelope
 from tweedie.models import hypotheses
@@ -40,6 +41,7 @@ from tweedie.models.inputs import Source
 from tweedie.models.job import Job, ridge_by_term
 from tweedie.models.predictor import Predictor
 from tweedie_core.arrays import Floats
+from tweedie_core.clusters import Clusters
 
 
 @dataclass(frozen=True)
@@ -168,19 +170,19 @@ class GLMFit(Fit):
 
         The default is a grid around an estimated p, or from 1.1 to 1.9.
         """
-        job, rows, start = self._refit_job(), [], None
-        solution = self._dispersion
+        job, grid, solution = (
+            self._refit_job(),
+            hypotheses.profile_grid(self, powers),
+            self._dispersion,
+        )
         with job.working():
             portfolio = (
                 solution.portfolio if isinstance(solution, Solution) else job.portfolio("mean")
             )
-            for p in hypotheses.profile_grid(self, powers):
-                objective = MeanObjective(portfolio, p, self.link_power)
-                # The likelihood is flat in the coefficients at their optimum, so this is ample.
-                mean = objective.finish(objective.minimise(start, 1e-5))
-                start = mean.point.coefficients
-                rows.append((p, *dispersion.estimate(portfolio, mean, self.likelihood == "joint")))
-        return pd.DataFrame(rows, columns=["p", "phi", "loglik"], dtype=float)
+            points = profile_at(portfolio, self.link_power, self.likelihood == "joint", grid)
+        return pd.DataFrame(
+            np.column_stack([grid, np.reshape(points, (-1, 2))]), columns=["p", "phi", "loglik"]
+        )
 
 
 def solver_notes(optimum: Optimum, portfolio: Portfolio) -> list[str]:
@@ -238,16 +240,13 @@ class GLMJob(Job[GLMFit]):
         return np.nan
 
     def _covariance(
-        self, solution: Solution, scale: float, notes: list[str]
+        self, solution: Solution, clusters: Parts[Clusters] | None, scale: float, notes: list[str]
     ) -> tuple[str, Covariance]:
         mean = solution.mean
         if self.covariance == "model":
             return "model", mean.inverse_information * scale
-        clusters = None
-        if self.covariance == "clustered":
-            clusters, _ = find_clusters(self.source.samples)
-            if too_few_clusters(clusters.total(cluster_count), mean.degrees, notes):
-                return "model", mean.inverse_information * scale
+        if clusters and too_few_clusters(clusters.total(cluster_count), mean.degrees, notes):
+            return "model", mean.inverse_information * scale
         return self.covariance, robust_covariance(
             solution.portfolio, mean, clusters, self.correction
         )
@@ -280,12 +279,15 @@ class GLMJob(Job[GLMFit]):
         }
 
     def _fit(self) -> GLMFit:
-        portfolio = self.portfolio("mean")
+        samples, clusters = self.source.samples, None
+        if self.covariance == "clustered":
+            samples, clusters, _ = find_clusters(samples)
+        portfolio = self.portfolio("mean", samples)
         notes = coding_notes(portfolio.coding)
         power, solution, maximum = self.solve(portfolio)
         notes += power.notes() + solver_notes(solution.mean.optimum, portfolio)
         scale = self.choose_scale(solution, maximum, notes)
-        covariance = self._covariance(solution, scale, notes)
+        covariance = self._covariance(solution, clusters, scale, notes)
         return GLMFit(
             **self.result(solution, power, scale, covariance, notes),
             converged=power.converged and solution.mean.optimum.converged,

@@ -66,6 +66,9 @@ class Job(Generic[Result]):
 
     def working(self) -> AbstractContextManager[None]:
         """Leave the cores to the passes over rows, unless the linear algebra is the larger job."""
+        samples = self.source.samples
+        if samples.is_local and samples.items[0].total.size < 5000:  # too few rows for threads
+            return nullcontext()
         sizes = sorted(len(encoder.levels or [0]) for encoder in self.source.encoders.values())
         return nullcontext() if sum(sizes[:-1]) > 1000 else serial_blas()
 

@@ -57,7 +57,7 @@ class Predictor:
 
     @cached_property
     def _labels(self) -> Any:
-        return pd.Index(self.layout.names[self.shown])
+        return pd.Index(self.layout.names[self.shown], object, copy=False)
 
     def names(self, marked: NDArray[np.bool_]) -> list[str]:
         order = self.layout.order
@@ -65,12 +65,12 @@ class Predictor:
 
     @property
     def coef(self) -> Any:
-        return pd.Series(self.coefficients[self.shown], self._labels, name="coef")
+        return pd.Series(self.coefficients[self.shown], self._labels, name="coef", copy=False)
 
     @property
     def stderr(self) -> Any:
         errors = np.sqrt(self.covariance.variances()[self.shown])
-        return pd.Series(errors, self._labels, name="stderr")
+        return pd.Series(errors, self._labels, name="stderr", copy=False)
 
     @property
     def cov(self) -> Any:

@@ -70,7 +70,8 @@ def gee(
     with serial_blas(), np.errstate(over="ignore", invalid="ignore"):  # the result checks both
         model = TwoWay.of(triangle, p, check_threads(threads))
         power, independent = model.solve(p)
-        clusters, _ = find_clusters(model.samples, True, correlation == "unstructured")
+        # The cells are already in order, by origin and development.
+        _, clusters, _ = find_clusters(model.samples, True, correlation == "unstructured")
         objective, structure = (
             MeanObjective(model.portfolio, power.p),
             equations.STRUCTURES[correlation],

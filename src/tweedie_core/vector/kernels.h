@@ -70,7 +70,7 @@ typedef struct {
     double *scalars;   /* the objective, the size of its parts, and sums of u, u t and u t^2 */
     double *gradient;
     double *tilt;     /* the gradient with each row times its t */
-    double *matrix;   /* columns x dense, filled on and below the diagonal */
+    double *matrix;   /* columns x dense, the first columns of a symmetric matrix */
     double *diagonal; /* columns - dense */
 } tw_sums;
 
@@ -81,9 +81,13 @@ typedef struct {
     /* Returns 0, or -1 if memory ran out. */
     int (*sweep)(const tw_design *design, const tw_loss *loss, ptrdiff_t start, ptrdiff_t stop,
                  const tw_sums *sums);
-    /* Add rows' x x' to the lower triangle of a size x size matrix. Each of the `size` columns
-     * holds `rows` numbers, a multiple of 8. */
-    void (*outer_products)(const double *const *columns, ptrdiff_t size, int rows, double *matrix);
+    /* Add x x' to the lower triangle of a size x size matrix, for `count` vectors that lie `pitch`
+     * apart. The pitch is a multiple of 16 and at least the size. */
+    void (*outer_products)(const double *vectors, int count, ptrdiff_t pitch, ptrdiff_t size,
+                           double *matrix);
+    /* For the log link, write d mu / d eta over eta, and y - mu, each over sqrt(mu^p / weight). */
+    void (*standardise)(ptrdiff_t rows, const double *weight, const double *total, double p,
+                        double *eta_to_slope, double *residual);
 } tw_kernels;
 
 /* The sets that this processor can run, from 0 (portable) up. NULL past the last. */

@@ -401,6 +401,10 @@ static void finish(const pass *at)
             sums->matrix[j * at->design->dense] += at->weight_sums[vectors * width + j];
     }
     tw_plan_unfold(&at->plan, at->design, sums);
+    ptrdiff_t dense = sums->matrix ? at->design->dense : 0;
+    for (ptrdiff_t i = 0; i < dense; i++)
+        for (ptrdiff_t j = 0; j < i; j++)
+            sums->matrix[j * dense + i] = sums->matrix[i * dense + j];
 }
 
 int TW_VARIANT(tw_sweep)(const tw_design *design, const tw_loss *loss, ptrdiff_t start,
@@ -435,10 +439,4 @@ int TW_VARIANT(tw_sweep)(const tw_design *design, const tw_loss *loss, ptrdiff_t
     finish(&at);
     tw_plan_release(&at.plan);
     return 0;
-}
-
-void TW_VARIANT(tw_outer_products)(const double *const *columns, ptrdiff_t size, int rows,
-                                   double *matrix)
-{
-    add_products(columns, size, columns, size, 0, rows, matrix, size);
 }

@@ -1,0 +1,334 @@
+"""The work that is timed. Each function yields cases, and makes their data when it is reached."""
+
+import os
+import tempfile
+from functools import cache, partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import peers
+import r
+import tweedie as tw
+from harness import Case, Peer
+from tweedie.datasets import MOTOR_FACTORS, MOTOR_NUMERIC
+
+P = tw.datasets.MOTOR_POWER
+TERMS = [*MOTOR_FACTORS, *MOTOR_NUMERIC]
+motor = cache(tw.datasets.motor)
+
+
+def formula(terms=TERMS, response="amount"):
+    return f"{response} ~ {' + '.join(terms)}"
+
+
+def fit(data, terms=TERMS, model=tw.glm, **options):
+    return peers.figures(model(formula(terms), data, **{"exposure": "exposure"} | options), data)
+
+
+def density_points(rows=1_000_000):
+    """Return y, mu, phi and p with every y positive, so that each point needs the series."""
+    rng = np.random.default_rng(0)
+    mu = np.exp(rng.normal(5, 0.7, rows))
+    return mu * rng.gamma(2.0, 0.5, rows), mu, 4.0, P
+
+
+def rates(ours):
+    return peers.checked(ours)[0]
+
+
+def fixed_power(title, data, terms, names, target=1, **glum):
+    """A fit at a fixed p, against the peers that are named."""
+    design = cache(lambda: peers.dense(data, terms))
+    features = cache(lambda: np.ascontiguousarray(design()[:, 1:]))
+    every = {
+        "glum": Peer(
+            "glum",
+            lambda: peers.glum(data, terms, P, **glum),
+            target,
+            1e-2,
+            pick=peers.checked if glum.get("errors", True) else rates,
+        ),
+        "scikit-learn": Peer(
+            "scikit-learn", lambda: peers.scikit_learn(features(), data, P), 1, pick=rates
+        ),
+        "statsmodels": Peer(
+            "statsmodels", lambda: peers.statsmodels(design(), data, P), 1, pick=peers.checked
+        ),
+    }
+    return Case(title, lambda: fit(data, terms, p=P), [every[name] for name in names])
+
+
+def glm():
+    data = motor()
+    yield fixed_power(
+        "1M rows, 55 coefficients", data, TERMS, ["glum", "scikit-learn", "statsmodels"], 20
+    )
+    yield fixed_power("1M rows, 1,054 coefficients", data, [*TERMS, "postcode"], ["glum"], 10)
+    for kind in (str, object):
+        strings = data.astype(dict.fromkeys(MOTOR_FACTORS, kind))
+        yield fixed_power(
+            f"1M rows, factors as strings ({strings.region.dtype})", strings, TERMS, ["glum"], 5
+        )
+
+
+def power():
+    data = motor()
+    peer = Peer(
+        "superglm",
+        partial(peers.superglm_power, data, MOTOR_FACTORS, MOTOR_NUMERIC),
+        100,
+        1e-2,
+        pick=lambda ours: [ours[0].p, ours[0].phi],
+    )
+    yield Case("p and phi by marginal likelihood, 1M rows", lambda: fit(data), [peer])
+
+
+def against_our_glm(title, ours, most):
+    """The models differ, so this checks only that their rates are alike."""
+    baseline = partial(fit, motor(), p=P)
+    return Case(
+        title,
+        ours,
+        [
+            Peer(
+                "our fixed-p GLM",
+                lambda: baseline()[0].predict(motor()[: peers.ROWS]),
+                1 / most,
+                0.15,
+                pick=rates,
+            )
+        ],
+    )
+
+
+def models():
+    data, counts = motor(), formula(response="claims")
+    yield against_our_glm(
+        "p and phi by joint likelihood, 1M rows", lambda: fit(data, counts="claims"), 3
+    )
+    two_parts = partial(tw.frequency_severity, counts)
+    yield against_our_glm("Frequency-severity, 1M rows", lambda: fit(data, model=two_parts), 3)
+    for title, options in (("joint", {"counts": "claims"}), ("marginal", {})):
+        ours = partial(
+            fit, data, model=tw.double_glm, dispersion="~ region + age + bonus", **options
+        )
+        yield against_our_glm(f"Double GLM, {title}, p estimated, 1M rows", ours, 10)
+    for structure in ("exchangeable", "ar1", "unstructured"):
+        ours = partial(
+            fit, data, model=tw.gee, groups="policy", time="year", correlation=structure, p=P
+        )
+        yield against_our_glm(f"GEE, {structure}, 1M rows", ours, 10)
+    ours = partial(fit, data, model=tw.gee, groups=["region", "cover", "fuel"], p=P)
+    yield against_our_glm("GEE, 132 tariff classes, 1M rows", ours, 10)
+
+
+def gee():
+    data = motor(100_000)
+    design = cache(lambda: peers.dense(data, TERMS))
+    peer = Peer(
+        "statsmodels", lambda: peers.statsmodels_gee(design(), data, P), 500, pick=peers.checked
+    )
+    yield Case(
+        "Exchangeable GEE, 100,000 rows",
+        lambda: fit(data, model=tw.gee, groups="policy", exposure=None, p=P),
+        [peer],
+    )
+
+
+def shapes():
+    everyone, rng = ["glum", "scikit-learn", "statsmodels"], np.random.default_rng(0)
+
+    def with_amounts(data, mean):  # on every row, or nearly
+        return data.assign(amount=data.exposure * rng.gamma(2, mean / 2, len(data)))
+
+    small = motor(200)
+    yield fixed_power(
+        "200 rows, 9 coefficients",
+        with_amounts(small, 100),
+        ["area", "fuel", "bonus", "log_value"],
+        everyone,
+    )
+    columns = pd.DataFrame(rng.normal(size=(200_000, 100))).add_prefix("x")
+    wide = pd.concat([columns, motor(200_000)[["exposure", "amount"]]], axis=1)
+    yield fixed_power(
+        "200,000 rows, 100 dense columns", wide, list(columns), everyone[:2], blas_threads=None
+    )
+    yield fixed_power(
+        "1M rows, no zeros",
+        with_amounts(motor(), 100 * np.exp(0.2 * motor().bonus)),
+        TERMS,
+        everyone[:2],
+    )
+    data = motor().assign(district=pd.Categorical(rng.integers(10_000, size=1_000_000)))
+    data = data[data.groupby("district", observed=True).amount.transform("sum") > 0]
+    data = data.assign(district=data.district.cat.remove_unused_categories())
+    title = "1M rows, a factor of 10,000 levels (glum without standard errors)"
+    yield fixed_power(title, data, [*TERMS, "district"], ["glum"], errors=False, blas_threads=None)
+    file = Path(os.environ.get("TWEEDIE_DATA", "../shared/data"), "belgium.csv.gz")
+    if not file.exists():
+        print("\nThe Belgian portfolio was not run: set TWEEDIE_DATA to its folder.")
+        return
+    factors = ["coverage", "fuel", "use", "sex"]
+    belgium = pd.read_csv(file, dtype=dict.fromkeys(factors, "category"))
+    yield fixed_power(
+        "The Belgian portfolio, 163,212 rows",
+        belgium,
+        [*factors, "ageph", "bm", "power", "agec"],
+        everyone,
+    )
+
+
+def distribution():
+    y, mu, phi, p = density_points()
+    given = f"mu = mu, phi = {phi}, power = {p}"
+
+    def superglm():
+        from superglm import tweedie_logpdf
+
+        return tweedie_logpdf(y, mu, phi, p)
+
+    yield Case(
+        "Log density, 1M points",
+        lambda: tw.Tweedie(mu, phi, p).logpdf(y),
+        [
+            Peer("superglm", superglm, 15, 1e-9),
+            Peer(
+                "R dtweedie",
+                lambda: r.run("tweedie", f"dtweedie(y, {given})", y=y, mu=mu),
+                40,
+                pick=np.exp,
+            ),
+            Peer(
+                "R mgcv ldTweedie",
+                lambda: r.run("mgcv", f"ldTweedie(y, mu, {p}, {phi})[, 1]", y=y, mu=mu),
+                None,
+                1e-9,
+            ),
+        ],
+    )
+    some = 100_000
+    peer = Peer(
+        "R ptweedie",
+        lambda: r.run("tweedie", f"ptweedie(y, {given})", y=y[:500], mu=mu[:500]),
+        500,
+        share=500 / some,
+        pick=lambda ours: ours[:500],
+    )
+    yield Case(
+        "cdf, 100,000 points (R scaled from 500)",
+        lambda: tw.Tweedie(mu[:some], phi, p).cdf(y[:some]),
+        [peer],
+    )
+    q = tw.Tweedie(mu[:some], phi, p).cdf(y[:some])
+    peer = Peer(
+        "R qtweedie",
+        lambda: r.run("tweedie", f"qtweedie(q, {given})", q=q[:40], mu=mu[:40]),
+        2000,
+        share=40 / some,
+        pick=lambda ours: ours[:40],
+    )
+    yield Case(
+        "Quantiles, 100,000 points (R scaled from 40)",
+        lambda: tw.Tweedie(mu[:some], phi, p).ppf(q),
+        [peer],
+    )
+    peer = Peer(
+        "R rtweedie",
+        lambda: r.run("tweedie", f"mean(rtweedie(length(mu), {given}))", mu=mu),
+        20,
+        1e-2,
+        pick=np.mean,
+    )
+    yield Case("Random draws, 1M", lambda: tw.Tweedie(mu, phi, p).rvs(rng=0), [peer])
+
+
+def profile():
+    data, powers = motor(100_000), [1.3, 1.4, 1.5, 1.6, 1.7, 1.8]
+    columns = {
+        name: data[name].cat.codes if name in MOTOR_FACTORS else data[name]
+        for name in [*TERMS, "amount"]
+    }
+    setup = "; ".join(f"{name} <- factor({name})" for name in MOTOR_FACTORS)
+    flags = "method = 'series', link.power = 0, do.smooth = FALSE, do.ci = FALSE"
+    call = f"tweedie_profile({formula()}, p.vec = c{tuple(powers)}, {flags})$L"
+    peer = Peer("R tweedie_profile", lambda: r.run("tweedie", call, setup, **columns), 500, 1e-6)
+    yield Case(
+        "Profile of six powers, 100,000 rows, no weights",
+        lambda: tw.glm(formula(), data, p=powers[0]).profile(powers).loglik,
+        [peer],
+    )
+
+
+def _statsmodels_reserve(cells, amounts):
+    import statsmodels.api as sm
+
+    X, past = cells
+    return np.exp(
+        X[~past] @ sm.GLM(amounts, X[past], sm.families.Tweedie(var_power=1.5)).fit().params
+    ).sum()
+
+
+def _cells(triangle):
+    size, past = triangle.shape[0], triangle.incremental.notna().to_numpy().ravel()
+    i, j = np.divmod(np.arange(size * size), size)
+    return np.hstack([np.eye(size)[i], np.eye(size)[j, 1:]]), past
+
+
+def reserving():
+    lumber, rng = tw.datasets.lumber(), np.random.default_rng(0)
+    point, cells = tw.reserving.glm(lumber, p=1.5), _cells(lumber)
+    pasts = tw.Tweedie(point.residuals().fitted, point.scale, 1.5).rvs((300, 55), rng)
+    peer = Peer(
+        "statsmodels loop",
+        lambda: np.mean([_statsmodels_reserve(cells, past) for past in pasts]),
+        100,
+        2e-2,
+        share=0.03,
+    )
+    yield Case(
+        "10,000 bootstrap refits, 10 by 10 (peer scaled from 300)",
+        lambda: tw.reserving.bootstrap(lumber, p=1.5).total.reserve,
+        [peer],
+    )
+
+    months = np.arange(120)
+    square = tw.Tweedie(np.outer(1 + months / 100, 1e4 * np.exp(-months / 30)), 5, 1.5).rvs(rng=rng)
+    square[np.add.outer(months, months) >= 120] = np.nan
+
+    def monthly():
+        return tw.Triangle.from_wide(square, cumulative=False)
+
+    cells = _cells(monthly())
+    peer = Peer(
+        "statsmodels", lambda: _statsmodels_reserve(cells, square.ravel()[cells[1]]), 20, 1e-6
+    )
+    yield Case(
+        "A 120 by 120 triangle with its MSEP",
+        lambda: tw.reserving.glm(monthly(), p=1.5).total.reserve,
+        [peer],
+    )
+
+
+def files():
+    import pyarrow.csv
+
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "motor.csv")
+        pyarrow.csv.write_csv(
+            pyarrow.table(motor()), path, pyarrow.csv.WriteOptions(quoting_style="none")
+        )
+        peer = Peer(
+            "pyarrow to pandas",
+            lambda: pyarrow.csv.read_csv(path).to_pandas().amount.sum(),
+            1 / 1.5,
+            1e-14,
+        )
+        yield Case("A clean CSV of 1M rows", lambda: tw.read_table(path).amount.sum(), [peer])
+
+
+GROUPS = {
+    each.__name__: each
+    for each in (glm, power, models, gee, shapes, distribution, profile, reserving, files)
+}

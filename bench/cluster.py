@@ -1,0 +1,81 @@
+"""Fit a portfolio from Parquet on worker processes whose memory is capped below its size."""
+
+import argparse
+import tempfile
+import time
+from pathlib import Path
+
+import dask
+import dask.dataframe as dd
+import psutil
+from distributed import Client
+
+import tweedie as tw
+from tweedie.design.partitions import DaskParts
+
+PARTITION = 500_000
+COLUMNS = [*tw.datasets.MOTOR_FACTORS, *tw.datasets.MOTOR_NUMERIC, "exposure", "amount"]
+
+
+def write(folder, seed):
+    frame = tw.datasets.motor(PARTITION, seed)[COLUMNS]
+    frame.to_parquet(
+        Path(folder, f"part.{seed}.parquet"), compression=None, use_dictionary=COLUMNS[:6]
+    )
+    return frame.memory_usage().sum()
+
+
+def loopback_bytes():
+    counters = psutil.net_io_counters(pernic=True)
+    return next(each.bytes_sent for name, each in counters.items() if name.startswith("lo"))
+
+
+def record(rounds):
+    """Note the time of each round of work on the partitions, and all bytes sent during it."""
+    collect = DaskParts.collect
+
+    def recorded(self, function, *arguments):
+        start, sent = time.perf_counter(), loopback_bytes()
+        results = collect(self, function, *arguments)
+        rounds.append((function.__name__, time.perf_counter() - start, loopback_bytes() - sent))
+        return results
+
+    DaskParts.collect = recorded
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rows", type=int, default=50_000_000)
+    parser.add_argument("--memory", type=float, default=1.2, help="GB for each of two workers")
+    options, rounds = parser.parse_args(), []
+    workers = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": f"{options.memory} GB"}
+    dask.config.set({"distributed.worker.memory.spill-compression": False})
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        Client(**workers, host="127.0.0.1", dashboard_address=None, silence_logs=50) as client,
+    ):
+        seeds = range(options.rows // PARTITION)
+        size = sum(client.gather(client.map(lambda seed: write(folder, seed), seeds)))
+        print(
+            f"{options.rows:,} rows, {size / 1e9:.2f} GB in memory; the workers may hold "
+            f"{2 * options.memory:g} GB"
+        )
+        record(rounds)
+        start = time.perf_counter()
+        fit = tw.glm(
+            f"amount ~ {tw.datasets.MOTOR_TERMS}",
+            dd.read_parquet(folder),
+            exposure="exposure",
+            p=1.6,
+        )
+        seconds = time.perf_counter() - start
+    for name, taken, sent in rounds:
+        print(f"  {name:20}{taken:8.1f} s{sent / 1e6:10.1f} MB sent")
+    print(
+        f"Fitted in {seconds:.0f} s. Converged: {fit.converged}. Scale {fit.scale:.2f}; the "
+        "truth is 200."
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,39 @@
+"""Run us and the peers side by side. The exit status is 1 if any answers disagree."""
+
+import argparse
+import os
+import platform
+import sys
+import warnings
+from importlib import metadata
+
+import accuracy
+import harness
+import scaling
+import tweedie_core
+from cases import GROUPS
+
+REPORTS = {"scaling": scaling.report, "accuracy": accuracy.report}
+PEERS = {"glum", "superglm", "scikit-learn", "statsmodels", "numpy", "pandas", "pyarrow"}
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("groups", nargs="*", help=f"default: all of {', '.join([*GROUPS, *REPORTS])}")
+parser.add_argument("--alone", action="store_true", help="leave the peers out")
+options = parser.parse_args()
+if unknown := set(options.groups) - {*GROUPS, *REPORTS}:
+    parser.error(f"there is no group {min(unknown)!r}")
+
+versions = sorted(f"{d.name} {d.version}" for d in metadata.distributions() if d.name in PEERS)
+print(
+    f"{platform.machine()}, {os.cpu_count()} cores, {tweedie_core.instruction_set()}, Python "
+    f"{platform.python_version()}"
+)
+print(", ".join(versions))
+warnings.simplefilter("ignore")
+agreed = []
+for name in options.groups or [*GROUPS, *REPORTS]:
+    if name in REPORTS:
+        REPORTS[name]()
+    else:
+        agreed += [harness.report(case, not options.alone) for case in GROUPS[name]()]
+sys.exit(not all(agreed))

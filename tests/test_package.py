@@ -2,7 +2,6 @@
 
 import importlib
 import inspect
-import os
 import shutil
 import subprocess
 import sys
@@ -141,9 +140,7 @@ def test_an_outside_module_can_cimport_the_kernels(tmp_path):
     build_the_outside_module(tmp_path, sys.executable)
 
 
-@pytest.mark.skipif(
-    not os.environ.get("TWEEDIE_TEST_PACKAGING"), reason="slow: set TWEEDIE_TEST_PACKAGING"
-)
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["sdist", "git"])
 def test_a_fresh_installation_runs_outside_the_checkout(tmp_path, route):
     subprocess.run([sys.executable, "-m", "venv", tmp_path / "venv"], check=True)

@@ -211,6 +211,11 @@ def test_unused_levels_and_one_level_factors(policies):
     pd.testing.assert_series_equal(result.coef, fit(data, "amount ~ zone + age").coef)
 
 
+def test_levels_that_look_alike_are_pointed_out(policies):
+    with pytest.warns(tw.DataWarning, match="'FULL' and 'full' in cover"):
+        fit(policies.assign(cover=policies.cover.mask(policies.age > 70, "FULL")))
+
+
 def test_predictions_match_levels_by_value(policies):
     result = fit(policies, FORMULA + " + C(year)")
     expected = result.predict(policies)

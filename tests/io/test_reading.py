@@ -45,6 +45,7 @@ SAME = {
     "gzip": gzip.compress(TEXT.encode()),
     "parquet": CLEAN.to_parquet(),
     "xlsx": workbook([["Motor book"], [], *([None, *row] for row in CELLS)]),
+    "split accents": TEXT.replace("ü", "u\u0308", 3).encode(),
     "tabs": CLEAN.to_csv(index=False, sep="\t").encode(),
     "mark": TEXT.encode("utf-8-sig"),
     "utf-16": TEXT.encode("utf-16"),

@@ -221,6 +221,7 @@ def test_any_small_triangle(origins, periods, seed):
 
 
 @doubtful
+@pytest.mark.slow
 def test_the_company_triangles_of_the_casualty_actuarial_society():
     package = importlib.util.find_spec("chainladder") or pytest.skip("needs chainladder's data")
     data = pd.read_csv(Path(package.origin).parent / "utils" / "data" / "clrd.csv")

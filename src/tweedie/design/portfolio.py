@@ -16,7 +16,7 @@ from tweedie.design.layout import Layout
 from tweedie.design.parts import Parts
 from tweedie.design.rows import Rows, Survey
 from tweedie.design.sample import Request, Sample, read_sample
-from tweedie.errors import DataError, check_choice, counted, first_few, warn
+from tweedie.errors import DataError, check_choice, first_few
 from tweedie_core.arrays import Floats
 
 
@@ -207,34 +207,3 @@ def input_rows(
     exposure = survey.gram.diagonal()
     bases = _bases(layout, rows, exposure, survey.amounts, {})
     return rows.items[0], Coding(layout, bases, ~none, none, none, exposure)
-
-
-def coding_notes(coding: Coding) -> list[str]:
-    """Warn of what was left out of the model, and return the messages."""
-    layout, notes = coding.layout, []
-    factors = {name: e for name, e in layout.encoders.items() if e.levels is not None}
-    if coding.claimless.any():
-        names = layout.names[layout.order][coding.claimless[layout.order]].tolist()
-        notes.append(
-            warn(
-                f"No claims in {counted(len(names), 'level')}, whose rate is reported as 0: "
-                f"{first_few(names, 12)}. Merge them with others, or shrink them with ridge=."
-            )
-        )
-    if coding.aliased.any():
-        names = layout.names[layout.order][coding.aliased[layout.order]].tolist()
-        notes.append(
-            warn(
-                f"Left out {counted(len(names), 'aliased coefficient')}, which no row has or "
-                f"earlier terms determine: {first_few(names, 12)}."
-            )
-        )
-    if constant := [name for name in factors if len(layout.levels(name)) == 1]:
-        notes.append(warn(f"Aliased, with only one level in the data: {first_few(constant)}."))
-    if unused := unused_levels(layout):
-        notes.append(f"Left out {counted(len(unused), 'unused level')}: {first_few(unused, 12)}.")
-    return notes
-
-
-def unused_levels(layout: Layout) -> list[str]:
-    return [f"{name}[{level}]" for name, e in layout.encoders.items() for level in e.unused]

@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import io
+import unicodedata
 import zlib
 
 from tweedie import limits
@@ -55,9 +56,9 @@ def as_utf8(raw: bytes, encoding: str | None) -> bytes:
     chosen = encoding or _marked_encoding(raw)
     try:
         if chosen not in {None, "utf-8"}:
-            raw = raw.decode(chosen).encode()
-        elif not raw.isascii():
-            raw.decode()
+            raw = unicodedata.normalize("NFC", raw.decode(chosen)).encode()
+        elif not raw.isascii():  # an accent may be one character or two, and must be one level
+            raw = unicodedata.normalize("NFC", raw.decode()).encode()
     except LookupError:
         raise DataError(f"{encoding!r} is not the name of a text encoding.") from None
     except UnicodeError as error:

@@ -2,6 +2,7 @@
 
 import datetime
 import io
+import unicodedata
 import warnings
 import zipfile
 from itertools import islice
@@ -16,6 +17,8 @@ from tweedie.io.options import Options, flag
 
 def _value(cell: Any) -> Any:
     value = cell.value
+    if isinstance(value, str):
+        return unicodedata.normalize("NFC", value)
     if isinstance(value, datetime.datetime):
         return str(value).removesuffix(" 00:00:00")
     # A code may be stored as a number, and shown with its leading zeros.

@@ -7,7 +7,8 @@ import numpy as np
 
 from tweedie.design.formula import parse
 from tweedie.design.layout import Layout
-from tweedie.design.portfolio import Portfolio, coding_notes
+from tweedie.design.notes import coding_notes
+from tweedie.design.portfolio import Portfolio
 from tweedie.design.rows import Rows
 from tweedie.design.sample import Sample
 from tweedie.errors import ConvergenceWarning, DataError, check_power, first_few, warn

@@ -11,8 +11,9 @@ import pandas as pd
 import tweedie_core as core
 from tweedie.design.formula import Variable
 from tweedie.design.frames import Column, Table, read_column
+from tweedie.design.notes import unused_levels
 from tweedie.design.partitions import is_dask, lazily
-from tweedie.design.portfolio import Portfolio, unused_levels
+from tweedie.design.portfolio import Portfolio
 from tweedie.design.sample import Sample
 from tweedie.distribution import Tweedie
 from tweedie.errors import (

@@ -12,7 +12,8 @@ from tweedie.design.coding import Coding
 from tweedie.design.encoders import Encoder
 from tweedie.design.formula import Variable, parse
 from tweedie.design.layout import Layout
-from tweedie.design.portfolio import Portfolio, coding_notes, prepare
+from tweedie.design.notes import coding_notes
+from tweedie.design.portfolio import Portfolio, prepare
 from tweedie.design.rows import Rows
 from tweedie.design.sample import Sample
 from tweedie.errors import DataError, check_power, check_scale

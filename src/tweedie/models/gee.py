@@ -8,7 +8,7 @@ import pandas as pd
 
 from tweedie.design.formula import parse
 from tweedie.design.grouping import TIME, find_clusters, group_keys
-from tweedie.design.portfolio import coding_notes
+from tweedie.design.notes import coding_notes
 from tweedie.errors import DataError, check_choice, check_power, check_scale, counted
 from tweedie.fitting import gee as equations
 from tweedie.fitting.linear import sandwich

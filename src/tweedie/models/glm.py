@@ -13,8 +13,9 @@ from tweedie.design.formula import Formula, Variable, parse
 from tweedie.design.frames import Table
 from tweedie.design.grouping import find_clusters, group_keys
 from tweedie.design.layout import check_size
+from tweedie.design.notes import coding_notes
 from tweedie.design.parts import Parts
-from tweedie.design.portfolio import Portfolio, coding_notes
+from tweedie.design.portfolio import Portfolio
 from tweedie.design.sample import Sample
 from tweedie.errors import (
     ConvergenceWarning,

@@ -14,7 +14,7 @@ from tweedie_core.arrays import Floats
 if TYPE_CHECKING:
     from tweedie.models.predictor import Predictor
 
-_CURVE_POINTS = 11
+_CURVE_POINTS = 21
 
 
 def _rows(term: str, levels: list[Any], effect: Floats, variance: Floats, exposure: Any) -> Any:

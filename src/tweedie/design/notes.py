@@ -1,0 +1,54 @@
+"""What the user is told of levels and coefficients that were left out, or look wrong."""
+
+from tweedie.design.coding import Coding
+from tweedie.design.frames import name_key
+from tweedie.design.layout import Layout
+from tweedie.errors import counted, first_few, warn
+
+# A factor with more levels holds codes, which nobody typed.
+_TYPED_LEVELS = 200
+
+
+def _lookalikes(layout: Layout) -> list[str]:
+    """Return the levels that differ only in case, spacing or a final full stop."""
+    found = []
+    for name, encoder in layout.encoders.items():
+        spellings: dict[str, list[str]] = {}
+        for level in layout.levels(name) if len(encoder.levels or []) <= _TYPED_LEVELS else []:
+            if isinstance(level, str) and len(level) > 2:
+                spellings.setdefault(name_key(level, True).rstrip("."), []).append(repr(level))
+        found += [f"{' and '.join(same)} in {name}" for same in spellings.values() if len(same) > 1]
+    return found
+
+
+def coding_notes(coding: Coding) -> list[str]:
+    """Warn of what was left out of the model, and return the messages."""
+    layout, notes = coding.layout, []
+    factors = {name: e for name, e in layout.encoders.items() if e.levels is not None}
+    if coding.claimless.any():
+        names = layout.names[layout.order][coding.claimless[layout.order]].tolist()
+        notes.append(
+            warn(
+                f"No claims in {counted(len(names), 'level')}, whose rate is reported as 0: "
+                f"{first_few(names, 12)}. Merge them with others, or shrink them with ridge=."
+            )
+        )
+    if coding.aliased.any():
+        names = layout.names[layout.order][coding.aliased[layout.order]].tolist()
+        notes.append(
+            warn(
+                f"Left out {counted(len(names), 'aliased coefficient')}, which no row has or "
+                f"earlier terms determine: {first_few(names, 12)}."
+            )
+        )
+    if constant := [name for name in factors if len(layout.levels(name)) == 1]:
+        notes.append(warn(f"Aliased, with only one level in the data: {first_few(constant)}."))
+    if alike := _lookalikes(layout):
+        notes.append(warn(f"These levels look alike, but are fitted apart: {first_few(alike)}."))
+    if unused := unused_levels(layout):
+        notes.append(f"Left out {counted(len(unused), 'unused level')}: {first_few(unused, 12)}.")
+    return notes
+
+
+def unused_levels(layout: Layout) -> list[str]:
+    return [f"{name}[{level}]" for name, e in layout.encoders.items() for level in e.unused]

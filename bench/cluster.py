@@ -30,14 +30,15 @@ def loopback_bytes():
     return next(each.bytes_sent for name, each in counters.items() if name.startswith("lo"))
 
 
-def record(rounds):
-    """Note the time of each round of work on the partitions, and all bytes sent during it."""
+def record():
+    """Print the time of each round of work on the partitions, and all bytes sent during it."""
     collect = DaskParts.collect
 
     def recorded(self, function, *arguments):
         start, sent = time.perf_counter(), loopback_bytes()
         results = collect(self, function, *arguments)
-        rounds.append((function.__name__, time.perf_counter() - start, loopback_bytes() - sent))
+        taken, sent = time.perf_counter() - start, loopback_bytes() - sent
+        print(f"  {function.__name__:20}{taken:8.1f} s{sent / 1e6:10.1f} MB sent", flush=True)
         return results
 
     DaskParts.collect = recorded
@@ -47,7 +48,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=50_000_000)
     parser.add_argument("--memory", type=float, default=1.2, help="GB for each of two workers")
-    options, rounds = parser.parse_args(), []
+    options = parser.parse_args()
     workers = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": f"{options.memory} GB"}
     dask.config.set({"distributed.worker.memory.spill-compression": False})
     with (
@@ -60,7 +61,7 @@ def main():
             f"{options.rows:,} rows, {size / 1e9:.2f} GB in memory; the workers may hold "
             f"{2 * options.memory:g} GB"
         )
-        record(rounds)
+        record()
         start = time.perf_counter()
         fit = tw.glm(
             f"amount ~ {tw.datasets.MOTOR_TERMS}",
@@ -69,8 +70,6 @@ def main():
             p=1.6,
         )
         seconds = time.perf_counter() - start
-    for name, taken, sent in rounds:
-        print(f"  {name:20}{taken:8.1f} s{sent / 1e6:10.1f} MB sent")
     print(
         f"Fitted in {seconds:.0f} s. Converged: {fit.converged}. Scale {fit.scale:.2f}; the "
         "truth is 200."

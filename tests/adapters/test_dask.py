@@ -13,6 +13,7 @@ import support
 import tweedie as tw
 from support import FORMULA
 from tweedie.cli import main
+from tweedie.design.partitions import DaskParts
 
 dd = pytest.importorskip("dask.dataframe")
 distributed = pytest.importorskip("distributed")
@@ -78,8 +79,6 @@ def test_equals_the_fit_in_memory(client, name):
 
 
 def test_a_worker_may_die_in_mid_fit(client, monkeypatch):
-    from tweedie.design.partitions import DaskParts
-
     collect, rounds, before = DaskParts.collect, [], set(client.run(os.getpid).values())
 
     def interrupted(self, function, *arguments):
@@ -117,3 +116,21 @@ def test_the_command_takes_a_folder(client, tmp_path, capsys):
         assert json.loads(capsys.readouterr().out)["p"] == pytest.approx(
             MODELS["marginal"](DATA).p, rel=1e-9
         )
+
+
+@pytest.mark.parametrize("name", ["fixed", "double", "gee"])
+def test_parts_come_back_from_disk(client, monkeypatch, name):
+    collect = DaskParts.collect
+
+    def spill(dask_worker):
+        return sum(dask_worker.data.evict() > 0 for _ in range(len(dask_worker.data.fast)))
+
+    def spilling(self, *arguments):
+        spilled.append(sum(client.run(spill).values()))
+        return collect(self, *arguments)
+
+    spilled = []
+    monkeypatch.setattr(DaskParts, "collect", spilling)
+    halves = partitioned([DATA[:2400], DATA[2400:]])
+    assert_same(MODELS[name](halves), MODELS[name](DATA))
+    assert any(spilled)

@@ -123,6 +123,7 @@ def test_a_stray_word_is_never_silent(read):
     assert len(caught) == 1
     assert np.isnan(read(text, na=["two"]).claims[60])
     assert read(text, text=["Claims"]).claims[0] == "0"
+    assert read(TEXT.replace("NA", "Bern"), text=["zone", "amount"]).amount[0] == "-2000.0"
 
 
 def test_headers_match_in_any_case(read, policies):

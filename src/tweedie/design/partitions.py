@@ -1,10 +1,13 @@
 """The partitions of a Dask DataFrame as parts, which stay on the workers."""
 
+import pickle
 import sys
 import uuid
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from tweedie.design.frames import Table
 from tweedie.design.parts import Part, Parts, Result
@@ -27,8 +30,32 @@ class _Call:
         return self.function(pieces[0] if len(pieces) == 1 else pieces, *self.arguments)
 
 
-def _apply(call: _Call, *pieces: Any) -> Any:
-    return call(*pieces)
+class _Kept:
+    """A part on a worker. Dask brings spilled buffers back at any address, and the kernels need
+    aligned ones, so those that are not get copied."""
+
+    def __init__(self, part: Any) -> None:
+        self.part = part
+
+    def __sizeof__(self) -> int:
+        from dask.sizeof import sizeof
+
+        return int(sizeof(self.part))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        buffers: list[pickle.PickleBuffer] = []
+        frame = pickle.dumps(self.part, protocol=5, buffer_callback=buffers.append)
+        return _restore, (frame, [np.frombuffer(each.raw(), np.uint8) for each in buffers])
+
+
+def _restore(frame: bytes, buffers: list[Any]) -> _Kept:
+    aligned = [each.copy() if each.ctypes.data % 8 else each for each in buffers]
+    return _Kept(pickle.loads(frame, buffers=aligned))
+
+
+def _apply(call: _Call, keep: bool, *pieces: Any) -> Any:
+    result = call(*(piece.part if isinstance(piece, _Kept) else piece for piece in pieces))
+    return _Kept(result) if keep else result
 
 
 class DaskParts(Parts[Part]):
@@ -40,25 +67,25 @@ class DaskParts(Parts[Part]):
 
     is_local = False
 
-    def _tasks(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> list[Any]:
+    def _tasks(self, function: Callable[..., Any], arguments: Any, keep: bool) -> list[Any]:
         from dask import delayed
 
         name, token = function.__name__.strip("_"), uuid.uuid4().hex
         call = delayed(_Call(function, arguments), name=f"call-{token}", traverse=False)
         return [
-            delayed(_apply, name="apply")(call, *pieces, dask_key_name=f"{name}-{token}-{k}")
+            delayed(_apply, name="apply")(call, keep, *pieces, dask_key_name=f"{name}-{token}-{k}")
             for k, pieces in enumerate(self.items)
         ]
 
     def map(self, function: Callable[..., Result], *arguments: Any) -> Parts[Result]:
         from dask import persist
 
-        return DaskParts([(task,) for task in persist(*self._tasks(function, arguments))])
+        return DaskParts([(task,) for task in persist(*self._tasks(function, arguments, True))])
 
     def collect(self, function: Callable[..., Result], *arguments: Any) -> list[Result]:
         from dask import compute
 
-        return list(compute(*self._tasks(function, arguments)))
+        return list(compute(*self._tasks(function, arguments, False)))
 
     def zip(self, other: Parts[Result]) -> Parts[tuple[Part, Result]]:
         return DaskParts([one + two for one, two in zip(self.items, other.items, strict=True)])

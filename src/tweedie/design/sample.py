@@ -171,7 +171,7 @@ class Reading:
         self.seen: dict[str, Mask] = {}
 
     def is_complete(self) -> bool:
-        """Return quickly whether all but the response, weight and counts is known and finite."""
+        """Return quickly whether all but the response and counts is known and finite."""
 
         def complete(item: tuple[str, Column]) -> bool:
             name, column = item
@@ -183,8 +183,8 @@ class Reading:
                 return bool(np.isfinite(column.sum()))
 
         items = [*self._unchecked.items(), *((f"{name}=", key) for name, key in self.keys.items())]
-        if "offset" in self.roles:
-            items.append(("offset=", self.roles["offset"]))
+        for role in {"offset", "exposure", "weights"} & self.roles.keys():
+            items.append((f"{role}=", self.roles[role]))  # noqa: PERF401
         return all(parallel.run(complete, items, self.threads))
 
     def screen_values(self, screen: Screen) -> None:
@@ -199,7 +199,7 @@ class Reading:
 def _is_plainly_valid(sample: Sample, request: Request) -> bool:
     """Return quickly whether the response, weight and counts need no row-by-row check."""
     total, counts = sample.total[sample.nonzero], sample.counts
-    if not (sample.weight.size and sample.weight.min() > 0 and sample.weight.max() < np.inf):
+    if not sample.weight.min(initial=1) > 0:
         return False
     if not np.isfinite(total).all() or (not request.signed and (total < 0).any()):
         return False
@@ -281,7 +281,7 @@ def read_new(data: Any, request: Request) -> Sample:
         request.threads,
         rows_given=reading.rows,
     )
-    if reading.is_complete() and 0 <= weight.min(initial=0) <= weight.max(initial=0) < np.inf:
+    if reading.is_complete() and weight.min(initial=0) >= 0:
         return sample
     screen = Screen(reading.rows, None)
     reading.screen_values(screen)

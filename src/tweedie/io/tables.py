@@ -51,7 +51,11 @@ def _frame(found: Grid, options: Options) -> Any:
         )
         return columns.examine(found.names[k], values, options)
 
-    wanted = [k for k in data if found.is_text[k] or options.keeps_text(found.names[k])]
+    wanted = [
+        k
+        for k in data
+        if found.is_text[k] or (options.keeps_text(found.names[k]) and data[k].dtype.kind in "if")
+    ]
     examined = parallel.run(examine, wanted, threads)
     marks = found.marks.union(*(cells.marks for cells in examined))
     usual = min(marks) if len(marks) == 1 else found.usual_mark if not marks else None

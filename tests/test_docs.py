@@ -1,0 +1,31 @@
+import re
+import runpy
+import shlex
+
+import pytest
+
+import support
+from tweedie.cli import main
+
+DOCS = support.ROOT / "docs"
+PAGES = [support.ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
+BUILD = runpy.run_path(str(DOCS / "build.py"))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_code_runs_and_links_lead_somewhere(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text = page.read_text(encoding="utf-8")
+    BUILD["run_page"](page, tmp_path)
+    if "walkthrough" in page.name:
+        commands = re.findall(r"^tweedie (.*)", text.replace("\\\n", ""), re.MULTILINE)
+        assert [main(shlex.split(command)) for command in commands] == [0, 0]
+    for target, heading in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
+        linked = page.parent / target if target else page
+        assert linked.exists()
+        if heading:
+            assert f"# {heading.replace('-', ' ')}\n" in linked.read_text(encoding="utf-8").lower()
+
+
+def test_the_page_of_the_papers_is_current():
+    assert (DOCS / "papers.md").read_text(encoding="utf-8") == BUILD["papers"]()

@@ -31,6 +31,8 @@ sanitize:
 		ASAN_OPTIONS=detect_leaks=0 UBSAN_OPTIONS=halt_on_error=1:print_stacktrace=1 \
 		$(VENV)-sanitize/bin/python -m pytest --capture=sys $(ARGS)
 
+# cython-lint looks for pycodestyle on the path.
+lint: export PATH := $(abspath $(BIN)):$(PATH)
 lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .

@@ -245,7 +245,8 @@ def distribution():
 
 
 def profile():
-    data, powers = motor(100_000), [1.3, 1.4, 1.5, 1.6, 1.7, 1.8]
+    # From p = 1.7 R falls short of the maximum, or returns no finite likelihood.
+    data, powers = motor(100_000), [1.35, 1.4, 1.45, 1.5, 1.55, 1.6]
     columns = {
         name: data[name].cat.codes if name in MOTOR_FACTORS else data[name]
         for name in [*TERMS, "amount"]

@@ -1,6 +1,6 @@
 """The synthetic study of Delong, Lindholm and Wüthrich (2021, section 4.2), on simulated policies.
 
-The truth is a Poisson GLM with a frequency near 1% and a gamma GLM with shape 1.5. The GLMs are
+The truth is a Poisson GLM with a frequency near 2% and a gamma GLM with shape 1.5. The GLMs are
 given its functional form, and the networks only the raw covariates.
 """
 

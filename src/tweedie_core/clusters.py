@@ -75,7 +75,8 @@ class Clusters:
             return correlation.structure, 0.0, None
         both = self._present[:, :, None] & self._present[:, None, :]
         stack = np.where(both, correlation.value, np.eye(len(correlation.value)))
-        return correlation.structure, 0.0, np.linalg.inv(np.linalg.cholesky(stack))
+        whitening = np.linalg.inv(np.linalg.cholesky(stack))
+        return correlation.structure, 0.0, np.asarray(whitening, np.float64)
 
     def _rows(self, span: _Span) -> _Span:
         return int(self._starts[span[0]]), int(self._starts[span[1]])

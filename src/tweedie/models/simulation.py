@@ -44,7 +44,8 @@ def totals(law: Tweedie, size: int, rng: np.random.Generator, threads: int) -> F
                 claims = generator.poisson(cumulative[-1], count)
                 owner = cumulative.searchsorted(generator.random(claims.sum()) * cumulative[-1])
                 amounts = generator.standard_gamma(shape[0], owner.size) * scale[owner]
-                return np.bincount(np.repeat(np.arange(count), claims), amounts, count) + 0.0
+                totals = np.bincount(np.repeat(np.arange(count), claims), amounts, count)
+                return np.asarray(totals, np.float64)
 
             return np.concatenate(in_batches(by_claim, size, cumulative[-1], rng, threads))
     serial = Tweedie(law.mu, law.phi, law.p, threads=1)

@@ -128,7 +128,8 @@ def from_long(
     shape = len(origins.labels), len(labels)
 
     def grid(values: Any) -> Floats:
-        return np.bincount(i * shape[1] + j, values, shape[0] * shape[1]).reshape(shape) + 0.0
+        sums = np.bincount(i * shape[1] + j, values, shape[0] * shape[1])
+        return np.asarray(sums, np.float64).reshape(shape)
 
     present = grid(None)
     if (present > 1).any() and duplicates == "raise":

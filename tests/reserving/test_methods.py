@@ -202,7 +202,8 @@ def finite_or_refused_by_cell(method, triangle):
     try:
         result = method(triangle)
     except tw.DataError as error:
-        assert "(origin, development)" in str(error)
+        # No one cell is at fault where a GEE has no solution.
+        assert "(origin, development)" in str(error) or "correlation, the estimating" in str(error)
         return None
     assert np.isfinite(result.by_origin).all(axis=None)
     assert np.isfinite(result.total).all()

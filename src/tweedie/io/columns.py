@@ -46,7 +46,8 @@ def _quick(text: str) -> Readings:
 
 
 def examine(name: str, column: Any, options: Options) -> Cells:
-    codes, distinct = pd.factorize(column, use_na_sentinel=False)
+    values = column if isinstance(column, pd.Series) else np.asarray(column)
+    codes, distinct = pd.factorize(values, use_na_sentinel=False)
     texts = [text.strip() if isinstance(text, str) else "" for text in distinct.tolist()]
     absent = MISSING | set(options.na)
     head = [_quick(text) for text in texts[:_SAMPLE] if text not in absent]

@@ -217,8 +217,7 @@ def density(law: "Tweedie", *, ax: Any = None) -> Any:
     ax.set_ylim(0, 1.15 * max(heights))
     if (np.asarray(law.zero_probability()) * (np.asarray(law.p) != 1) > 1e-4).any():
         top = ax.get_ylim()[1]
-        ax.secondary_yaxis("right", (lambda y: y / top, lambda q: q * top)).set_ylabel(
-            "Mass at zero (dot)"
-        )
+        right = ax.secondary_yaxis("right", functions=(lambda y: y / top, lambda q: q * top))
+        right.set_ylabel("Mass at zero (dot)")
     ax.legend(frameon=False)
     return ax

@@ -110,7 +110,7 @@ def report(case, with_peers=True):
         expected = np.asarray(peer.pick(ours), float)
         gap = np.max(np.abs(theirs - expected) / np.maximum(np.abs(expected), 1e-300))
         ratio = their_seconds / peer.share / seconds
-        if max(seconds, their_seconds) < 1.5 and not peer.name.startswith("R "):
+        if max(seconds, their_seconds) < 4 and not peer.name.startswith("R "):
             ratio = _ratio_in_turns(case.ours, peer.run) / peer.share
         verdict = (
             ""

@@ -21,7 +21,7 @@ MODULES = [
     "tweedie_core",
 ]
 RESULTS = [
-    "models.glm.GLMFit",
+    "models.glm_fit.GLMFit",
     "models.gee.GEEFit",
     "models.double_glm.DoubleGLMFit",
     "boosting.DispersionFit",
@@ -44,21 +44,12 @@ def describe(name, item):
     if not inspect.isclass(item) or issubclass(item, Exception):
         return [name]
     lines = [name + signature(item) if item.__name__ in {"Tweedie", "TweedieRegressor"} else name]
-    for key in sorted(
-        {*vars(item), *vars(item).get("__annotations__", inspect.get_annotations(item))}
-    ):
+    layers = item.__mro__[:-1] if item is tw.Fit else [item]
+    for key in sorted({key for c in layers for key in (*vars(c), *inspect.get_annotations(c))}):
         if not key.startswith(("_", "set_")) and key not in {"kind", "title"}:
             member = getattr(item, key, None)
-            lines.append(
-                f"{name}.{key}"
-                + (
-                    signature(member)
-                    if inspect.isroutine(member)
-                    and key in vars(item)
-                    and not hasattr(member, "attrname")
-                    else ""
-                )
-            )
+            is_method = inspect.isroutine(member) and not hasattr(member, "attrname")
+            lines.append(f"{name}.{key}{signature(member) if is_method else ''}")
     return lines
 
 

@@ -9,7 +9,8 @@ from tweedie.design.arrays import ArrayTable
 from tweedie.design.frames import Coded, Table, read_column
 from tweedie.distribution import Tweedie
 from tweedie.errors import DataError, PerfectFitError, check_power, refitting, require, warn
-from tweedie.models.glm import GLMFit, glm_of_columns
+from tweedie.models.glm import glm_of_columns
+from tweedie.models.glm_fit import GLMFit
 
 if not TYPE_CHECKING:
     require("sklearn", "sklearn")

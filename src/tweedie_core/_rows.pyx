@@ -114,6 +114,9 @@ cdef class Columns:
                 or (matrix is not None and curvature_weight is None))):
             raise ValueError("a sum was asked for without its weights")
 
+        if matrix is not None and columns * dense >= 2**32:
+            raise ValueError("the matrix is too large")
+
         cdef _c.tw_loss loss
         loss.coefficients = NULL if coefficients is None else &coefficients[0]
         loss.offset, loss.a, loss.b = self._values(offset), self._values(a), self._values(b)
@@ -143,12 +146,22 @@ ctypedef fused code:
 
 def mark_levels(const code[::1] codes not None, uint8_t[::1] seen not None):
     """Set seen[c] for each code c. The last entry stands for all codes out of range."""
-    cdef Py_ssize_t i, last = seen.shape[0] - 1
+    cdef Py_ssize_t i = 0, last = seen.shape[0] - 1, unseen = last, level, size = codes.shape[0]
+    cdef const code *values = &codes[0]
+    cdef code largest = 0
     if last < 0:
         raise ValueError("seen is empty")
     with nogil:
-        for i in range(codes.shape[0]):
-            seen[min(<Py_ssize_t>codes[i], last)] = 1
+        while unseen and i < size:
+            level = min(<Py_ssize_t>values[i], last)
+            if not seen[level]:
+                seen[level] = 1
+                unseen -= level < last
+            i += 1
+        for i in range(i, size):  # every level has turned up, which usually happens early
+            largest = max(largest, values[i])
+        if size and largest >= last:
+            seen[last] = 1
 
 
 def addresses(items, Py_ssize_t[::1] out not None):

@@ -99,7 +99,7 @@ class Clusters:
             return self._products(span, design, slope, how)
         rows, squares, rho = self._rows(span), np.empty(self.rows), how[1]
         np.square(slope[slice(*rows)], out=squares[slice(*rows)])
-        plain = design.products(slope, squares, 1, rows).matrix.toarray()
+        plain = design.products(None, squares, 1, rows).matrix.toarray()
         if rho:
             plain -= np.sign(rho) * self._products(span, design, slope, how)
         return np.asarray(plain / (1 - rho))

@@ -100,15 +100,16 @@ class Matrix:
 
     def products(
         self,
-        gradient: Floats,
+        gradient: Floats | None,
         curvature: Floats | None,
         threads: int,
         span: tuple[int, int] | None = None,
     ) -> Sums:
-        """Return X' gradient and, unless `curvature` is None, X' diag(curvature) X."""
+        """Return X' gradient and X' diag(curvature) X, each unless its weights are None."""
         return self.sums(
             threads,
             span=span,
+            with_gradient=gradient is not None,
             with_matrix=curvature is not None,
             gradient_weight=gradient,
             curvature_weight=curvature,
@@ -119,6 +120,7 @@ class Matrix:
         threads: int,
         *,
         span: tuple[int, int] | None = None,
+        with_gradient: bool = True,
         with_matrix: bool = True,
         with_tilt: bool = False,
         **loss: Any,
@@ -132,6 +134,8 @@ class Matrix:
         columns, dense = self.columns, self.dense
         shape = (columns, dense) if with_matrix else (0, 0)
         edges = list(accumulate([0, 5, columns, columns, shape[0] * shape[1], shape[0] - shape[1]]))
+        # With one exponential, the gradient is in proportion to the matrix's first column.
+        proportion = loss.get("curvature_u", 0) if with_matrix and loss.get("b") is None else 0
 
         def task(part: tuple[int, int]) -> Floats:
             out = np.zeros(edges[-1])
@@ -139,7 +143,7 @@ class Matrix:
                 *part,
                 parallel.level,
                 scalars=out[:5],
-                gradient=out[5 : edges[2]],
+                gradient=out[5 : edges[2]] if with_gradient and not proportion else None,
                 tilt=out[edges[2] : edges[3]] if with_tilt else None,
                 matrix=out[edges[3] : edges[4]] if with_matrix else None,
                 diagonal=out[edges[4] :] if with_matrix else None,
@@ -159,6 +163,9 @@ class Matrix:
                     total += other
         matrix = Gram(total[edges[3] : edges[4]].reshape(shape), total[edges[4] :])
         gradient, tilt = total[5 : edges[2]], total[edges[2] : edges[3]]
+        if proportion:
+            with np.errstate(all="ignore"):
+                gradient = matrix.left[:, 0] / proportion
         return Sums(float(total[0]), float(total[1]), total[2:5], gradient, tilt, matrix)
 
 

@@ -6,7 +6,7 @@ import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tweedie_core.matrix import Matrix, Term
+from tweedie_core.matrix import Matrix, Term, levels_seen
 
 
 def random_design(rng, rows, numerics, levels, valued):
@@ -39,6 +39,13 @@ def check_pass(rng, matrix, X, p, threads):
     np.testing.assert_allclose(sums.matrix.toarray(), (X.T * (0.3 * u + 0.6 * v)) @ X, **close)
     np.testing.assert_allclose(sums.moments, [u @ eta**k for k in range(3)], **close)
     np.testing.assert_allclose(sums.matrix @ beta, sums.matrix.toarray() @ beta, **close)
+    alone = matrix.sums(
+        threads, with_tilt=True, coefficients=beta, curvature_u=0.3, **loss | {"b": None}
+    )
+    np.testing.assert_allclose([alone.gradient, alone.tilt], [u @ X, (u * eta) @ X], **close)
+    np.testing.assert_allclose(
+        matrix.products(None, a, threads).matrix.toarray(), (X.T * a) @ X, **close
+    )
     up, down = (
         matrix.sums(threads, coefficients=beta * (1 + h), **loss).objective for h in (1e-4, -1e-4)
     )
@@ -79,3 +86,8 @@ def test_wrong_arrays_are_refused_and_wrong_codes_stay_in_bounds():
     with pytest.raises(ValueError, match="coefficients"):
         matrix.predictor(np.ones(2), None, 1)
     np.testing.assert_array_equal(matrix.predictor(np.array([0.0, 1, 2]), None, 1), [2, 1, 2])
+
+
+@given(st.lists(st.integers(-1, 2), max_size=80), st.sampled_from([np.int8, np.int16, np.int32]))
+def test_levels_seen(codes, kind):
+    assert levels_seen(np.array(codes, kind), 3).tolist() == [k in codes for k in (0, 1, 2, -1)]

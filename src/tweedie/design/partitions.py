@@ -1,5 +1,6 @@
 """The partitions of a Dask DataFrame as parts, which stay on the workers."""
 
+import operator
 import pickle
 import sys
 import uuid
@@ -20,16 +21,6 @@ def is_dask(data: Any) -> bool:
     return frames is not None and isinstance(data, frames.DataFrame)
 
 
-class _Call:
-    """A function with its arguments, hidden from Dask, which would search them for tasks."""
-
-    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
-        self.function, self.arguments = function, arguments
-
-    def __call__(self, *pieces: Any) -> Any:
-        return self.function(pieces[0] if len(pieces) == 1 else pieces, *self.arguments)
-
-
 class _Kept:
     """A part on a worker. Dask brings spilled buffers back at any address, and the kernels need
     aligned ones, so those that are not get copied."""
@@ -38,9 +29,19 @@ class _Kept:
         self.part = part
 
     def __sizeof__(self) -> int:
-        from dask.sizeof import sizeof
-
-        return int(sizeof(self.part))
+        """Count the arrays, by which Dask decides what to spill to disk."""
+        arrays, pending = {}, [self.part]
+        while pending:
+            item = pending.pop()
+            if isinstance(item, np.ndarray):
+                arrays[id(item)] = item.nbytes
+            elif isinstance(item, dict):
+                pending += item.values()
+            elif isinstance(item, list | tuple):
+                pending += item
+            elif type(item).__module__.startswith("tweedie"):
+                pending += getattr(item, "__dict__", {}).values()
+        return sum(arrays.values())
 
     def __reduce__(self) -> tuple[Any, ...]:
         buffers: list[pickle.PickleBuffer] = []
@@ -53,9 +54,18 @@ def _restore(frame: bytes, buffers: list[Any]) -> _Kept:
     return _Kept(pickle.loads(frame, buffers=aligned))
 
 
-def _apply(call: _Call, keep: bool, *pieces: Any) -> Any:
-    result = call(*(piece.part if isinstance(piece, _Kept) else piece for piece in pieces))
-    return _Kept(result) if keep else result
+class _Call:
+    """A function with its arguments, hidden from Dask, which would search them for tasks."""
+
+    def __init__(
+        self, function: Callable[..., Any], arguments: Any = (), keep: bool = False
+    ) -> None:
+        self.function, self.arguments, self.keep = function, arguments, keep
+
+    def __call__(self, *pieces: Any) -> Any:
+        parts = tuple(piece.part if isinstance(piece, _Kept) else piece for piece in pieces)
+        result = self.function(parts[0] if len(parts) == 1 else parts, *self.arguments)
+        return _Kept(result) if self.keep else result
 
 
 class DaskParts(Parts[Part]):
@@ -71,9 +81,9 @@ class DaskParts(Parts[Part]):
         from dask import delayed
 
         name, token = function.__name__.strip("_"), uuid.uuid4().hex
-        call = delayed(_Call(function, arguments), name=f"call-{token}", traverse=False)
+        call = delayed(_Call(function, arguments, keep), name=f"call-{token}", traverse=False)
         return [
-            delayed(_apply, name="apply")(call, keep, *pieces, dask_key_name=f"{name}-{token}-{k}")
+            delayed(operator.call, name="apply")(call, *pieces, dask_key_name=f"{name}-{token}-{k}")
             for k, pieces in enumerate(self.items)
         ]
 
@@ -107,7 +117,7 @@ def as_parts(data: Any, request: Request, threads: int | None) -> tuple[Parts[An
 
 def lazily(data: Any, predict: Callable[[Any], Any]) -> Any:
     """Return a Dask Series of a function's values on each partition, without computing it."""
-    return data.map_partitions(_series, _Call(predict, ()), meta=("prediction", "float64"))
+    return data.map_partitions(_series, _Call(predict), meta=("prediction", "float64"))
 
 
 def _series(frame: Any, predict: _Call) -> Any:

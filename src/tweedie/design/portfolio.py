@@ -14,14 +14,14 @@ from tweedie.design.formula import Formula
 from tweedie.design.frames import Mask
 from tweedie.design.layout import Layout
 from tweedie.design.parts import Parts
-from tweedie.design.rows import Rows, Survey
+from tweedie.design.rows import Claims, Rows, Survey
 from tweedie.design.sample import Request, Sample, read_sample
 from tweedie.errors import DataError, check_choice, first_few
 from tweedie_core.arrays import Floats
 
 
-def _size(sample: Sample) -> Floats:
-    return np.array([sample.total.size, sample.nonzero.size])
+def _claims(rows: Rows) -> Claims:
+    return rows.claims
 
 
 def read_samples(
@@ -35,8 +35,10 @@ def read_samples(
             "Give exposure= if the left side is a total, or weights= if it is a rate, not both."
         )
     samples = frames.map(read_sample, request)
-    notes = problems.settle(problems.merge(samples.collect(Sample.account)), missing, invalid)
-    if not samples.total(_size)[0]:
+    accounts = samples.collect(Sample.account)
+    found = problems.merge(accounts)
+    notes = problems.settle(found, missing, invalid)
+    if sum(rows for rows, _ in accounts) == sum(problem.rows for problem in found):
         raise DataError(" ".join(["The data has no usable rows.", *notes]))
     return samples, notes
 
@@ -58,6 +60,11 @@ class Portfolio:
     sheared: list[int]
     shear: Floats
     has_offset: bool
+
+    @cached_property
+    def claims(self) -> Parts[Claims]:
+        """The rows with a claim, apart: they can stay in memory where the others are on disk."""
+        return self.rows.map(_claims)
 
     @cached_property
     def reach(self) -> Floats:

@@ -6,13 +6,14 @@ the Hessian is also their share of the expected information.
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from tweedie.design.footprint import footprint
 from tweedie.design.layout import Layout
 from tweedie.design.sample import Sample
+from tweedie_core import parallel
 from tweedie_core.arrays import Floats
 from tweedie_core.gram import Gram
 from tweedie_core.matrix import Matrix, take_rows
@@ -23,11 +24,23 @@ class Subset:
     """Some rows. `index` holds their positions in the sample, or is None for all."""
 
     index: NDArray[np.intp] | None
+    threads: int
     matrix: Matrix
     offset: Floats | None
     weight: Floats
-    total: Floats | None = None
-    counts: Floats | None = None
+
+
+@dataclass(frozen=True)
+class Claims(Subset):
+    """The rows with a claim."""
+
+    total: Floats
+    counts: Floats | None
+
+    @cached_property
+    def rate(self) -> Floats:
+        with np.errstate(over="ignore"):
+            return self.total / self.weight
 
 
 @dataclass(frozen=True)
@@ -51,6 +64,18 @@ class Survey:
         return self.zeros_gram + self.claims_gram
 
 
+def _cleared(values: Floats, index: NDArray[np.intp], threads: int) -> Floats:
+    """Return a copy with zeros at the sorted positions."""
+    copy = np.empty(values.size)
+
+    def fill(span: tuple[int, int]) -> None:
+        copy[slice(*span)] = values[slice(*span)]
+        copy[index[slice(*index.searchsorted(span))]] = 0
+
+    parallel.run(fill, parallel.split(values.size, threads, 100_000), threads)
+    return copy
+
+
 @dataclass(frozen=True)
 class Rows:
     """`zeros` may span all rows, with weight 0 on those that have a claim. `weight` is the
@@ -60,15 +85,11 @@ class Rows:
     matrix: Matrix
     weight: Floats
     zeros: Subset
-    claims: Subset
-    rate: Floats  # of the claims
+    claims: Claims
 
     @property
     def threads(self) -> int:
         return self.sample.threads
-
-    def __sizeof__(self) -> int:
-        return footprint(self)
 
     @classmethod
     def encode(cls, sample: Sample, layout: Layout) -> "Rows":
@@ -77,35 +98,35 @@ class Rows:
 
     @classmethod
     def split(cls, sample: Sample, matrix: Matrix, weight: Floats) -> "Rows":
-        def gather(index: NDArray[np.intp], *response: Floats | None) -> Subset:
-            taken = take_rows([sample.offset, weight, *response], index, sample.threads)
-            return Subset(index, matrix.take(index, sample.threads), *taken)
+        threads, response = sample.threads, (sample.total, sample.counts)
+
+        def gather(index: NDArray[np.intp], *more: Floats | None) -> list[Any]:
+            taken = take_rows([sample.offset, weight, *more], index, threads)
+            return [index, threads, matrix.take(index, threads), *taken]
 
         if sample.nonzero.size == matrix.rows:
-            claims = Subset(None, matrix, sample.offset, weight, sample.total, sample.counts)
+            claims = Claims(None, threads, matrix, sample.offset, weight, *response)
         else:
-            claims = gather(sample.nonzero, sample.total, sample.counts)
+            claims = Claims(*gather(sample.nonzero, *response))
         if sample.nonzero.size > matrix.rows / 3:
-            zeros = gather(np.flatnonzero(sample.total == 0))
+            zeros = Subset(*gather(np.flatnonzero(sample.total == 0)))
         else:
-            zeros = Subset(None, matrix, sample.offset, weight.copy())
-            zeros.weight[sample.nonzero] = 0
-        assert claims.total is not None
-        with np.errstate(over="ignore"):
-            return cls(sample, matrix, weight, zeros, claims, claims.total / claims.weight)
+            zeros = Subset(
+                None, threads, matrix, sample.offset, _cleared(weight, sample.nonzero, threads)
+            )
+        return cls(sample, matrix, weight, zeros, claims)
 
     def survey(self) -> Survey:
         claims, zeros = self.claims, self.zeros
-        assert claims.total is not None
         with_claims = claims.matrix.products(np.abs(claims.total), claims.weight, self.threads)
         return Survey(
             self.matrix.rows,
             claims.matrix.rows,
             float(claims.total.sum()),
-            float(np.sum(claims.total * self.rate)),
+            float(np.sum(claims.total * claims.rate)),
             0.0 if claims.counts is None else float(claims.counts.sum()),
             with_claims.gradient,
-            zeros.matrix.products(zeros.weight, zeros.weight, self.threads).matrix,
+            zeros.matrix.products(None, zeros.weight, self.threads).matrix,
             with_claims.matrix,
         )
 

@@ -1,14 +1,15 @@
 """The usable rows of one frame: the response, and the values of each variable."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
+from operator import call
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tweedie.design.expressions import Expression, parse_python
-from tweedie.design.footprint import footprint
 from tweedie.design.formula import Variable
 from tweedie.design.frames import (
     Coded,
@@ -102,9 +103,6 @@ class Sample:
         assert claims.counts is not None
         return replace(claims, weight=claims.counts, offset=None)
 
-    def __sizeof__(self) -> int:
-        return footprint(self)
-
     def account(self) -> tuple[int, list[Problem]]:
         return self.rows_given, self.problems
 
@@ -170,11 +168,10 @@ class Reading:
             self.values[SPARSE] = table.sparse
         self.seen: dict[str, Mask] = {}
 
-    def is_complete(self) -> bool:
-        """Return quickly whether all but the response and counts is known and finite."""
+    def checks(self) -> list[Callable[[], bool]]:
+        """Return quick tests that all but the response and counts is known and finite."""
 
-        def complete(item: tuple[str, Column]) -> bool:
-            name, column = item
+        def complete(name: str, column: Column) -> bool:
             if isinstance(column, Coded):
                 seen = levels_seen(column.codes, len(column.levels))
                 self.seen[name] = seen[:-1]
@@ -185,7 +182,7 @@ class Reading:
         items = [*self._unchecked.items(), *((f"{name}=", key) for name, key in self.keys.items())]
         for role in {"offset", "exposure", "weights"} & self.roles.keys():
             items.append((f"{role}=", self.roles[role]))  # noqa: PERF401
-        return all(parallel.run(complete, items, self.threads))
+        return [partial(complete, *item) for item in items]
 
     def screen_values(self, screen: Screen) -> None:
         for name, column in self.columns.items():
@@ -197,10 +194,8 @@ class Reading:
 
 
 def _is_plainly_valid(sample: Sample, request: Request) -> bool:
-    """Return quickly whether the response, weight and counts need no row-by-row check."""
+    """Return quickly whether the response and counts need no row-by-row check."""
     total, counts = sample.total[sample.nonzero], sample.counts
-    if not sample.weight.min(initial=1) > 0:
-        return False
     if not np.isfinite(total).all() or (not request.signed and (total < 0).any()):
         return False
     if (request.p or 0) >= 2 and total.size < sample.total.size:
@@ -245,22 +240,25 @@ def read_sample(data: Any, request: Request) -> Sample:
     reading = Reading(data, request)
     roles = reading.roles
     weight = roles.get("exposure", roles.get("weights"))
+    weight = np.ones(reading.rows) if weight is None else weight
     with np.errstate(all="ignore"):
         total = roles["response"] * roles["weights"] if "weights" in roles else roles["response"]
+    tasks: list[Any] = [lambda: np.flatnonzero(total != 0), lambda: weight.min(initial=1) > 0]
+    nonzero, *passed = parallel.run(call, tasks + reading.checks(), reading.threads)
     sample = Sample(
         reading.values,
         total,
-        np.ones(reading.rows) if weight is None else weight,
+        weight,
         roles.get("counts"),
         roles.get("offset"),
-        np.flatnonzero(total != 0),
+        nonzero,
         request.threads,
         keys=reading.keys,
         rows_given=reading.rows,
         seen=reading.seen,
         owners=reading.owners if request.shared else [],
     )
-    if reading.is_complete() and _is_plainly_valid(sample, request):
+    if all(passed) and _is_plainly_valid(sample, request):
         return sample
     screen = _screen(reading, sample, request)
     return replace(sample.take(np.flatnonzero(screen.keep)), problems=screen.problems)
@@ -281,7 +279,7 @@ def read_new(data: Any, request: Request) -> Sample:
         request.threads,
         rows_given=reading.rows,
     )
-    if reading.is_complete() and weight.min(initial=0) >= 0:
+    if all(parallel.run(call, reading.checks(), reading.threads)) and weight.min(initial=0) >= 0:
         return sample
     screen = Screen(reading.rows, None)
     reading.screen_values(screen)

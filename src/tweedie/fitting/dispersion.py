@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tweedie.design.portfolio import Portfolio
-from tweedie.design.rows import Rows
+from tweedie.design.rows import Claims, Rows
 from tweedie.errors import DataError, PerfectFitError
 from tweedie.fitting import passes
 from tweedie.fitting.mean import MeanFit
@@ -59,14 +59,14 @@ def likelihood(
 
     def evaluate(log_phi: float) -> Floats:
         phi = float(np.exp(log_phi))
-        return portfolio.rows.total(passes.claims_likelihood, at, phi, joint) + zeros / phi
+        return portfolio.claims.total(passes.claims_likelihood, at, phi, joint) + zeros / phi
 
     return evaluate
 
 
 def first_guess(portfolio: Portfolio, at: Point, zero_moments: Floats, joint: bool) -> float:
     """Return log(phi) from the deviance. Refuse a perfect fit, whose phi tends to zero."""
-    deviance = portfolio.rows.total(passes.claims_misfit, at)[0]
+    deviance = portfolio.claims.total(passes.claims_misfit, at)[0]
     deviance -= 2 * zeros_likelihood(zero_moments, at.p)[VALUE]
     weight = portfolio.coding.exposure[0]
     size = weight * (portfolio.survey.total / weight) ** (2 - at.p)
@@ -114,9 +114,7 @@ def highest(
     return max(found, maximise(evaluate, start, 1e-7), key=lambda each: each.loglik)
 
 
-def _poisson_loglik(rows: Rows, at: Point) -> float:
-    claims = rows.claims
-    assert claims.total is not None
+def _poisson_loglik(claims: Claims, at: Point) -> float:
     whole = np.rint(claims.total)
     if (np.abs(claims.total - whole) > 1e-9 * whole).any():
         raise DataError(
@@ -124,8 +122,8 @@ def _poisson_loglik(rows: Rows, at: Point) -> float:
             "or aic. The coefficients and their errors stand, as those of the over-dispersed "
             "Poisson model. For a likelihood, use a power above 1."
         )
-    expected = claims.weight * at.mean(claims, rows.threads)
-    return float(logpdf(whole, expected, 1, 1, threads=rows.threads).sum())
+    expected = claims.weight * at.mean(claims)
+    return float(logpdf(whole, expected, 1, 1, threads=claims.threads).sum())
 
 
 def _log_weights(rows: Rows) -> float:
@@ -136,7 +134,7 @@ def estimate(portfolio: Portfolio, fit: MeanFit, joint: bool) -> tuple[float, fl
     """Return the maximum-likelihood phi and the log-likelihood there."""
     at, rows = fit.point, portfolio.survey.rows
     if at.p == 1:
-        return 1.0, portfolio.rows.total(_poisson_loglik, at) - float(fit.zero_moments[0])
+        return 1.0, portfolio.claims.total(_poisson_loglik, at) - float(fit.zero_moments[0])
     start = first_guess(portfolio, at, fit.zero_moments, joint)
     if at.p == 0:
         phi = fit.deviance / rows

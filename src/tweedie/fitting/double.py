@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from tweedie.design.portfolio import Portfolio
-from tweedie.design.rows import Rows
+from tweedie.design.rows import Claims, Rows
 from tweedie.errors import DataError
 from tweedie.fitting import dispersion, power
 from tweedie.fitting.anderson import Anderson
@@ -68,7 +68,7 @@ def _claims_sums(
     expected: bool,
     safe: bool,
 ) -> _Sums:
-    (x, z), threads, rate = (rows.claims for rows in pair), pair[0].threads, pair[0].rate
+    (x, z), threads, rate = (rows.claims for rows in pair), pair[0].threads, pair[0].claims.rate
     mu = np.exp(np.clip(x.matrix.predictor(beta, x.offset, threads), -600, 600))
     phi = np.exp(np.clip(z.matrix.predictor(gamma, None, threads), -600, 600)) / x.weight
     jet = logpdf_derivatives(rate, mu, phi, p, n=x.counts if joint else None, threads=threads)
@@ -109,12 +109,10 @@ def _expected_counts(pair: tuple[Rows, Rows], beta: Floats, gamma: Floats, p: fl
     return z.sums(threads, coefficients=gamma, **loss).matrix
 
 
-def _severity_deviance(rows: Rows, log_size: Floats) -> float:
-    claims = rows.claims
-    assert claims.total is not None
+def _severity_deviance(claims: Claims, log_size: Floats) -> float:
     assert claims.counts is not None
-    size = np.exp(claims.matrix.predictor(log_size, None, rows.threads))
-    return total_deviance(claims.total / claims.counts, size, 2, claims.counts, rows.threads)
+    size = np.exp(claims.matrix.predictor(log_size, None, claims.threads))
+    return total_deviance(claims.total / claims.counts, size, 2, claims.counts, claims.threads)
 
 
 class DoubleFit:
@@ -231,8 +229,8 @@ class DoubleFit:
         beta, gamma = np.split(self.point + self.step, [self.split])
         constant = self.portfolios[0].constant
         log_size = gamma + (self.p - 1) * beta + np.log(2 - self.p) * constant  # theorem 3.8
-        rows = self.portfolios[0].rows
-        found = power_from_shape(rows, rows.total(_severity_deviance, log_size))
+        claims = self.portfolios[0].claims
+        found = power_from_shape(claims, claims.total(_severity_deviance, log_size))
         gamma = log_size - (found.p - 1) * beta - np.log(2 - found.p) * constant
         self.point, self.p = np.concatenate([beta, gamma]), found.p
         self.climb()

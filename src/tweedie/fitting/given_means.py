@@ -20,14 +20,14 @@ from tweedie.fitting.profile import fit_power
 
 
 @dataclass(frozen=True)
-class Estimates:
+class GivenMeansFit:
     level: float  # the mean of a plain sample
     power: Power
     phi: float
     loglik: float
 
 
-def fit_columns(roles: dict[str, Any], p: float | None, threads: int | None) -> Estimates:
+def fit_columns(roles: dict[str, Any], p: float | None, threads: int | None) -> GivenMeansFit:
     """Fit one mean for all rows or, if `roles` has an offset, take its exponential as the means."""
     p, fixed = check_power(p), roles.get("offset") is not None
     joint = roles.get("counts") is not None
@@ -47,4 +47,4 @@ def fit_columns(roles: dict[str, Any], p: float | None, threads: int | None) -> 
         objective = MeanObjective(portfolio, p)
         power, mean = Power(p), objective.finish(objective.minimise())
         maximum = dispersion.estimate(portfolio, mean, joint)
-    return Estimates(float(np.exp(mean.point.coefficients[0])), power, *maximum)
+    return GivenMeansFit(float(np.exp(mean.point.coefficients[0])), power, *maximum)

@@ -80,9 +80,8 @@ class Cholesky:
     def solve(self, vector: Floats) -> Floats:
         solution, tail = np.zeros(self.size), vector[self.tail]
         if self.head.size:
-            solution[self.head] = lapack.dpotrs(self.upper, vector[self.head] - tail @ self.slopes)[
-                0
-            ]
+            reduced = vector[self.head] - tail @ self.slopes
+            solution[self.head] = lapack.dpotrs(self.upper, reduced)[0]
         solution[self.tail] = tail / self.pivots - self.slopes @ solution[self.head]
         return solution
 

@@ -7,14 +7,13 @@ import numpy as np
 
 from tweedie.design.portfolio import Portfolio
 from tweedie.errors import DataError
-from tweedie.fitting import passes
+from tweedie.fitting import moments, passes
 from tweedie.fitting.linear import Cholesky, Covariance
 from tweedie.fitting.links import link
 from tweedie.fitting.newton import Optimum, minimise
 from tweedie.fitting.passes import MeanSums, Point
 from tweedie_core.arrays import Floats
 from tweedie_core.gram import Gram
-from tweedie_core.matrix import Sums
 
 
 @dataclass(frozen=True)
@@ -95,11 +94,11 @@ class MeanObjective:
 
     def is_unbounded(self, step: Floats) -> bool:
         """A direction that moves no row with a claim can only be driving rates to zero."""
-        moved = max(self.portfolio.rows.collect(passes.claims_reach, step))
+        moved = max(self.portfolio.claims.collect(passes.claims_reach, step))
         return bool(moved < 1e-6 * self.unit)
 
     def _start(self) -> tuple[Floats, MeanSums | None]:
-        """Return the fit of a constant and, where the survey already holds them, its sums."""
+        """Return the fit of a constant, or a nearer point, with its sums if they are known."""
         portfolio, survey = self.portfolio, self.portfolio.survey
         level = link(self.mean_rate, self.link_power)
         if portfolio.has_offset:
@@ -116,13 +115,35 @@ class MeanObjective:
         if portfolio.has_offset or self.link_power != 0 or abs(2 - self.p) < 0.01 or no_zeros:
             return start, None
 
-        alpha, size = 2 - self.p, self.mean_rate ** (2 - self.p)
-        gradient = size * survey.zeros_gram.left[:, 0]
-        value, moments = gradient[0] / alpha, gradient[0] * level ** np.arange(3)
-        matrix = survey.zeros_gram * (alpha * size)
-        zeros = Sums(value, abs(value), moments, gradient, level * gradient, matrix)
-        claims = portfolio.rows.total(passes.claims_sums, self.at(start), False, self.with_tilt)
-        return start, self._penalised(MeanSums.join(zeros, claims), start)
+        at_start = self._from_moments(level, start, start)
+        # A step costs a pass over the claims, so it pays only if they are a small share.
+        if survey.rows >= 20_000 and survey.claim_rows <= survey.rows / 5:
+            with np.errstate(all="ignore"):
+                nearer = self._approach(level, start, at_start)
+            if (sums := self(nearer)).objective < at_start.objective:
+                return nearer, sums
+        return start, at_start
+
+    def _from_moments(self, level: float, start: Floats, coefficients: Floats) -> MeanSums:
+        zeros = moments.zeros_sums(self.portfolio, self.p, level, coefficients - start)
+        at = self.at(coefficients)
+        claims = self.portfolio.claims.total(passes.subset_sums, at, False, self.with_tilt)
+        return self._penalised(MeanSums.join(zeros, claims), coefficients)
+
+    def _approach(self, level: float, start: Floats, sums: MeanSums) -> Floats:
+        """Take Newton steps on the moments of the zeros, until they are as small as the error of
+        that approximation: a few hundredths in the predictor."""
+        point = start
+        for remaining in reversed(range(5)):
+            try:
+                step = -Cholesky(sums.matrix, self.free).solve(sums.gradient)
+            except np.linalg.LinAlgError:
+                break
+            point = point + step
+            if not remaining or not -sums.gradient @ step > 0.05**2 * sums.matrix.left[0, 0]:
+                break
+            sums = self._from_moments(level, start, point)
+        return point
 
     def minimise(self, start: Floats | None = None, tolerance: float = 0.0) -> Optimum:
         """Fit from `start`, or from a constant, no more finely than `tolerance` asks."""
@@ -141,22 +162,21 @@ class MeanObjective:
 
     def finish(self, optimum: Optimum) -> MeanFit:
         """Take the last step, and find the expected information and the statistics there."""
-        rows, at = self.portfolio.rows, self.at(optimum.coefficients + optimum.step)
+        claims, at = self.portfolio.claims, self.at(optimum.coefficients + optimum.step)
         sums, alpha = optimum.sums, 2 - self.p
         assert isinstance(sums, MeanSums)
         if self.link_power == 0 and alpha > 0:
-            moments = sums.moments.copy()
-            moments[0] += sums.zeros_matrix.left[:, 0] @ optimum.step
-            information = rows.total(passes.claims_sums, at, True, False).matrix
-            information = (information + sums.zeros_matrix * (1 / alpha)).plus_diagonal(
-                self.penalty
-            )
+            sizes = sums.moments.copy()
+            sizes[0] += sums.zeros_matrix.left[:, 0] @ optimum.step
+            information = claims.total(passes.subset_sums, at, True, False).matrix
+            information += sums.zeros_matrix * (1 / alpha)
+            information = information.plus_diagonal(self.penalty)
         else:
             sums = self(at.coefficients, expected=True)
-            moments, information = sums.moments, sums.matrix
+            sizes, information = sums.moments, sums.matrix
         inverse = Cholesky.damped(information, self.free).inverse()
-        deviance, pearson = rows.total(passes.claims_misfit, at)
-        if moments[0]:
-            deviance += 2 * moments[0] / alpha if alpha > 0 else np.inf
-        misfit = float(deviance), float(pearson + moments[0])
-        return MeanFit(at, moments, information, inverse, *misfit, self.degrees(inverse), optimum)
+        deviance, pearson = claims.total(passes.claims_misfit, at)
+        if sizes[0]:
+            deviance += 2 * sizes[0] / alpha if alpha > 0 else np.inf
+        misfit = float(deviance), float(pearson + sizes[0])
+        return MeanFit(at, sizes, information, inverse, *misfit, self.degrees(inverse), optimum)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tweedie.design.rows import Rows, Subset
+from tweedie.design.rows import Claims, Rows, Subset
 from tweedie.fitting.links import inverse_link, mean_slope
 from tweedie_core.arrays import Floats, total_derivatives, total_deviance, unit_deviance
 from tweedie_core.gram import Gram
@@ -19,8 +19,8 @@ class Point:
     p: float
     link_power: float = 0.0
 
-    def mean(self, subset: Subset, threads: int) -> Floats:
-        eta = subset.matrix.predictor(self.coefficients, subset.offset, threads)
+    def mean(self, subset: Subset) -> Floats:
+        eta = subset.matrix.predictor(self.coefficients, subset.offset, subset.threads)
         return inverse_link(eta, self.link_power)
 
 
@@ -44,13 +44,13 @@ class MeanSums(Sums):
         )
 
 
-def _power_link_sums(subset: Subset, at: Point, expected: bool, threads: int) -> Sums:
-    p, weight = at.p, subset.weight
-    mean = np.where(weight > 0, at.mean(subset, threads), 1.0)
+def _power_link_sums(subset: Subset, at: Point, expected: bool) -> Sums:
+    p, weight, threads = at.p, subset.weight, subset.threads
+    mean = np.where(weight > 0, at.mean(subset), 1.0)
     if p != 0:
         mean = np.where(mean > 0, mean, np.nan)
     with np.errstate(all="ignore"):  # a trial step may leave the link's range
-        rate = np.zeros_like(mean) if subset.total is None else subset.total / weight
+        rate = subset.rate if isinstance(subset, Claims) else np.zeros_like(mean)
         mean = np.where(np.isfinite(mean), mean, np.nan)
         half_deviance = float(weight @ unit_deviance(rate, mean, p, threads=threads)) / 2
         slope = mean_slope(mean, at.link_power)
@@ -69,16 +69,16 @@ def _power_link_sums(subset: Subset, at: Point, expected: bool, threads: int) ->
     )
 
 
-def subset_sums(subset: Subset, at: Point, expected: bool, with_tilt: bool, threads: int) -> Sums:
+def subset_sums(subset: Subset, at: Point, expected: bool, with_tilt: bool) -> Sums:
     if at.link_power != 0:
-        return _power_link_sums(subset, at, expected, threads)
+        return _power_link_sums(subset, at, expected)
     return subset.matrix.sums(
-        threads,
+        subset.threads,
         with_tilt=with_tilt,
         coefficients=at.coefficients,
         offset=subset.offset,
         a=subset.weight,
-        b=subset.total,
+        b=subset.total if isinstance(subset, Claims) else None,
         alpha=2 - at.p,
         beta=1 - at.p,
         curvature_u=1 if expected else 2 - at.p,
@@ -86,38 +86,33 @@ def subset_sums(subset: Subset, at: Point, expected: bool, with_tilt: bool, thre
     )
 
 
-def claims_sums(rows: Rows, at: Point, expected: bool, with_tilt: bool) -> Sums:
-    return subset_sums(rows.claims, at, expected, with_tilt, rows.threads)
-
-
 def mean_sums(rows: Rows, at: Point, expected: bool, with_tilt: bool) -> MeanSums:
-    claims = claims_sums(rows, at, expected, with_tilt)
+    claims = subset_sums(rows.claims, at, expected, with_tilt)
     if not rows.zeros.matrix.rows:
         nothing = Gram(np.zeros_like(claims.matrix.left), np.zeros_like(claims.matrix.tail))
         return replace(MeanSums(**vars(claims), zeros_matrix=nothing), moments=np.zeros(3))
-    return MeanSums.join(subset_sums(rows.zeros, at, expected, with_tilt, rows.threads), claims)
+    return MeanSums.join(subset_sums(rows.zeros, at, expected, with_tilt), claims)
 
 
-def claims_misfit(rows: Rows, at: Point) -> Floats:
-    """Return the deviance and Pearson's statistic over the rows with a claim."""
-    mean, weight = at.mean(rows.claims, rows.threads), rows.claims.weight
-    residual = (rows.rate - mean) * mean ** (-at.p / 2)
-    deviance = total_deviance(rows.rate, mean, at.p, weight, rows.threads)
+def claims_misfit(claims: Claims, at: Point) -> Floats:
+    """Return the deviance and Pearson's statistic."""
+    mean, weight = at.mean(claims), claims.weight
+    residual = (claims.rate - mean) * mean ** (-at.p / 2)
+    deviance = total_deviance(claims.rate, mean, at.p, weight, claims.threads)
     return np.array([deviance, np.sum(weight * residual * residual)])
 
 
-def claims_likelihood(rows: Rows, at: Point, phi: float, joint: bool) -> Floats:
-    """Return the log-likelihood of the rows with a claim, with derivatives in log phi and p."""
-    claims, counts = rows.claims, rows.claims.counts if joint else None
-    mean = at.mean(claims, rows.threads)
+def claims_likelihood(claims: Claims, at: Point, phi: float, joint: bool) -> Floats:
+    """Return the log-likelihood, with its derivatives in log phi and p."""
+    counts = claims.counts if joint else None
     return total_derivatives(
-        rows.rate, mean, np.array([phi]), at.p, counts, claims.weight, rows.threads
+        claims.rate, at.mean(claims), np.array([phi]), at.p, counts, claims.weight, claims.threads
     )
 
 
-def claims_reach(rows: Rows, step: Floats) -> float:
-    """Return the most that a step moves the predictor of a row with a claim."""
-    return float(np.abs(rows.claims.matrix.predictor(step, None, rows.threads)).max(initial=0))
+def claims_reach(claims: Claims, step: Floats) -> float:
+    """Return the most that a step moves the predictor of a row."""
+    return float(np.abs(claims.matrix.predictor(step, None, claims.threads)).max(initial=0))
 
 
 def offset_moments(rows: Rows, link_power: float) -> Floats:

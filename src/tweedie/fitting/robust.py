@@ -16,14 +16,14 @@ from tweedie_core.clusters import Clusters
 
 
 def _scores(rows: Rows, at: Point) -> Floats:
-    mean = at.mean(Subset(None, rows.matrix, rows.sample.offset, rows.weight), rows.threads)
+    mean = at.mean(Subset(None, rows.threads, rows.matrix, rows.sample.offset, rows.weight))
     mean = np.where(rows.weight > 0, np.maximum(mean, 1e-150) if at.p else mean, 1.0)
     return (rows.sample.total - rows.weight * mean) * mean_slope(mean, at.link_power) / mean**at.p
 
 
 def _row_meat(rows: Rows, at: Point) -> Floats:
     scores = _scores(rows, at)
-    return rows.matrix.products(scores, scores**2, rows.threads).matrix.toarray()
+    return rows.matrix.products(None, scores**2, rows.threads).matrix.toarray()
 
 
 def _cluster_meat(part: tuple[Rows, Clusters], at: Point) -> Floats:

@@ -4,23 +4,23 @@ import numpy as np
 from scipy.special import digamma, polygamma
 
 from tweedie.design.parts import Parts
-from tweedie.design.rows import Rows
+from tweedie.design.rows import Claims
 from tweedie.fitting.power import Power, Slope, maximise
 from tweedie_core.arrays import Floats
 
 
-def _count_table(rows: Rows) -> Floats:
-    assert rows.claims.counts is not None
-    return np.array(np.unique(rows.claims.counts, return_counts=True))
+def _count_table(claims: Claims) -> Floats:
+    assert claims.counts is not None
+    return np.array(np.unique(claims.counts, return_counts=True))
 
 
-def power_from_shape(rows: Parts[Rows], deviance: float) -> Power:
+def power_from_shape(claims: Parts[Claims], deviance: float) -> Power:
     """Return p = (shape + 2) / (shape + 1).
 
     The mean of n claims is gamma with n times the shape, so the likelihood needs only the gamma
     deviance of those means, weighted by n, and how often each n occurs.
     """
-    n, times = np.hstack(rows.collect(_count_table))
+    n, times = np.hstack(claims.collect(_count_table))
 
     def slope(p: float, _looseness: float) -> Slope:
         shape = (2 - p) / (p - 1)

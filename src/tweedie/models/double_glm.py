@@ -14,7 +14,7 @@ from tweedie.design.sample import Sample
 from tweedie.errors import ConvergenceWarning, DataError, check_power, first_few, warn
 from tweedie.fitting import power as search
 from tweedie.fitting.double import DoubleFit
-from tweedie.models.fit import Totals
+from tweedie.models.estimates import Totals
 from tweedie.models.glm import read_source
 from tweedie.models.job import Job, ridge_by_term
 from tweedie.models.predictor import Predictor

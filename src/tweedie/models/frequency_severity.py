@@ -14,7 +14,7 @@ from tweedie.design.formula import Variable, parse
 from tweedie.design.layout import Layout
 from tweedie.design.notes import coding_notes
 from tweedie.design.portfolio import Portfolio, prepare
-from tweedie.design.rows import Rows
+from tweedie.design.rows import Claims, Rows
 from tweedie.design.sample import Sample
 from tweedie.errors import DataError, check_power, check_scale
 from tweedie.fitting.linear import Covariance
@@ -22,7 +22,7 @@ from tweedie.fitting.mean import MeanFit, MeanObjective
 from tweedie.fitting.passes import Point
 from tweedie.fitting.power import Power
 from tweedie.fitting.shape import power_from_shape
-from tweedie.models.fit import Totals
+from tweedie.models.estimates import Totals
 from tweedie.models.frequency_severity_fit import (
     Dependence,
     FrequencySeverityFit,
@@ -43,12 +43,11 @@ def _claims_sample(sample: Sample) -> Sample:
     return replace(claims, values=claims.values | {_COUNT: claims.weight})
 
 
-def _claims_figures(pair: tuple[Rows, Rows], count: Point, size: Point, p: float) -> Floats:
+def _claims_figures(pair: tuple[Claims, Rows], count: Point, size: Point, p: float) -> Floats:
     """Return the log-likelihood of the rows with a claim, and their sum of amount times rate."""
     frequency, severity = pair
-    sample = replace(severity.sample, weight=frequency.claims.weight)
-    means = count.mean(frequency.claims, sample.threads), size.mean(severity.claims, sample.threads)
-    loglik = joint_log_densities(sample, *means, p).sum()
+    sample = replace(severity.sample, weight=frequency.weight)
+    loglik = joint_log_densities(sample, count.mean(frequency), size.mean(severity.claims), p).sum()
     return np.array([loglik, np.sum(sample.total**2 / sample.weight)])
 
 
@@ -102,8 +101,8 @@ class FrequencySeverityJob(Job[FrequencySeverityFit]):
         self, portfolio: Portfolio, counts: Portfolio, frequency: MeanFit, notes: list[str]
     ) -> _Severity:
         mean = _solve(portfolio, 2, notes)
-        power = Power(self.p) if self.p else power_from_shape(portfolio.rows, mean.deviance)
-        pairs = counts.rows.zip(portfolio.rows)
+        power = Power(self.p) if self.p else power_from_shape(portfolio.claims, mean.deviance)
+        pairs = counts.claims.zip(portfolio.rows)
         loglik, square = pairs.total(_claims_figures, frequency.point, mean.point, power.p)
         return _Severity(
             portfolio, mean, power, float(loglik - frequency.zero_moments[0]), float(square)

@@ -11,8 +11,9 @@ import tweedie_core as core
 from tweedie.design.sample import Sample
 from tweedie.errors import DataError, check_threads
 from tweedie.models import simulation, state
-from tweedie.models.fit import TINY, Fit
+from tweedie.models.fit import Fit
 from tweedie.models.inputs import spread
+from tweedie.models.predictions import TINY
 from tweedie.models.predictor import Predictor
 from tweedie.models.varying import VaryingDispersionFit
 from tweedie_core.arrays import Floats

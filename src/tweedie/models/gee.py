@@ -16,14 +16,8 @@ from tweedie.fitting.mean import MeanObjective
 from tweedie.fitting.power import Power
 from tweedie.fitting.robust import cluster_count, small_sample_factor
 from tweedie.models import hypotheses, state
-from tweedie.models.glm import (
-    GLMFit,
-    GLMJob,
-    Solution,
-    read_source,
-    solver_notes,
-    too_few_clusters,
-)
+from tweedie.models.glm import GLMJob, read_source, solver_notes, too_few_clusters
+from tweedie.models.glm_fit import GLMFit, Solution
 from tweedie.models.job import find_term, ridge_by_term
 from tweedie.models.predictor import Predictor
 

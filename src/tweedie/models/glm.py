@@ -1,12 +1,9 @@
 """The Tweedie GLM, with p by maximum likelihood (Jørgensen and de Souza 1994)."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any, Self
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from tweedie.design.arrays import ArrayTable
 from tweedie.design.formula import Formula, Variable, parse
@@ -16,7 +13,6 @@ from tweedie.design.layout import check_size
 from tweedie.design.notes import coding_notes
 from tweedie.design.parts import Parts
 from tweedie.design.portfolio import Portfolio
-from tweedie.design.sample import Sample
 from tweedie.errors import (
     ConvergenceWarning,
     DataError,
@@ -28,162 +24,18 @@ from tweedie.errors import (
     first_few,
     warn,
 )
-from tweedie.fitting import dispersion, passes
 from tweedie.fitting.linear import Covariance
-from tweedie.fitting.mean import MeanFit, MeanObjective
+from tweedie.fitting.mean import MeanObjective
 from tweedie.fitting.newton import Optimum
 from tweedie.fitting.power import Power
-from tweedie.fitting.profile import fit_power, profile_at
+from tweedie.fitting.profile import fit_power
 from tweedie.fitting.robust import cluster_count, robust_covariance
-from tweedie.io import envelope
-from tweedie.models import hypotheses
-from tweedie.models.fit import Fit, Totals
+from tweedie.models.estimates import Totals
+from tweedie.models.glm_fit import GLMFit, Solution
 from tweedie.models.inputs import Source
 from tweedie.models.job import Job, ridge_by_term
 from tweedie.models.predictor import Predictor
-from tweedie_core.arrays import Floats
 from tweedie_core.clusters import Clusters
-
-
-@dataclass(frozen=True)
-class Solution:
-    """A mean model with its rows, from which phi can be found when it is first asked for."""
-
-    portfolio: Portfolio
-    mean: MeanFit
-    joint: bool
-
-    def dispersion(self) -> tuple[float, float]:
-        misfit = self.portfolio.rows.total(passes.claims_misfit, self.mean.point)
-        if not np.isclose(misfit[1] + self.mean.zero_moments[0], self.mean.pearson, 1e-9, 0):
-            raise DataError("The arrays were changed after the fit. Fit the model again.")
-        return dispersion.estimate(self.portfolio, self.mean, self.joint)
-
-
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class GLMFit(Fit):
-    """A fitted model with one dispersion for all rows. See `Fit` for the rest.
-
-    Attributes
-    ----------
-    pearson : float
-        Pearson's chi-squared statistic.
-    scale_name : {"pearson", "deviance", "ml", "given"}
-        Which estimate `scale` is.
-    covariance : {"model", "robust", "clustered"}
-        Which estimate `cov` is.
-    """
-
-    title, kind = "Tweedie GLM", "glm"
-    _stored = Fit._stored | {"pearson": float, "scale_name": str, "covariance": str}
-
-    pearson: float
-    scale_name: str
-    covariance: str
-    # phi and the log-likelihood; or the way to them; or the reason why there are none.
-    _dispersion: tuple[float, float] | Solution | str = field(default="")
-
-    @cached_property
-    def _maximum(self) -> tuple[float, float]:
-        if isinstance(self._dispersion, str):
-            raise DataError(self._dispersion)
-        if isinstance(self._dispersion, Solution):
-            return self._dispersion.dispersion()
-        return self._dispersion
-
-    @property
-    def phi(self) -> float:
-        """The maximum-likelihood dispersion. At a fixed p it is computed on first use."""
-        return self._maximum[0]
-
-    @property
-    def loglik(self) -> float:
-        """The exact log-likelihood of the rates, at `phi`."""
-        return float(self._maximum[1])
-
-    @property
-    def df_resid(self) -> float:
-        return self.nobs - self.degrees
-
-    @property
-    def scales(self) -> dict[str, float]:
-        """The "pearson", "deviance" and "ml" estimates of the dispersion, where they exist."""
-        scales = {}
-        if self.df_resid > 0:
-            scales = {
-                "pearson": self.pearson / self.df_resid,
-                "deviance": self.deviance / self.df_resid,
-            }
-        try:
-            return scales | {"ml": self.phi}
-        except DataError:
-            return scales
-
-    @property
-    def _extra_parameters(self) -> int:
-        return int(self._power.estimated) + (self.p != 1)
-
-    def _dispersions(self, sample: Sample, unseen: str) -> float:
-        return self.phi
-
-    def _residual_weights(self, sample: Sample, unseen: str) -> Floats:
-        return sample.weight
-
-    def _without_rows(self) -> Self:
-        try:
-            found: tuple[float, float] | str = self._maximum
-        except DataError as error:
-            found = str(error)
-        return replace(self, _job=None, _dispersion=found)
-
-    def _state(self) -> dict[str, Any]:
-        found = self._without_rows()._dispersion
-        return super()._state() | {"phi_and_loglik": envelope.pack(found)}
-
-    @classmethod
-    def _fields_from(cls, saved: dict[str, Any]) -> dict[str, Any]:
-        found = envelope.unpack(saved["phi_and_loglik"])
-        if not isinstance(found, str):
-            phi, loglik = map(float, found)
-            found = phi, loglik
-        return super()._fields_from(saved) | {"_dispersion": found}
-
-    def _facts(self) -> dict[str, str]:
-        scales = self.scales
-        others = [
-            f"{name} {x:,.6g}" for name, x in scales.items() if name not in {self.scale_name, "ml"}
-        ]
-        facts = (
-            {"Dispersion phi": f"{scales['ml']:,.6g}, by maximum likelihood"}
-            if "ml" in scales
-            else {}
-        )
-        if np.isfinite(self.scale):
-            also = f" ({'; '.join(others)})" if others else ""
-            facts["Scale"] = f"{self.scale:,.6g}, {self.scale_name}{also}"
-        facts["Standard errors"] = {"model": "from the model, at that scale"}.get(
-            self.covariance, f"{self.covariance} sandwich"
-        )
-        return facts
-
-    def profile(self, powers: Iterable[float] | None = None) -> Any:
-        """Return p, phi and loglik at each of some powers, with the coefficients refitted.
-
-        The default is a grid around an estimated p, or from 1.1 to 1.9.
-        """
-        job, grid, solution = (
-            self._refit_job(),
-            hypotheses.profile_grid(self, powers),
-            self._dispersion,
-        )
-        with job.working():
-            portfolio = (
-                solution.portfolio if isinstance(solution, Solution) else job.portfolio("mean")
-            )
-            points = profile_at(portfolio, self.link_power, self.likelihood == "joint", grid)
-        return pd.DataFrame(
-            np.column_stack([grid, np.reshape(points, (-1, 2))]), columns=["p", "phi", "loglik"]
-        )
 
 
 def solver_notes(optimum: Optimum, portfolio: Portfolio) -> list[str]:

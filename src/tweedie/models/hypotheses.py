@@ -1,6 +1,6 @@
 """Comparisons between fits, and the refits behind `profile`, `drop1` and `test_merge`."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +12,7 @@ from tweedie.design.formula import Formula
 from tweedie.errors import DataError, check_number, refitting
 from tweedie.fitting.power import HIGHEST_COMPOUND, LOWEST
 from tweedie.models import nesting
-from tweedie.models.job import Term, find_term
+from tweedie.models.job import Term
 from tweedie_core.arrays import Floats
 
 if TYPE_CHECKING:
@@ -131,10 +131,6 @@ def compare(small: "Fit", large: "Fit") -> Comparison:
     if small.parameters > large.parameters and nesting.is_nested(large, small):
         raise DataError("The first model contains the second. Give the smaller one first.")
     return _compare(small, large, nesting.is_nested(small, large))
-
-
-def find_variable(name: str, known: Collection[str]) -> str:
-    return find_term(name, [(other,) for other in known])[0]
 
 
 def droppable(formula: Formula) -> list[Term]:

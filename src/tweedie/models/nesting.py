@@ -20,7 +20,7 @@ def _spans(part: Predictor, sample: Sample, values: Floats) -> bool:
     if (claimless := part.is_claimless(design, threads)) is not None:
         used &= ~claimless
     left = np.where(used, values, 0)
-    gram = design.products(left, used.astype(float), threads).matrix
+    gram = design.products(None, used.astype(float), threads).matrix
     solver = Cholesky.damped(gram, part.coding.free & (gram.diagonal() > 0))
     for _ in range(3):  # refinement makes up for ill-conditioned columns
         solution = solver.solve(design.products(left, None, threads).gradient)

@@ -23,7 +23,8 @@ from tweedie.models.double_glm import DoubleGLMFit, DoubleGLMJob
 from tweedie.models.fit import Fit
 from tweedie.models.frequency_severity import FrequencySeverityJob
 from tweedie.models.frequency_severity_fit import FrequencySeverityFit
-from tweedie.models.glm import GLMFit, GLMJob
+from tweedie.models.glm import GLMJob
+from tweedie.models.glm_fit import GLMFit
 from tweedie.models.inputs import Source
 from tweedie.models.network import Network
 from tweedie.neural.training import Loss, Training, train

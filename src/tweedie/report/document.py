@@ -1,13 +1,12 @@
 """A result as plain facts, tables and notes, and its rendering as text or HTML."""
 
+import math
 import re
 import textwrap
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from html import escape
 from typing import Any, Self
-
-import numpy as np
 
 _WIDTH = 100
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
@@ -20,15 +19,15 @@ def printable(text: object) -> str:
 
 def number(value: float, digits: int = 4) -> str:
     """Return a number to about `digits` figures, never rounding a whole part. NaN is blank."""
-    if np.isnan(value):
+    if math.isnan(value):
         return ""
     if value == 0 or not 1e-4 <= abs(value) < 1e15:
         return f"{value + 0.0:.{digits - 1}g}"
-    return f"{value:,.{max(0, digits - 1 - max(int(np.floor(np.log10(abs(value)))), -3))}f}"
+    return f"{value:,.{max(0, digits - 1 - max(math.floor(math.log10(abs(value))), -3))}f}"
 
 
 def p_value(value: float) -> str:
-    return "" if np.isnan(value) else "<0.0001" if value < 1e-4 else f"{value:.4f}"
+    return "" if math.isnan(value) else "<0.0001" if value < 1e-4 else f"{value:.4f}"
 
 
 @dataclass(frozen=True)

@@ -69,8 +69,8 @@ def reserve_distribution(result: "Reserve", *, ax: Any = None) -> Any:
     low, high = np.quantile(totals, [0, 0.999])
     ax.hist(
         totals,
-        60,
-        (low, max(high, low + 1e-6 * abs(low))),
+        bins=60,
+        range=(low, max(high, low + 1e-6 * abs(low))),
         color=PALE,
         edgecolor=GREY,
         linewidth=0.4,

@@ -21,6 +21,7 @@
 #define BLOCK 256
 #define ALIGNED __attribute__((aligned(64)))
 #define EACH(i, count) _Pragma("omp simd") for (int i = 0; i < (count); i++)
+#define UNROLLED(i, count) _Pragma("GCC unroll 16") for (int i = 0; i < (count); i++)
 
 typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
 
@@ -35,6 +36,39 @@ TW_INLINE double add_lanes(lanes value)
         for (int k = 0; k < half; k++)
             part[k] += part[k + half];
     return part[0];
+}
+
+/* Alternate runs of `run` lanes from two vectors, starting at lane `first` of each. */
+TW_INLINE lanes interleave(lanes one, lanes other, int run, int first)
+{
+#define LANE(k) (k & run ? other[k - run + first] : one[k + first])
+#if LANES == 8
+    return (lanes){LANE(0), LANE(1), LANE(2), LANE(3), LANE(4), LANE(5), LANE(6), LANE(7)};
+#elif LANES == 4
+    return (lanes){LANE(0), LANE(1), LANE(2), LANE(3)};
+#else
+    return (lanes){LANE(0), LANE(1)};
+#endif
+#undef LANE
+}
+
+TW_INLINE void swap_runs(lanes *square, int run)
+{
+    UNROLLED(i, LANES) {
+        if (run < LANES && !(i & run)) {
+            lanes one = square[i], other = square[i + run];
+            square[i] = interleave(one, other, run, 0);
+            square[i + run] = interleave(one, other, run, run);
+        }
+    }
+}
+
+/* Transpose LANES vectors in their registers. */
+TW_INLINE void transpose(lanes *square)
+{
+    swap_runs(square, 1);
+    swap_runs(square, 2);
+    swap_runs(square, 4);
 }
 
 /* Copy a block of a strided array, unless it can be read in place. The copy is padded to

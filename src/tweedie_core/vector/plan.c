@@ -1,6 +1,7 @@
 #include "plan.h"
 
 #include <stdlib.h>
+#include <string.h>
 
 /* A cross table larger than this leaves the cache, and is no quicker than the matrix itself. */
 #define LARGEST_CROSS 100000
@@ -8,6 +9,7 @@
 void *tw_plan_allocate(tw_plan *plan, size_t count, size_t size)
 {
     char *memory = calloc(count * size + 128, 1);
+    plan->failed |= !memory;
     if (!memory)
         return NULL;
     *(void **)memory = plan->memory;
@@ -35,17 +37,21 @@ static void merge_factors(tw_plan *plan, const tw_design *design, ptrdiff_t rows
     for (ptrdiff_t t = design->terms - 1; t >= 0; t--) {
         const tw_term *term = &design->term[t];
         tw_group *group = plan->group, *end = plan->group + plan->groups;
+        if (term->values)
+            continue;
         while (group < end &&
-               (term->values || design->term[group->member[0]].values ||
-                group->members == TW_MOST_MEMBERS || group->cells * term->levels > most_cells))
+               (group->members == TW_MOST_MEMBERS || group->cells * term->levels > most_cells))
             group++;
-        if (group == end) {
-            plan->groups++;
-            group->cells = 1;
-        }
+        if (group == end)
+            plan->group[plan->groups++].cells = 1;
         group->member[group->members++] = t;
         group->cells *= term->levels;
     }
+    plan->plain_groups = plan->groups;
+    for (ptrdiff_t t = design->terms - 1; t >= 0; t--)
+        if (design->term[t].values)
+            plan->group[plan->groups++] =
+                (tw_group){.members = 1, .member = {t}, .cells = design->term[t].levels};
 }
 
 static int prepare_group(tw_plan *plan, tw_group *group, const tw_design *design,
@@ -53,9 +59,10 @@ static int prepare_group(tw_plan *plan, tw_group *group, const tw_design *design
 {
     group->column = tw_plan_allocate(plan, group->cells * group->members, sizeof(ptrdiff_t));
     group->effect = tw_plan_allocate(plan, group->cells, sizeof(double));
+    group->margin = tw_plan_allocate(plan, group->cells, sizeof(double));
     group->squares = tw_plan_allocate(plan, group->cells, sizeof(double));
     group->panels = tw_plan_allocate(plan, plan->panels * group->cells * TW_PANEL, sizeof(double));
-    if (!group->column || !group->effect || !group->squares || !group->panels)
+    if (plan->failed)
         return -1;
     for (ptrdiff_t cell = 0; cell < group->cells; cell++) {
         uint32_t rest = (uint32_t)cell;
@@ -131,15 +138,29 @@ static void unfold_group(const tw_plan *plan, const tw_group *group, const tw_de
     }
 }
 
+/* For each level of each member of one group, add up its rows of the table, and only then hand
+ * their sum to the members of the other. */
 static void unfold_cross(const double *cross, const tw_group *one, const tw_group *other,
                          const tw_design *design, double *matrix)
 {
-    for (ptrdiff_t i = 0; i < one->cells; i++)
-        for (int m = 0; m < one->members; m++)
-            for (ptrdiff_t j = 0; j < other->cells; j++)
+    double *restrict sum = other->margin;
+    ptrdiff_t width = other->cells, run = one->cells;
+    for (int m = 0; m < one->members; m++) {
+        const tw_term *term = &design->term[one->member[m]];
+        ptrdiff_t period = run;
+        run /= term->levels;
+        for (ptrdiff_t level = 0; level < term->levels; level++) {
+            memset(sum, 0, width * sizeof *sum);
+            for (ptrdiff_t first = level * run; first < one->cells; first += period)
+                for (ptrdiff_t i = first; i < first + run; i++)
+                    for (ptrdiff_t j = 0; j < width; j++)
+                        sum[j] += cross[i * width + j];
+            for (ptrdiff_t j = 0; j < width; j++)
                 for (int k = 0; k < other->members; k++)
-                    *tw_entry(design, matrix, one->column[i * one->members + m],
-                              other->column[j * other->members + k]) += cross[i * other->cells + j];
+                    *tw_entry(design, matrix, term->first + level,
+                              other->column[j * other->members + k]) += sum[j];
+        }
+    }
 }
 
 void tw_plan_unfold(const tw_plan *plan, const tw_design *design, const tw_sums *sums)

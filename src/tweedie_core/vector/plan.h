@@ -18,6 +18,7 @@ typedef struct {
     ptrdiff_t *column; /* cells x members: the columns that are non-zero in each cell */
     double *effect;    /* per cell, its part of the linear predictor */
     double *panels;    /* panels x cells x TW_PANEL */
+    double *margin;    /* per cell, room for unfolding a cross table */
     double *squares;   /* per cell, for a term with values */
 } tw_group;
 
@@ -25,10 +26,12 @@ typedef struct {
  * each numeric column. Those that are not wanted are left out. */
 typedef struct {
     ptrdiff_t groups, vectors, sums, panels;
+    ptrdiff_t plain_groups; /* the first so many groups have no values */
     tw_group *group;
     double **cross; /* per pair of groups g > h, at g (g - 1) / 2 + h; NULL where the pair is
                      * added straight to the matrix */
     void *memory;
+    int failed; /* whether any allocation did */
 } tw_plan;
 
 /* Returns 0, or -1 if memory ran out. Call tw_plan_release either way. */

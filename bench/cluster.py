@@ -15,6 +15,14 @@ from tweedie.design.partitions import DaskParts
 
 PARTITION = 500_000
 COLUMNS = [*tw.datasets.MOTOR_FACTORS, *tw.datasets.MOTOR_NUMERIC, "exposure", "amount"]
+ROUNDS = {
+    "account": "read and check",
+    "_describe": "agree on levels",
+    "survey": "encode and survey",
+    "subset_sums": "a pass over the claims",
+    "mean_sums": "an iteration over all rows",
+    "claims_misfit": "deviance",
+}
 
 
 def write(folder, seed):
@@ -38,7 +46,8 @@ def record():
         start, sent = time.perf_counter(), loopback_bytes()
         results = collect(self, function, *arguments)
         taken, sent = time.perf_counter() - start, loopback_bytes() - sent
-        print(f"  {function.__name__:20}{taken:8.1f} s{sent / 1e6:10.1f} MB sent", flush=True)
+        name = ROUNDS.get(function.__name__, function.__name__)
+        print(f"  {name:28}{taken:8.1f} s{sent / 1e6:10.1f} MB sent", flush=True)
         return results
 
     DaskParts.collect = recorded

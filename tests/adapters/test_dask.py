@@ -96,6 +96,22 @@ def test_a_worker_may_die_in_mid_fit(client, monkeypatch):
     assert set(client.run(os.getpid).values()) != before
 
 
+def test_no_part_travels_between_workers(client):
+    async def balance(wanted, dask_scheduler):  # left on, it may move a part to an idle worker
+        stealing = dask_scheduler.extensions["stealing"]
+        await (stealing.start() if wanted else stealing.stop())
+
+    def transfers():
+        return client.run(lambda dask_worker: dask_worker.state.transfer_incoming_count_total)
+
+    client.run_on_scheduler(balance, False)
+    before = transfers()
+    MODELS["double"](partitioned([DATA[k : k + 500] for k in range(0, 4000, 500)]))
+    after = transfers()
+    client.run_on_scheduler(balance, True)
+    assert after == before
+
+
 def test_problems_are_counted_across_partitions(client):
     spoilt = DATA.assign(amount=DATA.amount.mask(DATA.index.isin([3, 2500]), -1))
     with pytest.raises(tw.DataError, match="2 rows with a negative 'amount' .positions 3, 2500"):

@@ -1,6 +1,5 @@
 """The partitions of a Dask DataFrame as parts, which stay on the workers."""
 
-import operator
 import pickle
 import sys
 import uuid
@@ -81,9 +80,10 @@ class DaskParts(Parts[Part]):
         from dask import delayed
 
         name, token = function.__name__.strip("_"), uuid.uuid4().hex
-        call = delayed(_Call(function, arguments, keep), name=f"call-{token}", traverse=False)
+        # Were the call a task of its own, the scheduler might move a part to it.
+        call = delayed(_Call(function, arguments, keep), name=name, traverse=False)
         return [
-            delayed(operator.call, name="apply")(call, *pieces, dask_key_name=f"{name}-{token}-{k}")
+            call(*pieces, dask_key_name=(f"{name}-{token}", k))
             for k, pieces in enumerate(self.items)
         ]
 

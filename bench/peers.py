@@ -53,10 +53,7 @@ def glum(data, terms, p, errors=True, blas_threads=1):
     )
     with threadpool_limits(blas_threads, "blas"):
         model.fit(
-            X,
-            data.amount / data.exposure,
-            sample_weight=weight,
-            store_covariance_matrix=errors,
+            X, data.amount / data.exposure, sample_weight=weight, store_covariance_matrix=errors
         )
     if not errors:
         return model.predict(X[:ROWS])

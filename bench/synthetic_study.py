@@ -22,10 +22,8 @@ RAW = "age + gender + zone + power_class + vehicle_age"
 
 def simulate(rows, rng):
     zone = rng.choice(5, rows, p=[0.13, 0.18, 0.2, 0.38, 0.11])
-    age, vehicle_age = (
-        rng.normal(43, 12, rows).clip(18, 70).round(),
-        rng.gamma(2, 6, rows).clip(0, 30).round(),
-    )
+    age = rng.normal(43, 12, rows).clip(18, 70).round()
+    vehicle_age = rng.gamma(2, 6, rows).clip(0, 30).round()
     power_class, male = rng.integers(1, 8, rows), rng.random(rows) < 0.85
     exposure, centred = rng.uniform(0.1, 2, rows), (age - 43) / 12
     frequency = np.exp(

@@ -10,11 +10,14 @@ import pytest
 
 import support
 import tweedie as tw
+from tweedie.cli.arguments import parser
+from tweedie_core import scalar
 
 API = support.ROOT / "tests" / "public_api.txt"
 MODULES = [
     "tweedie",
     "tweedie.reserving",
+    "tweedie.datasets",
     "tweedie.plots",
     "tweedie.sklearn",
     "tweedie.neural",
@@ -70,6 +73,9 @@ def surface():
     for path in RESULTS:
         module, _, name = path.rpartition(".")
         lines += describe(name, getattr(importlib.import_module(f"tweedie.{module}"), name))
+    lines += [f"tweedie_core.scalar.{name}" for name in sorted(scalar.__pyx_capi__)]
+    for name, command in parser()._subparsers._group_actions[0].choices.items():
+        lines += [f"$ tweedie {name} {flag}" for flag in sorted(command._option_string_actions)]
     return lines, absent
 
 

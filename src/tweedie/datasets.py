@@ -9,6 +9,8 @@ import pandas as pd
 from tweedie.errors import check_count
 from tweedie.reserving.triangle import Triangle
 
+__all__ = ["lumber", "motor", "swiss_motor"]
+
 MOTOR_FACTORS = {"region": 22, "brand": 11, "age": 12, "area": 6, "cover": 3, "fuel": 2}
 MOTOR_NUMERIC = ["bonus", "log_density", "vehicle_age", "log_value"]
 MOTOR_TERMS = " + ".join([*MOTOR_FACTORS, *MOTOR_NUMERIC])

@@ -14,10 +14,7 @@ class Structure(IntEnum):
 
 class Blocks:
     def __init__(
-        self,
-        starts: NDArray[np.int64],
-        periods: NDArray[np.int64],
-        patterns: NDArray[np.int64],
+        self, starts: NDArray[np.int64], periods: NDArray[np.int64], patterns: NDArray[np.int64]
     ) -> None: ...
     def standardise(
         self,

@@ -82,10 +82,7 @@ def _chunk_length(function: Function, p: Floats) -> int:
 
 
 def _apply(
-    function: Function,
-    given: dict[str, ArrayLike],
-    out: Floats | None,
-    threads: int | None,
+    function: Function, given: dict[str, ArrayLike], out: Floats | None, threads: int | None
 ) -> Floats:
     arrays = {name: as_floats(values, name) for name, values in given.items()}
     shape = common_shape(arrays)
@@ -139,12 +136,9 @@ def _apply(
     return out
 
 
-def _elementwise(
-    name: str, function: Function, argument: str, summary: str
-) -> Callable[..., Floats]:
+def _of_amount(function: Function, summary: str) -> Callable[..., Floats]:
     def apply(
-        x: ArrayLike,
-        /,
+        y: ArrayLike,
         mu: ArrayLike,
         phi: ArrayLike,
         p: ArrayLike,
@@ -152,22 +146,41 @@ def _elementwise(
         out: Floats | None = None,
         threads: int | None = None,
     ) -> Floats:
-        return _apply(function, {argument: x, "mu": mu, "phi": phi, "p": p}, out, threads)
+        return _apply(function, {"y": y, "mu": mu, "phi": phi, "p": p}, out, threads)
 
-    apply.__name__ = apply.__qualname__ = name
-    apply.__doc__ = f"{summary}, at {argument} = x."
+    return _named(apply, function, summary)
+
+
+def _of_probability(function: Function, summary: str) -> Callable[..., Floats]:
+    def apply(
+        q: ArrayLike,
+        mu: ArrayLike,
+        phi: ArrayLike,
+        p: ArrayLike,
+        *,
+        out: Floats | None = None,
+        threads: int | None = None,
+    ) -> Floats:
+        return _apply(function, {"q": q, "mu": mu, "phi": phi, "p": p}, out, threads)
+
+    return _named(apply, function, summary)
+
+
+def _named(apply: Callable[..., Floats], function: Function, summary: str) -> Callable[..., Floats]:
+    name = "logpdf" if function == Function.LOG_DENSITY else function.name.lower()
+    apply.__name__, apply.__qualname__, apply.__doc__ = name, name, f"Return {summary}."
     return apply
 
 
-logpdf = _elementwise("logpdf", Function.LOG_DENSITY, "y", "The log density, or log mass")
-logcdf = _elementwise("logcdf", Function.LOGCDF, "y", "log P(Y <= y)")
-logsf = _elementwise("logsf", Function.LOGSF, "y", "log P(Y > y)")
-cdf = _elementwise("cdf", Function.CDF, "y", "P(Y <= y)")
-sf = _elementwise("sf", Function.SF, "y", "P(Y > y)")
-ppf = _elementwise("ppf", Function.PPF, "q", "The least y with P(Y <= y) >= q")
-isf = _elementwise("isf", Function.ISF, "q", "The least y with P(Y > y) <= q")
-stop_loss = _elementwise("stop_loss", Function.STOP_LOSS, "y", "E max(Y - y, 0) for 1 < p < 2")
-limited_mean = _elementwise("limited_mean", Function.LIMITED_MEAN, "y", "E min(Y, y) for 1 < p < 2")
+logpdf = _of_amount(Function.LOG_DENSITY, "the log density, or at an atom the log probability")
+logcdf = _of_amount(Function.LOGCDF, "log P(Y <= y)")
+logsf = _of_amount(Function.LOGSF, "log P(Y > y)")
+cdf = _of_amount(Function.CDF, "P(Y <= y)")
+sf = _of_amount(Function.SF, "P(Y > y)")
+stop_loss = _of_amount(Function.STOP_LOSS, "E max(Y - y, 0), for 1 < p < 2")
+limited_mean = _of_amount(Function.LIMITED_MEAN, "E min(Y, y), for 1 < p < 2")
+ppf = _of_probability(Function.PPF, "the least y with P(Y <= y) >= q")
+isf = _of_probability(Function.ISF, "the least y with P(Y > y) <= q")
 
 
 def joint_logpdf(

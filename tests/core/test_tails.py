@@ -108,10 +108,8 @@ def test_cdf_is_a_distribution_function(phi, p):
 def test_quantiles_invert_the_tails(phi, p, q):
     for quantile, tail, sign in ((core.ppf, core.cdf, 1), (core.isf, core.sf, -1)):
         y = quantile(q, 1, phi, p)
-        below, above = (
-            y - 1e-11 * abs(y) - 1e-300 - 1e-14 * (p == 0),
-            y + 1e-11 * abs(y) + 1e-300 + 1e-14 * (p == 0),
-        )
+        below = y - 1e-11 * abs(y) - 1e-300 - 1e-14 * (p == 0)
+        above = y + 1e-11 * abs(y) + 1e-300 + 1e-14 * (p == 0)
         assert sign * (tail(above, 1, phi, p) / q - 1) > -1e-12
         assert sign * (tail(below, 1, phi, p) - q) < 1e-12 * q
 

@@ -94,10 +94,8 @@ def test_a_wide_matrix_model_comes_back(tmp_path):
     ids=lambda path: f"{path.parent.name}/{path.name}",
 )
 def test_files_from_released_versions_open(path):
-    result, expected = (
-        tw.load(path),
-        json.loads((path.parent / "expected.json").read_text())[path.name],
-    )
+    result = tw.load(path)
+    expected = json.loads((path.parent / "expected.json").read_text())[path.name]
     found = (
         result.predict(pd.read_csv(path.parent / "rows.csv"))
         if isinstance(result, tw.Fit)
@@ -136,10 +134,8 @@ def test_a_forged_file_loads_or_gives_a_data_error(tmp_path_factory, name, data)
     document = json.loads(path.read_text())
     owner, key = document, "model"
     while isinstance(node := owner[key], dict | list) and node and data.draw(st.integers(0, 9)) < 9:
-        owner, key = (
-            node,
-            data.draw(st.sampled_from(list(node) if isinstance(node, dict) else range(len(node)))),
-        )
+        owner = node
+        key = data.draw(st.sampled_from(list(node) if isinstance(node, dict) else range(len(node))))
     owner[key] = data.draw(
         st.sampled_from(
             [None, -1, 0, 10**30, 0.5, "", "__import__('os').abort()", [], [[]], {}, True]

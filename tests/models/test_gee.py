@@ -71,9 +71,14 @@ def test_against_a_dense_implementation(structure):
         (fit.correlation, rho),
         (fit.cov_model, model),
         (fit.cov, robust),
+        (fit.cov_robust, robust),
     ):
         np.testing.assert_allclose(ours, theirs, rtol=1e-8, atol=1e-13)
     assert (fit.cic, fit.qic) == pytest.approx((cic, fit.deviance / fit.scale + 2 * cic))
+    if structure == "unstructured":
+        table = fit.correlation_table()
+        assert list(table) == sorted(set(data.year))
+        np.testing.assert_allclose(table, rho, rtol=1e-8)
     corrected = gee(data, structure, correction=True)
     np.testing.assert_allclose(corrected.cov, robust * fit.clusters / (fit.clusters - 6), rtol=1e-7)
     z = beta[1:4]

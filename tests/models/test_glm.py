@@ -46,12 +46,10 @@ def test_smolarova_table_4_2():
 @pytest.mark.parametrize("p", [0, 1, 1.0005, 1.3, 1.9995, 2, 2.5, 4])
 def test_fixed_powers_against_a_dense_fit(instructions, p):
     data = support.policies(phi=30 if p < 2 else 0.2)
-    X, y, w, offset = (
-        dense_design(data),
-        data.rate.to_numpy(),
-        data.exposure.to_numpy(),
-        data.value / 1e5,
-    )
+    X = dense_design(data)
+    y = data.rate.to_numpy()
+    w = data.exposure.to_numpy()
+    offset = data.value / 1e5
     beta, unit, mu = dense_glm(X, y, w, p, offset.to_numpy())
     fit = tw.glm(FORMULA, data, exposure="exposure", offset="value / 1e5", p=p)
     pearson = np.sum(w * (y - mu) ** 2 / mu**p) / (len(y) - 6)

@@ -60,10 +60,8 @@ def test_the_double_glm_is_a_stationary_point_of_a_dense_likelihood(joint):
         offset="value / 1e5",
         counts="claims" if joint else None,
     )
-    best, errors = (
-        np.array([*fit.coef, *fit.dispersion.coef, fit.p]),
-        np.array([*fit.stderr, *fit.dispersion.stderr, fit.p_stderr]),
-    )
+    best = np.array([*fit.coef, *fit.dispersion.coef, fit.p])
+    errors = np.array([*fit.stderr, *fit.dispersion.stderr, fit.p_stderr])
     assert (fit.loglik, fit.aic) == pytest.approx((loglik(best), 20 - 2 * loglik(best)), rel=1e-12)
     scores = [(loglik(best + h) - loglik(best - h)) / 2e-4 for h in 1e-4 * np.diag(errors)]
     np.testing.assert_allclose(scores, 0, atol=1e-5)
@@ -98,10 +96,8 @@ def test_theorem_3_6(policies):
 
 
 def test_theorem_3_8_and_inequality_3_36(policies):
-    double, parts = (
-        tw.double_glm(FORMULA, policies, dispersion=f"~ {TERMS}", **JOINT),
-        two_part(policies),
-    )
+    double = tw.double_glm(FORMULA, policies, dispersion=f"~ {TERMS}", **JOINT)
+    parts = two_part(policies)
     for name in ("coef", "p", "p_stderr", "phi", "loglik", "aic", "deviance"):
         np.testing.assert_allclose(getattr(parts, name), getattr(double, name), rtol=1e-7)
     smaller = two_part(policies, "cover")
@@ -168,10 +164,8 @@ def test_schulz_moments_by_summation_and_simulation(policies):
 
 
 def test_schulz_deviance_residuals_add_the_two_deviances(policies):
-    fit, counts = (
-        two_part(policies),
-        tw.glm(f"claims ~ {TERMS}", policies, exposure="exposure", p=1),
-    )
+    fit = two_part(policies)
+    counts = tw.glm(f"claims ~ {TERMS}", policies, exposure="exposure", p=1)
     sizes = tw.glm(FORMULA, policies, exposure="claims", p=2)
     assert np.square(fit.residuals("deviance")).sum() == pytest.approx(
         counts.deviance + fit.shape * sizes.deviance

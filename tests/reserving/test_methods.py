@@ -74,10 +74,8 @@ def dense_parts(triangle, p):
 @pytest.mark.parametrize("p", [1, 1.4, 2, 2.5])
 def test_msep_against_equation_5_2(p):
     triangle = tw.datasets.swiss_motor()
-    result, (X, w, mu, unit, i, _, used) = (
-        reserving.glm(triangle, p=p, scale=3.0),
-        dense_parts(triangle, p),
-    )
+    result = reserving.glm(triangle, p=p, scale=3.0)
+    (X, w, mu, unit, i, _, used) = dense_parts(triangle, p)
     for row, cells in ((result.total, ~used), (result.by_origin.loc[5], ~used & (i == 5))):
         gradient = (w * mu)[cells] @ X[cells]
         expected = [np.sum(3 * (w * mu**p)[cells]), 3 * gradient @ unit @ gradient]

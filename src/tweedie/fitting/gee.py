@@ -62,10 +62,8 @@ class _Equations:
     ) -> None:
         self.degrees = objective.degrees(start.hessian.inverse())
         self.objective, self.structure, self.portfolio = objective, structure, objective.portfolio
-        self.parts, self.largest = (
-            self.portfolio.rows.zip(clusters),
-            max(span, *clusters.collect(_largest)),
-        )
+        self.parts = self.portfolio.rows.zip(clusters)
+        self.largest = max(span, *clusters.collect(_largest))
 
     def sums(self, coefficients: Floats, value: Any, *wanted: str) -> dict[str, Any]:
         at, correlation = self.objective.at(coefficients), Correlation(self.structure, value)
@@ -129,10 +127,8 @@ def solve(
     largest cluster, or for one of `span` rows.
     """
     check_size(*[objective.free.size] * 2)
-    equations, beta = (
-        _Equations(objective, clusters, structure, span, start),
-        start.coefficients + start.step,
-    )
+    equations = _Equations(objective, clusters, structure, span, start)
+    beta = start.coefficients + start.step
     estimate = equations.estimate(equations.sums(beta, 0.0, "moments"))
     value, tolerance = equations.admissible(estimate), tolerance_for(objective.portfolio) / 10
     scales = np.append(objective.reach, np.ones(np.size(value)))

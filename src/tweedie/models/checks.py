@@ -7,11 +7,7 @@ import numpy as np
 import tweedie_core as core
 from tweedie.design.frames import Column, Table, read_column
 from tweedie.design.sample import Sample
-from tweedie.errors import (
-    check_choice,
-    counted,
-    warn,
-)
+from tweedie.errors import check_choice, counted, warn
 from tweedie.models import residuals
 from tweedie.models.evaluation import Evaluation
 from tweedie.models.inputs import spread

@@ -6,9 +6,7 @@ from typing import Any, Self
 from tweedie.design.notes import unused_levels
 from tweedie.design.portfolio import Portfolio
 from tweedie.design.sample import Sample
-from tweedie.errors import (
-    DataError,
-)
+from tweedie.errors import DataError
 from tweedie.fitting.power import Power
 from tweedie.models.inputs import Inputs
 from tweedie.models.job import Job
@@ -137,13 +135,13 @@ class Estimates:
         return self._loglik
 
     @property
-    def parameters(self) -> float:
+    def n_parameters(self) -> float:
         """The number that AIC counts: coefficients, and phi and p where they were estimated."""
         return self.degrees + self._extra_parameters
 
     @property
     def aic(self) -> float:
-        return 2 * (self.parameters - self.loglik)
+        return 2 * (self.n_parameters - self.loglik)
 
     def relativities(self, level: float = 0.95) -> Any:
         """Return the rating table: term, level, relativity, lower, upper and exposure.

@@ -6,11 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from tweedie.errors import (
-    DataError,
-    check_power,
-    counted,
-)
+from tweedie.errors import DataError, check_power, counted
 from tweedie.fitting.power import Power
 from tweedie.io import envelope
 from tweedie.io.writing import FilePath, write_table

@@ -187,10 +187,8 @@ class FrequencySeverityFit(VaryingDispersionFit):
             return super()._predictor_variance(sample, unseen)
         count, size = (part.design(sample, unseen) for part in self._rating_parts)
         expected, threads = sample.weight * self._means(sample, unseen)[0], sample.threads
-        by_count, by_effect = (
-            1 + expected * np.expm1(self.count_effect),
-            1 + expected * np.exp(self.count_effect),
-        )
+        by_count = 1 + expected * np.expm1(self.count_effect)
+        by_effect = 1 + expected * np.exp(self.count_effect)
         with_effect = size.predictor(
             self.severity.covariance.factor @ self._dependence.factor, None, threads
         )

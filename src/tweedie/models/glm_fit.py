@@ -10,9 +10,7 @@ import pandas as pd
 
 from tweedie.design.portfolio import Portfolio
 from tweedie.design.sample import Sample
-from tweedie.errors import (
-    DataError,
-)
+from tweedie.errors import DataError
 from tweedie.fitting import dispersion, passes
 from tweedie.fitting.mean import MeanFit
 from tweedie.fitting.profile import profile_at

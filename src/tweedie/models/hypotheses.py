@@ -101,7 +101,7 @@ def _f_tests(small: "Fit", large: "Fit") -> dict[str, float]:
 
 
 def _compare(small: "Fit", large: "Fit", nested: bool) -> Comparison:
-    df, figures, notes = large.parameters - small.parameters, {}, []
+    df, figures, notes = large.n_parameters - small.n_parameters, {}, []
     try:
         figures = {"aic_small": small.aic, "aic_large": large.aic}
     except DataError as error:
@@ -128,7 +128,7 @@ def compare(small: "Fit", large: "Fit") -> Comparison:
         If the rows differ, or one likelihood is joint and the other marginal.
     """
     _check_comparable(small, large)
-    if small.parameters > large.parameters and nesting.is_nested(large, small):
+    if small.n_parameters > large.n_parameters and nesting.is_nested(large, small):
         raise DataError("The first model contains the second. Give the smaller one first.")
     return _compare(small, large, nesting.is_nested(small, large))
 

@@ -11,14 +11,7 @@ from tweedie.design.formula import Variable
 from tweedie.design.partitions import is_dask, lazily
 from tweedie.design.sample import Sample
 from tweedie.distribution import Tweedie
-from tweedie.errors import (
-    DataError,
-    check_choice,
-    check_count,
-    check_threads,
-    counted,
-    warn,
-)
+from tweedie.errors import DataError, check_choice, check_count, check_threads, counted, warn
 from tweedie.fitting.links import inverse_link
 from tweedie.fitting.power import critical_value
 from tweedie.models import simulation

@@ -97,10 +97,8 @@ class _Model:
             index.append(first + codes.astype(int))
             values.append(np.ones(matrix.rows) if given is None else given / size)
             first += levels
-        self.index, self.values = (
-            torch.tensor(np.column_stack(index)),
-            _tensor(np.column_stack(values)),
-        )
+        self.index = torch.tensor(np.column_stack(index))
+        self.values = _tensor(np.column_stack(values))
 
         # Glorot's scale, counting the inputs that a row really has.
         layers = [rng.normal(0, np.sqrt(2 / (len(index) + widths[0])), (matrix.columns, widths[0]))]
@@ -131,9 +129,8 @@ def _split(rows: Rows, share: float, rng: np.random.Generator) -> tuple[Any, Any
         raise DataError("A network needs rows with a claim both to train and to validate on.")
     held = np.zeros(rows.matrix.rows, bool)
     for group in (rows.sample.nonzero, np.flatnonzero(rows.sample.total == 0)):
-        held[rng.permutation(group)[: min(max(round(share * group.size), 1), group.size - 1)]] = (
-            True
-        )
+        size = min(max(round(share * group.size), 1), group.size - 1)
+        held[rng.permutation(group)[:size]] = True
     return np.flatnonzero(~held), torch.tensor(np.flatnonzero(held))
 
 
@@ -156,10 +153,8 @@ def train(
     """Return the network of the epoch with the least validation loss."""
     rng = np.random.default_rng(how.seed)
     training, validation = _split(rows, how.validation, rng)
-    model, data = (
-        _Model(rows, list(how.hidden), bias, rng),
-        {k: _tensor(x) for k, x in columns.items()},
-    )
+    model = _Model(rows, list(how.hidden), bias, rng)
+    data = {k: _tensor(x) for k, x in columns.items()}
     optimiser = torch.optim.NAdam(model.layers, lr=how.learning_rate)
     batch = how.batch_size or int(np.clip(training.size // 40, 64, 5000))
 

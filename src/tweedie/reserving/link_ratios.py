@@ -126,7 +126,7 @@ class _Ratios:
         shown = self.usable & (self.count > 1) & (deviations > 0)
         residuals = np.where(shown, errors / np.where(shown, deviations, 1), np.nan)
         padded = np.pad(residuals, ((0, 0), (1, 0)), constant_values=np.nan)
-        return Reserve.of(
+        return Reserve._of(
             self.triangle, means, self.notes, method=method, _residuals=padded, **given
         )
 
@@ -152,10 +152,8 @@ def mack(triangle: Triangle, *, sigmas: Any = None) -> Reserve:
         opening, means = ratios.project(factors)
         onward = np.append(np.cumprod(factors[::-1])[::-1], 1)[1:]  # the factors after each step
         by_factor = opening * onward
-        process, estimation = (
-            np.abs(opening) @ (variance * onward**2),
-            (by_factor * variance / volume) @ by_factor.T,
-        )
+        process = np.abs(opening) @ (variance * onward**2)
+        estimation = (by_factor * variance / volume) @ by_factor.T
     return ratios.reserve(
         "Mack",
         means,

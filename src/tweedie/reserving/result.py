@@ -64,7 +64,7 @@ class Reserve:
     _residuals: Floats | None = None
 
     @classmethod
-    def of(cls, triangle: Triangle, means: Floats, notes: list[str], **given: Any) -> "Reserve":
+    def _of(cls, triangle: Triangle, means: Floats, notes: list[str], **given: Any) -> "Reserve":
         """Return the result for expected payments in every cell, past and future."""
         past = triangle._past
         future = np.where(past, np.nan, means)

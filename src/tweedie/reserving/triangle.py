@@ -319,11 +319,9 @@ class Triangle:
                 else [*range(most - 4), -1, *range(size - 3, size)]
             )
 
-        (origins, developments), rows, columns = (
-            self._labels,
-            some(self.shape[0], 40),
-            some(self.shape[1], 16),
-        )
+        (origins, developments) = self._labels
+        rows = some(self.shape[0], 40)
+        columns = some(self.shape[1], 16)
         frame = pd.DataFrame(
             [
                 [

@@ -40,13 +40,10 @@ def _errors(cells: CellModel, correlation: Floats, bread: Covariance) -> tuple[F
         explained[i] = slopes @ shared
         links[i, known] = slopes * cells.means[i, known] / np.maximum(deviations[i, known], 1e-300)
     process = np.einsum("ij,jk,ik->i", ahead, correlation, ahead) - explained
-    gradients, links = (
-        cells.model.gradients(cells.means * ~triangle._past),
-        cells.model.gradients(links),
-    )
-    return np.maximum(process, 0), bread.between(gradients - links) - bread.between(
-        links
-    ) + np.diag(explained)
+    gradients = cells.model.gradients(cells.means * ~triangle._past)
+    links = cells.model.gradients(links)
+    estimation = bread.between(gradients - links) - bread.between(links) + np.diag(explained)
+    return np.maximum(process, 0), estimation
 
 
 def gee(
@@ -72,10 +69,8 @@ def gee(
         power, independent = model.solve(p)
         # The cells are already in order, by origin and development.
         _, clusters, _ = find_clusters(model.samples, True, correlation == "unstructured")
-        objective, structure = (
-            MeanObjective(model.portfolio, power.p),
-            equations.STRUCTURES[correlation],
-        )
+        objective = MeanObjective(model.portfolio, power.p)
+        structure = equations.STRUCTURES[correlation]
         try:
             with np.errstate(all="ignore"):  # with no root, the means leave the range
                 fit = equations.solve(

@@ -23,7 +23,7 @@ def nothing_paid(triangle: Triangle, method: str, p: float | None) -> Reserve | 
         raise DataError("Every cell of the triangle is missing or excluded.")
     if triangle._increments[used].any():
         return None
-    return Reserve.of(
+    return Reserve._of(
         triangle,
         np.zeros(triangle.shape),
         zero_notes(triangle),
@@ -74,7 +74,7 @@ class CellModel:
         )
         pattern = self.means.sum(axis=0)
         likelihood = "joint" if self.model.joint else "marginal"
-        return Reserve.of(
+        return Reserve._of(
             triangle,
             self.means,
             zero_notes(triangle) + self.power.notes() + notes,

@@ -119,10 +119,8 @@ class TwoWay:
         """For p > 1 a negative cell puts a pole in the objective. Stay with the root that the
         positive cells have, while the negative ones are let in by degrees."""
         used = self.triangle._fitted_cells & self.live
-        totals, weight = (
-            np.where(used, self.triangle._increments, 0),
-            used * self.triangle._volumes[:, None],
-        )
+        totals = np.where(used, self.triangle._increments, 0)
+        weight = used * self.triangle._volumes[:, None]
         rows, columns = np.ones((1, len(totals))), np.ones((1, totals.shape[1]))
         sides = [~self.portfolio.coding.claimless[side] for side in self.columns]
         for share in np.linspace(0, 1, 21):

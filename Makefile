@@ -8,7 +8,7 @@ EXTRA ?= test
 
 .PHONY: demo test test-oldest sanitize lint bench docs clean
 
-demo: $(VENV)/installed-plots
+demo: $(VENV)/installed-files,plots
 	$(BIN)/tweedie demo
 
 test: $(VENV)/installed-$(EXTRA)
@@ -52,6 +52,7 @@ $(BIN)/python:
 
 # The package with one extra, installed again whenever a source changes.
 $(VENV)/installed-%: $(SOURCES) | $(BIN)/python
+	@echo "Compiling and installing into $(VENV). This takes a few minutes."
 	$(BIN)/python -m pip install --quiet ".[$*]"
 	@touch $@
 

@@ -21,7 +21,8 @@ ROUNDS = {
     "survey": "encode and survey",
     "subset_sums": "a pass over the claims",
     "mean_sums": "an iteration over all rows",
-    "claims_misfit": "deviance",
+    "claims_misfit": "the deviance of the claims",
+    "claims_likelihood": "their likelihood, for phi",
 }
 
 

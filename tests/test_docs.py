@@ -13,13 +13,20 @@ BUILD = runpy.run_path(str(DOCS / "build.py"))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_code_runs_and_links_lead_somewhere(page, tmp_path, monkeypatch):
+def test_code_runs(page, tmp_path, monkeypatch):
+    for extra in ("sklearn", "torch") if page.name == "adapters.md" else ():
+        pytest.importorskip(extra)
     monkeypatch.chdir(tmp_path)
     text = page.read_text(encoding="utf-8")
     BUILD["run_page"](page, tmp_path)
     if "walkthrough" in page.name:
         commands = re.findall(r"^tweedie (.*)", text.replace("\\\n", ""), re.MULTILINE)
         assert [main(shlex.split(command)) for command in commands] == [0, 0]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    text = page.read_text(encoding="utf-8")
     for target, heading in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
         linked = page.parent / target if target else page
         assert linked.exists()

@@ -65,11 +65,14 @@ def fit_dispersion(
 
     The other arguments are those of `glm_arrays`.
     """
-    rates = as_numbers(read_column(mean, "mean"), "mean")
-    if rates.size != len(read_column(y, "y")):
-        raise DataError(f"mean has {rates.size:,} values, and y has {len(y):,}.")
-    if wrong := int(np.count_nonzero(rates <= 0)):
-        raise DataError(f"mean must be positive, and is not in {counted(wrong, 'row')}.")
+    rows = len(read_column(y, "y"))
+    rates = as_numbers(
+        read_column(np.full(rows, mean) if np.isscalar(mean) else mean, "mean"), "mean"
+    )
+    if rates.size != rows:
+        raise DataError(f"mean has {rates.size:,} values, and y has {rows:,}.")
+    if wrong := int(np.count_nonzero(~((rates > 0) & (rates < np.inf)))):
+        raise DataError(f"mean must be positive and finite, and is not in {counted(wrong, 'row')}.")
     roles = {"response": y, "exposure": exposure, "weights": weights, "counts": counts}
     found = fit_columns(roles | {"offset": np.log(rates)}, p, threads)
     return DispersionFit(found.power.p, found.phi, found.loglik, found.power.converged, found.power)

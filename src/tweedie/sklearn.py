@@ -1,5 +1,6 @@
 """The GLM as a scikit-learn estimator, and scorers for it."""
 
+import re
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -8,15 +9,25 @@ import tweedie_core as core
 from tweedie.design.arrays import ArrayTable
 from tweedie.design.frames import Coded, Table, read_column
 from tweedie.distribution import Tweedie
-from tweedie.errors import DataError, PerfectFitError, check_power, refitting, require, warn
+from tweedie.errors import (
+    DataError,
+    PerfectFitError,
+    check_power,
+    counted,
+    refitting,
+    require,
+    warn,
+)
 from tweedie.models.glm import glm_of_columns
 from tweedie.models.glm_fit import GLMFit
+from tweedie.models.predictions import TINY
 
 if not TYPE_CHECKING:
     require("sklearn", "sklearn")
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.metrics import make_scorer
 from sklearn.pipeline import Pipeline
+from sklearn.utils.metadata_routing import MetadataRequest
 from sklearn.utils.validation import (
     check_array,
     check_consistent_length,
@@ -115,8 +126,15 @@ class TweedieRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     def _fit(self, table: Table, roles: dict[str, Any], p: float | None) -> GLMFit:
         options = {"ridge": self.ridge, "link_power": self.link_power, "threads": self.threads}
         # Scaled and one-hot columns are collinear as a matter of course here.
-        with refitting():
-            return glm_of_columns(table, self.fit_intercept, roles, p=p, missing="raise", **options)
+        try:
+            with refitting():
+                return glm_of_columns(
+                    table, self.fit_intercept, roles, p=p, missing="raise", **options
+                )
+        except DataError as error:  # an estimator has no option to drop rows
+            raise type(error)(
+                re.sub(r', or leave such rows out with \w+="drop"', "", str(error))
+            ) from None
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit rates `y`, whose variance is phi mu^p / sample_weight."""
@@ -137,8 +155,10 @@ class TweedieRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         self.coef_names_ = main.layout.names[columns]
         self.intercept_, self.power_ = float(main.coefficients[0]), fit.p
         self.dispersion_ = fit.scales.get("ml", fit.scale)
-        if main.coding.claimless.any():
-            warn(next(note for note in fit.notes if note.startswith("No claims")))
+        self._weighted = bool((weights != 1).any())
+        for note in fit.notes:
+            if note.startswith(("No claims", "Some rows with no claims")):
+                warn(note)
         return self
 
     def predict(self, X: Any) -> Any:
@@ -162,12 +182,14 @@ def mean_deviance(y_true: Any, y_pred: Any, *, power: float, sample_weight: Any 
     if check_power(power) is None:
         raise DataError("Deviances compare only at one power, so power must be a number.")
     rates, weights = _response(y_true, sample_weight)
-    means = np.maximum(y_pred, 1e-300) if power else y_pred
-    return float(
-        np.average(
-            core.unit_deviance(rates, means, power)[weights > 0], weights=weights[weights > 0]
+    means, used = column_or_1d(y_pred, dtype=np.float64), weights > 0
+    check_consistent_length(rates, means)
+    if power and (wrong := int(np.count_nonzero(means[used] < 0))):
+        raise DataError(
+            f"The prediction is negative in {counted(wrong, 'row')}, so has no deviance."
         )
-    )
+    units = core.unit_deviance(rates, np.maximum(means, TINY) if power else means, power)
+    return float(np.average(units[used], weights=weights[used]))
 
 
 def deviance_scorer(power: float) -> Any:
@@ -175,18 +197,47 @@ def deviance_scorer(power: float) -> Any:
     return make_scorer(mean_deviance, greater_is_better=False, power=power)
 
 
-def log_likelihood_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
-    """Score a `TweedieRegressor`, or a pipeline that ends in one, by its mean exact log density.
+class _LogLikelihoodScorer:
+    """Scores a `TweedieRegressor`, or a pipeline that ends in one, by its mean exact log density.
 
-    Unlike the deviance, this compares estimators of different powers.
+    Unlike the deviance, this compares estimators of different powers. Under metadata routing it
+    asks for `sample_weight`.
     """
-    model = estimator
-    while not isinstance(model, TweedieRegressor):
-        if not isinstance(model, Pipeline) and not hasattr(model, "best_estimator_"):
-            raise DataError("This scorer needs a TweedieRegressor. For others, see fit_dispersion.")
-        model = model[-1] if isinstance(model, Pipeline) else model.best_estimator_
-    rates, weights = _response(y, sample_weight)
-    used, means = weights > 0, estimator.predict(X)
-    means = np.maximum(means, 1e-300) if model.power_ else means
-    law = Tweedie(means[used], model.model_.phi / weights[used], model.power_)
-    return float(law.logpdf(rates[used]).mean())
+
+    def __init__(self, alias: bool | str | None = True) -> None:
+        self._alias = alias
+
+    def set_score_request(self, *, sample_weight: bool | str | None) -> Self:
+        """Return a scorer that asks for the weights under another name, or not at all."""
+        return type(self)(sample_weight)
+
+    def get_metadata_routing(self) -> Any:
+        request = MetadataRequest(owner=repr(self))
+        request.score.add_request(param="sample_weight", alias=self._alias)
+        return request
+
+    def __call__(self, estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
+        model = estimator
+        while not isinstance(model, TweedieRegressor):
+            if not isinstance(model, Pipeline) and not hasattr(model, "best_estimator_"):
+                raise DataError(
+                    "This scorer needs a TweedieRegressor. For others, see fit_dispersion."
+                )
+            model = model[-1] if isinstance(model, Pipeline) else model.best_estimator_
+        rates, weights = _response(y, sample_weight)
+        used, means = weights > 0, estimator.predict(X)
+        if sample_weight is None and model._weighted:
+            warn(
+                "The model was fitted with sample weights but is scored without, which favours the "
+                "wrong power. Call sklearn.set_config(enable_metadata_routing=True), and on the "
+                "model set_fit_request(sample_weight=True)."
+            )
+        means = np.maximum(means, TINY) if model.power_ else means
+        law = Tweedie(means[used], model.model_.phi / weights[used], model.power_)
+        return float(law.logpdf(rates[used]).mean())
+
+    def __repr__(self) -> str:
+        return "log_likelihood_scorer"
+
+
+log_likelihood_scorer = _LogLikelihoodScorer()

@@ -26,9 +26,18 @@ def test_against_a_dense_likelihood(joint):
     )
 
 
-def test_means_must_be_positive():
-    with pytest.raises(tw.DataError, match="mean must be positive, and is not in 1 row"):
-        tw.fit_dispersion([0, 1, 2], [1, -1, 2])
+@pytest.mark.parametrize(
+    ("mean", "options", "message"),
+    [
+        ([1, -1, 2], {}, "mean must be positive and finite, and is not in 1 row"),
+        ([1, np.nan, 2], {}, "mean must be positive and finite"),
+        (np.ones((3, 1)), {}, r"one value per row, not the shape \(3, 1\)"),
+        (1.0, {"exposure": "years"}, "exposure must have one value per row, not 'years'"),
+    ],
+)
+def test_bad_arguments_are_named(mean, options, message):
+    with pytest.raises(tw.DataError, match=message):
+        tw.fit_dispersion([0, 1, 2], mean, **options)
 
 
 def test_the_lightgbm_example():

@@ -122,6 +122,26 @@ def test_problems_are_counted_across_partitions(client):
         tw.glm("amount ~ zon", partitioned())
 
 
+@pytest.mark.filterwarnings("error::FutureWarning")
+def test_other_methods_bring_the_rows_here(client, tmp_path):
+    fit, rows = tw.glm(FORMULA, DATA, exposure="exposure", p=1.5), partitioned([DATA[7:400:3]])
+    pd.testing.assert_frame_equal(fit.predict_interval(rows), fit.predict_interval(DATA[7:400:3]))
+    assert fit.evaluate(rows).deviance == fit.evaluate(DATA[7:400:3]).deviance
+    fit.report(tmp_path / "report.html", rows)
+    assert "given for this report (131)" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    with pytest.raises(tw.DataError, match="exposure= must name a column"):
+        fit.predict(rows, exposure=np.ones(131), total=True)
+
+
+def test_a_fit_outlives_its_client(client):
+    with distributed.Client(client.scheduler.address):
+        fit = tw.glm(FORMULA, partitioned(), exposure="exposure", p=1.5)
+    assert_same(fit, tw.glm(FORMULA, DATA, exposure="exposure", p=1.5))
+    for refit in (fit.drop1, fit.profile):
+        with pytest.raises(tw.DataError, match="client that held the rows"):
+            refit()
+
+
 def test_the_command_takes_a_folder(client, tmp_path, capsys):
     for k, piece in enumerate(PIECES[1:]):
         piece.to_parquet(tmp_path / f"part.{k}.parquet", index=False)

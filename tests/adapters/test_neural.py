@@ -94,6 +94,14 @@ def test_the_default_profile_and_bad_arguments(data):
         neural.poisson("claims ~ 1", data)
     with pytest.raises(tw.DataError, match="validation must be"):
         neural.Training(validation=1)
+    with pytest.raises(tw.DataError, match="must be a neural.Training"):
+        neural.poisson("claims ~ zone", data, training={"epochs": 3})
+    with pytest.raises(TypeError, match="training=Training"):
+        neural.poisson("claims ~ zone", data, epochs=3)
+    np.testing.assert_allclose(
+        neural.logpdf(data.amount[5:9], 90, 30, 1.5),
+        support.marginal_logpdf(data.amount[5:9], 90, 30, 1.5),
+    )
 
 
 @pytest.mark.parametrize("p", [1.1, 1.6, 2.5])

@@ -7,10 +7,18 @@ import tweedie as tw
 from support import FORMULA, dense_design
 
 pytest.importorskip("sklearn")
-from sklearn import compose, linear_model, metrics, model_selection, pipeline, preprocessing
+from sklearn import (
+    compose,
+    config_context,
+    linear_model,
+    metrics,
+    model_selection,
+    pipeline,
+    preprocessing,
+)
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from tweedie.sklearn import TweedieRegressor, deviance_scorer, log_likelihood_scorer
+from tweedie.sklearn import TweedieRegressor, deviance_scorer, log_likelihood_scorer, mean_deviance
 
 
 @pytest.mark.filterwarnings("ignore::tweedie.DataWarning", "ignore::tweedie.ConvergenceWarning")
@@ -60,3 +68,31 @@ def test_a_grid_search_over_a_pipeline_finds_the_power():
         error_score="raise",
     )
     assert search.fit(data, data.rate).best_params_ == {"tweedieregressor__power": 1.5}
+
+
+def test_the_weights_reach_the_scorer_or_it_warns():
+    rng = np.random.default_rng(0)
+    X, w = rng.normal(size=(4000, 1)), np.exp(rng.uniform(-4, 3, 4000))
+    y = support.draw(rng, 100 * np.exp(0.3 * X[:, 0]), 50 / w, 1.4)[1]
+    with config_context(enable_metadata_routing=True):
+        steps = pipeline.make_pipeline(TweedieRegressor().set_fit_request(sample_weight=True))
+        grid = {"tweedieregressor__power": [1.3, 1.4, 1.5, 1.6]}
+        search = model_selection.GridSearchCV(steps, grid, scoring=log_likelihood_scorer, cv=2)
+        assert search.fit(X, y, sample_weight=w).best_params_ == {"tweedieregressor__power": 1.4}
+    with pytest.warns(tw.DataWarning, match="scored without"):
+        log_likelihood_scorer(search, X, y)
+
+
+@pytest.mark.parametrize("zone", ["a", "d"])
+def test_a_dummy_column_with_no_claims_warns(policies, zone):
+    X = preprocessing.OneHotEncoder().fit_transform(policies[["zone"]])
+    with pytest.warns(tw.DataWarning, match="no claims"):
+        TweedieRegressor(1.5).fit(X, policies.rate.mask(policies.zone == zone, 0))
+
+
+def test_bad_input_is_explained():
+    with pytest.raises(tw.DataError, match=r"negative .*Correct the data\.$"):
+        TweedieRegressor(1.5).fit([[0], [1], [2]], [1, -1, 2])
+    with pytest.raises(tw.DataError, match="negative in 1 row"):
+        mean_deviance([1, 0], [1, -5], power=1.5)
+    assert mean_deviance([1, 0], [[1], [4]], power=1.5) == pytest.approx(4)

@@ -88,6 +88,7 @@ def test_splines_beyond_their_range(policies):
         ("amount ~ log(zone)", "must hold numbers"),
         ("amount ~ log(age - 30)", "undefined 'log"),
         ("amount ~ 0", "no terms"),
+        ("amount ~ .", "Name them"),
         ("amount ~ C(zone, base='x')", "not a level"),
         ("amount ~ cut(age, [3, 1])", "rising list"),
         ("amount ~ bs(age, df=100000)", "from 3 to 200"),

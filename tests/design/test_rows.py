@@ -27,6 +27,9 @@ def categorical(data):
 
 FRAMES = {
     "object": lambda data: data.astype({"zone": object, "age": object}),
+    "sparse": lambda data: data.astype(
+        {"age": "Sparse[float]", "amount": pd.SparseDtype(float, 0)}
+    ),
     "nullable": lambda data: data.convert_dtypes(),
     "arrow-backed": lambda data: data.convert_dtypes(dtype_backend="pyarrow"),
     "categorical": categorical,

@@ -220,3 +220,8 @@ def test_any_text_gives_a_frame_or_a_data_error(tmp_path_factory, text, repeats)
             assert len(tw.read_table(path)) > 0
         except tw.DataError as error:
             assert "any.csv" in str(error)
+
+
+def test_a_folder_is_refused(tmp_path):
+    with pytest.raises(tw.DataError, match="It is a folder"):
+        tw.read_table(tmp_path)

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -300,6 +302,20 @@ def test_relativities_rebuild_the_predictions(policies):
     assert table.upper["zone", "a"] == pytest.approx(
         np.exp(fit.coef["zone[a]"] + 1.6448536 * fit.stderr["zone[a]"])
     )
+
+
+@pytest.mark.parametrize("two_parts", [False, True])
+def test_a_curve_is_measured_from_where_the_rate_is_best_known(policies, two_parts):
+    right, given = "cover + bs(value, df=4)", {"data": policies, "exposure": "exposure"}
+    model = partial(tw.frequency_severity, f"claims ~ {right}") if two_parts else tw.glm
+    fit = model(f"amount ~ {right}", **given)
+    table = fit.relativities()
+    base, curve = table.iloc[0], table[table.term == "bs(value, df=4)"].reset_index()
+    rates = fit.predict_interval({"cover": "basic", "value": curve.level.astype(float)})
+    np.testing.assert_allclose(base.relativity * curve.relativity, rates.prediction)
+    best = rates.stderr_link.idxmin()
+    assert curve.loc[best, ["relativity", "lower", "upper"]].tolist() == [1, 1, 1]
+    assert [base.lower, base.upper] == pytest.approx([rates.lower[best], rates.upper[best]])
 
 
 def test_a_fit_does_not_follow_later_changes_to_arrays(policies):

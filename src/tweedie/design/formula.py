@@ -131,6 +131,8 @@ def _grammar(text: str) -> tuple[list[Any] | None, list[Any]]:
     except DataError:
         raise
     except Exception as error:  # noqa: BLE001  formulaic raises many types for bad text
+        if "__formulaic_variables_available__" in str(error):
+            raise DataError("A formula cannot use . for the other columns. Name them.") from None
         reason = re.sub(r"\x1b\[[0-9;]*m", "", str(error)).partition("\n")[0]
         raise DataError(
             f"Cannot read the formula {text[:200]!r}: {reason.rstrip('.')}. Terms are joined "

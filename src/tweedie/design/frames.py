@@ -1,5 +1,6 @@
 """Columns of pandas, Polars and Arrow frames, as numbers or as codes. Copied only if need be."""
 
+import sys
 import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -121,6 +122,8 @@ def _factorise_series(series: Any) -> tuple[Any, Any]:
 
 
 def _from_pandas(series: Any, name: str) -> Column:
+    if isinstance(series.dtype, pd.SparseDtype):
+        series = series.sparse.to_dense()
     kind = series.dtype.kind
     if isinstance(series.dtype, pd.CategoricalDtype):
         return _coded(series.array.codes, _items(series.dtype.categories), True)
@@ -207,7 +210,8 @@ def read_column(values: Any, name: str) -> Column:
                 raise ValueError
             values = pd.Series(values if library != "pyarrow" else values.to_pandas())
         except (TypeError, ValueError):
-            raise DataError(f"{name} must be a column's name, or one value per row.") from None
+            found = f"the shape {values.shape}" if hasattr(values, "shape") else repr(values)[:40]
+            raise DataError(f"{name} must have one value per row, not {found}.") from None
     return _from_pandas(values, name)
 
 
@@ -221,6 +225,16 @@ def name_key(name: object, loose: bool) -> str:
     return " ".join(text.casefold().split()) if loose else text
 
 
+def is_dask(data: Any) -> bool:
+    frames = sys.modules.get("dask.dataframe")
+    return frames is not None and isinstance(data, frames.DataFrame)
+
+
+def in_memory(data: Any) -> Any:
+    """Return a Dask DataFrame computed, and anything else as it is."""
+    return data.compute() if is_dask(data) else data
+
+
 class Table:
     """A data frame of any library that narwhals knows, or a mapping of names to columns."""
 
@@ -228,6 +242,7 @@ class Table:
     is_finite = False  # whether all values are known to be finite
 
     def __init__(self, data: Any) -> None:
+        data = in_memory(data)
         if isinstance(data, Mapping):
             try:
                 scalars = all(np.ndim(value) == 0 for value in data.values())

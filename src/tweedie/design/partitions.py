@@ -3,21 +3,16 @@
 import pickle
 import sys
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from tweedie.design.frames import Table
+from tweedie.design.frames import Table, is_dask
 from tweedie.design.parts import Part, Parts, Result
 from tweedie.design.sample import Request, columns_used
 from tweedie.errors import DataError
-
-
-def is_dask(data: Any) -> bool:
-    frames = sys.modules.get("dask.dataframe")
-    return frames is not None and isinstance(data, frames.DataFrame)
 
 
 class _Kept:
@@ -79,6 +74,12 @@ class DaskParts(Parts[Part]):
     def _tasks(self, function: Callable[..., Any], arguments: Any, keep: bool) -> list[Any]:
         from dask import delayed
 
+        distributed = sys.modules.get("distributed")
+        if distributed and any(f.cancelled() for f in distributed.futures_of(self.items[0])):
+            raise DataError(
+                "The Dask client that held the rows of this fit has closed or restarted. "
+                "Do this while it is open, or fit the model again."
+            )
         name, token = function.__name__.strip("_"), uuid.uuid4().hex
         # Were the call a task of its own, the scheduler might move a part to it.
         call = delayed(_Call(function, arguments, keep), name=name, traverse=False)
@@ -101,13 +102,17 @@ class DaskParts(Parts[Part]):
         return DaskParts([one + two for one, two in zip(self.items, other.items, strict=True)])
 
 
+def check_named(arguments: Mapping[str, Any]) -> None:
+    for name, value in arguments.items():
+        if not isinstance(value, str | int | float | None):
+            raise DataError(f"With a Dask DataFrame, {name.partition('[')[0]}= must name a column.")
+
+
 def as_parts(data: Any, request: Request, threads: int | None) -> tuple[Parts[Any], Request]:
     """Return a frame as parts, and the request as each part should read it."""
     if not is_dask(data):
         return Parts([data]), request
-    for name, value in {**request.roles, **request.keys}.items():
-        if not isinstance(value, str | int | float | None):
-            raise DataError(f"With a Dask DataFrame, {name.partition('[')[0]}= must name a column.")
+    check_named({**request.roles, **request.keys})
     table = Table(data._meta)
     wanted = list(dict.fromkeys(map(table.label, columns_used(table, request)[1])))
     parts: Parts[Any] = DaskParts([(piece,) for piece in data[wanted].to_delayed()])

@@ -33,6 +33,9 @@ def fit_columns(roles: dict[str, Any], p: float | None, threads: int | None) -> 
     joint = roles.get("counts") is not None
     if joint and p is not None and not 1 < p < 2:
         raise DataError("counts= needs a power between 1 and 2.")
+    for name, given in roles.items():
+        if isinstance(given, str):  # there is no table for it to name a column of
+            raise DataError(f"{name} must have one value per row, not {given!r}.")
     frame = pd.DataFrame(index=range(len(read_column(roles["response"], "y"))))
     request = Request([], roles, p, check_threads(threads), signed=p == 0)
     samples, _ = read_samples(Parts([frame]), request, "drop", "raise")

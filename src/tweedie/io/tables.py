@@ -95,6 +95,8 @@ def read_frame(path: FilePath, options: Options) -> Any:
     """Return the table, leaving any complaints of stray text to the caller."""
     file = Path(path)
     try:
+        if file.is_dir():
+            raise DataError("It is a folder. Only fitting takes one, of Parquet files.")
         decoding.check_unpacked(*[file.stat().st_size] * 2)
         frame = _parse(file.read_bytes(), options)
         if frame.empty:

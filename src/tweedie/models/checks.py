@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 import tweedie_core as core
-from tweedie.design.frames import Column, Table, read_column
+from tweedie.design.frames import Column, Table, in_memory, read_column
 from tweedie.design.sample import Sample
 from tweedie.errors import check_choice, counted, warn
 from tweedie.models import residuals
@@ -97,6 +97,7 @@ class Checks(Predictions):
             `missing` and `invalid` as in `glm`; and `y`, `exposure`, `weights`, `offset` and
             `counts` where they are not the columns that the fit used.
         """
+        data = in_memory(data)
         sample = self._observed_rows(data, unseen, **options)
         mean = self._rates(sample, unseen)
         units = self._unit_deviances(sample, mean)

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from tweedie.design.frames import in_memory
 from tweedie.errors import DataError, check_power, counted
 from tweedie.fitting.power import Power
 from tweedie.io import envelope
@@ -92,7 +93,7 @@ class Fit(Checks):
 
     def report(self, path: FilePath, data: Any = None) -> None:
         """Write a self-contained HTML report, with its checks on `data` if that is given."""
-        html.write_pricing_report(self, path, data)
+        html.write_pricing_report(self, path, in_memory(data))
 
     def export(self, path: FilePath, level: float = 0.95) -> None:
         """Write the rating table as CSV, TSV, xlsx or Parquet, by the path's suffix."""

@@ -1,5 +1,6 @@
 """The Tweedie GLM, with p by maximum likelihood (Jørgensen and de Souza 1994)."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -66,6 +67,13 @@ class GLMJob(Job[GLMFit]):
 
     def portfolio(self, part: str, *samples: Any, **options: Any) -> Portfolio:
         return super().portfolio(part, *samples, sparse=self.sparse, **options)
+
+    def run(self) -> GLMFit:
+        fit = super().run()
+        if not self.source.samples.is_local:  # the cluster may be gone when phi is first asked for
+            with suppress(DataError):
+                _ = fit.phi
+        return fit
 
     def solve(self, portfolio: Portfolio) -> tuple[Power, Solution, tuple[float, float] | None]:
         joint = "counts" in self.source.inputs.roles

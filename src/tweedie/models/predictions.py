@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from tweedie.design.formula import Variable
-from tweedie.design.partitions import is_dask, lazily
+from tweedie.design.frames import in_memory, is_dask
+from tweedie.design.partitions import check_named, lazily
 from tweedie.design.sample import Sample
 from tweedie.distribution import Tweedie
 from tweedie.errors import DataError, check_choice, check_count, check_threads, counted, warn
@@ -107,6 +108,7 @@ class Predictions(Estimates):
         """
         if is_dask(data):
             given = {"exposure": exposure, "offset": offset}
+            check_named(given)
             predict = partial(self._without_rows().predict, total=total, unseen=unseen, **given)
             predict(data=data._meta)  # so that a wrong column is refused now
             return lazily(data, predict)
@@ -128,6 +130,7 @@ class Predictions(Estimates):
 
         For the spread of the claims themselves, see `distribution`. Arguments are as in `predict`.
         """
+        data = in_memory(data)
         sample = self._new_rows(data, total, unseen, exposure, offset)
         rates, (eta, _) = self._rates(sample, unseen), self._predictor(sample, unseen)
         error = np.where(rates == 0, np.nan, np.sqrt(self._predictor_variance(sample, unseen)))

@@ -1,5 +1,6 @@
 """The rating table: one multiplier per level, whose product over the terms is a policy's rate."""
 
+from dataclasses import dataclass
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
@@ -24,14 +25,54 @@ def _rows(term: str, levels: list[Any], effect: Floats, variance: Floats, exposu
     )
 
 
-def _curve(predictor: "Predictor", blocks: list[Block]) -> Any:
-    """Return a spline's or polynomial's effect at even steps across its range."""
-    encoder = predictor.layout.encoders[blocks[0].term[0]]
-    points, columns = np.linspace(*encoder.span, _CURVE_POINTS), [block.first for block in blocks]
-    basis = np.column_stack(encoder.columns(points))
-    variance = np.square(basis @ predictor.covariance.factor[columns]).sum(axis=1)
-    effect = basis @ predictor.coefficients[columns]
-    return _rows(encoder.variable.name, points.tolist(), effect, variance, np.nan)
+@dataclass(frozen=True)
+class _Curve:
+    """A spline's or polynomial's effect at even steps across its range."""
+
+    points: Floats
+    effect: Floats
+    factor: Floats  # of the covariance of the effects
+    movable: bool  # whether the intercept can take up a shift of it
+
+    @classmethod
+    def of(cls, predictor: "Predictor", blocks: list[Block]) -> "_Curve":
+        name, formula = blocks[0].term[0], predictor.layout.formula
+        encoder, columns = predictor.layout.encoders[name], [block.first for block in blocks]
+        points = np.linspace(*encoder.span, _CURVE_POINTS)
+        basis = np.column_stack(encoder.columns(points))
+        movable = formula.intercept and sum(name in term for term in formula.terms) == 1
+        effect, factor = predictor.coefficients[columns], predictor.covariance.factor[columns]
+        return cls(points, basis @ effect, basis @ factor, movable)
+
+
+def _blocks_by_term(predictor: "Predictor") -> dict[tuple[str, ...], list[Block]]:
+    by_term: dict[tuple[str, ...], list[Block]] = {}
+    for block in predictor.layout.blocks:
+        by_term.setdefault(block.term, []).append(block)
+    return by_term
+
+
+def _curves(predictor: "Predictor") -> dict[tuple[str, ...], _Curve]:
+    encoders = predictor.layout.encoders
+    return {
+        term: _Curve.of(predictor, blocks)
+        for term, blocks in _blocks_by_term(predictor).items()
+        if len(term) == 1 and not blocks[0].factors and encoders[term[0]].variable.transform
+    }
+
+
+def _bases(predictors: list["Predictor"]) -> dict[tuple[str, ...], int]:
+    """Return for each curve the step at which the rate is best known.
+
+    A spline's own zero is the end of its range, where there are few rows. Measured from there,
+    every interval would be wide.
+    """
+    variances: dict[tuple[str, ...], Any] = {}
+    for predictor in predictors:
+        for term, curve in _curves(predictor).items():
+            variance = np.square(curve.factor + predictor.covariance.factor[0]).sum(axis=1)
+            variances[term] = variances.get(term, 0) + variance
+    return {term: int(variance.argmin()) for term, variance in variances.items()}
 
 
 def _levels(predictor: "Predictor", block: Block) -> list[Any]:
@@ -42,25 +83,24 @@ def _levels(predictor: "Predictor", block: Block) -> list[Any]:
     return [":".join(filter(None, cell)) or "per unit" for cell in cells]
 
 
-def _effects(predictor: "Predictor") -> Any:
-    coding, layout = predictor.coding, predictor.layout
+def _effects(predictor: "Predictor", bases: dict[tuple[str, ...], int]) -> Any:
+    coding, curves, tables = predictor.coding, _curves(predictor), []
     effect = np.where(coding.claimless, -np.inf, predictor.coefficients)
     variance = np.where(coding.aliased, np.nan, predictor.covariance.variances())
-    tables = []
-    if layout.formula.intercept:
-        tables.append(
-            _rows("Intercept", ["base rate"], effect[:1], variance[:1], coding.exposure[0])
-        )
-    by_term: dict[tuple[str, ...], list[Block]] = {}
-    for block in layout.blocks:
-        by_term.setdefault(block.term, []).append(block)
-    for term, blocks in by_term.items():
-        if len(term) == 1 and not blocks[0].factors and layout.encoders[term[0]].variable.transform:
-            tables.append(_curve(predictor, blocks))
+    level, level_factor = effect[:1], predictor.covariance.factor[0]
+    for term, blocks in _blocks_by_term(predictor).items():
+        if curve := curves.get(term):
+            shift, factor = (x[bases[term]] * curve.movable for x in (curve.effect, curve.factor))
+            level, level_factor = level + shift, level_factor + factor
+            figures = curve.effect - shift, np.square(curve.factor - factor).sum(axis=1), np.nan
+            tables.append(_rows(term[0], curve.points.tolist(), *figures))
             continue
         for block in blocks:
             values = effect[block.columns], variance[block.columns], coding.exposure[block.columns]
             tables.append(_rows(":".join(term), _levels(predictor, block), *values))
+    if predictor.layout.formula.intercept:
+        figures = level, np.square(level_factor).sum(keepdims=True), coding.exposure[0]
+        tables.insert(0, _rows("Intercept", ["base rate"], *figures))
     return pd.concat(tables, ignore_index=True)
 
 
@@ -68,7 +108,8 @@ def rating_table(predictors: list["Predictor"], level: float) -> Any:
     """Return the table for the product of independent log-linear predictors."""
     if any(part.network for part in predictors):
         raise DataError("A network is no multiplicative tariff, so it has no relativities.")
-    table = pd.concat(map(_effects, predictors), ignore_index=True)
+    bases = _bases(predictors)
+    table = pd.concat([_effects(part, bases) for part in predictors], ignore_index=True)
     if len(predictors) > 1:
         key = pd.factorize(pd.Series(list(zip(table["term"], table["level"], strict=True))))[0]
         sums = {name: np.bincount(key, table[name]) for name in ("effect", "variance")}

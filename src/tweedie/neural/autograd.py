@@ -7,6 +7,7 @@ import torch
 
 import tweedie_core as core
 from tweedie.errors import as_data_error
+from tweedie_core.arrays import as_floats
 
 
 class _LogDensity(torch.autograd.Function):  # type: ignore[misc]
@@ -36,9 +37,15 @@ def logpdf(y: Any, mu: Any, phi: Any, p: Any) -> Any:
     """Return the marginal Tweedie log density, with first derivatives in all four arguments.
 
     The arguments broadcast. The work is done on the CPU in double precision, and the result has
-    the type and device of the first floating tensor among mu, phi, p and y.
+    the type and device of the first floating tensor among mu, phi, p and y. At p = 1 the law is
+    discrete, and only the derivative in mu exists: the others are NaN.
     """
     floating = (x for x in (mu, phi, p, y) if torch.is_tensor(x) and x.is_floating_point())
     like = next(floating, torch.zeros((), dtype=torch.float64))
-    tensors = (torch.as_tensor(x, dtype=torch.float64, device=like.device) for x in (y, mu, phi, p))
+    with as_data_error():
+        given = [
+            x if torch.is_tensor(x) else as_floats(x, name).copy()
+            for name, x in {"y": y, "mu": mu, "phi": phi, "p": p}.items()
+        ]
+    tensors = (torch.as_tensor(x, dtype=torch.float64, device=like.device) for x in given)
     return _LogDensity.apply(*torch.broadcast_tensors(*tensors)).to(like.dtype)

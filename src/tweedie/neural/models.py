@@ -13,7 +13,7 @@ import torch
 
 from tweedie.design.encoders import Encoder
 from tweedie.design.formula import Formula, Variable, parse
-from tweedie.design.partitions import is_dask
+from tweedie.design.frames import is_dask
 from tweedie.design.parts import Parts
 from tweedie.design.portfolio import input_rows
 from tweedie.design.rows import Rows
@@ -59,6 +59,8 @@ def _train(
     source: Source, formula: Formula, sample: Sample, loss: Loss, how: Training, p: float = 0
 ) -> Network:
     """Train in units in which the mean weight and the mean rate are 1."""
+    if not isinstance(how, Training):
+        raise DataError(f"training must be a neural.Training, not a {type(how).__name__}.")
     if not formula.terms:
         raise DataError(f"A network needs at least one input, and {formula.text!r} has none.")
     if not sample.total.any():
@@ -124,6 +126,9 @@ def _finished(
 def _read(
     data: Any, formulas: list[Formula], roles: dict[str, Any], p: float | None, **reading: Any
 ) -> Source:
+    if unknown := reading.keys() - {"missing", "invalid", "threads"}:
+        hint = " Give it in training=Training(...)." * hasattr(Training, min(unknown))
+        raise TypeError(f"unexpected argument {min(unknown)!r}.{hint}")
     if is_dask(data):
         raise DataError("A network trains on rows in memory. Compute the Dask DataFrame first.")
     return Source.read(data, formulas, roles, p=p, **reading)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import ndtri
 
+from tweedie.design.frames import in_memory
 from tweedie.errors import DataError, suggestion
 from tweedie.fitting.power import critical_value
 from tweedie.report.canvas import (
@@ -106,6 +107,7 @@ def qq(fit: "Fit", data: Any = None, *, ax: Any = None) -> Any:
 
 def residuals(fit: "Fit", data: Any = None, kind: str = "quantile", *, ax: Any = None) -> Any:
     """Plot residuals against the fitted rate, as points or, for many rows, as their density."""
+    data = in_memory(data)
     values, rate = fit.residuals(kind, data), fit.predict(data)
     shown = np.isfinite(values) & (rate > 0)
     values, rate = values[shown], rate[shown]

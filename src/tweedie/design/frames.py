@@ -170,6 +170,8 @@ def _from_arrow(array: Any, name: str) -> Column:
     if pa.types.is_nested(kind):
         raise DataError(f"{name!r} holds lists or other values that cannot be levels.")
     is_dictionary = pa.types.is_dictionary(kind)
+    if not len(array):  # older versions of Arrow cannot join no chunks of codes
+        return _coded([], [], is_dictionary)
     coded = array.unify_dictionaries() if is_dictionary else array.dictionary_encode()
     coded = coded.combine_chunks()
     if coded.dictionary.null_count:

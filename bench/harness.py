@@ -109,9 +109,10 @@ def report(case, with_peers=True):
             continue
         expected = np.asarray(peer.pick(ours), float)
         gap = np.max(np.abs(theirs - expected) / np.maximum(np.abs(expected), 1e-300))
-        ratio = their_seconds / peer.share / seconds
         if max(seconds, their_seconds) < 4 and not peer.name.startswith("R "):
             ratio = _ratio_in_turns(case.ours, peer.run) / peer.share
+        else:  # our time on either side of theirs, as the outside load drifts
+            ratio = their_seconds / peer.share / ((seconds + measure(case.ours)[1]) / 2)
         verdict = (
             ""
             if peer.target is None

@@ -20,6 +20,12 @@ cpdef enum Structure:
 cdef enum:
     BATCH = 48  # vectors whose outer products are added together
     WIDEST_BATCH = 200
+    QUEUE = 256  # rows that are added to their vectors together, a column at a time
+
+ctypedef fused code:
+    uint8_t
+    uint16_t
+    uint32_t
 
 
 @cython.final
@@ -37,6 +43,10 @@ cdef class _OuterProducts:
     cdef double[::1] buffer
     cdef Py_ssize_t[::1] entries  # of a wide vector, the columns touched
     cdef uint8_t[::1] is_touched
+    cdef Py_ssize_t queued
+    cdef Py_ssize_t[QUEUE] rows
+    cdef double[QUEUE] weights
+    cdef double *vectors[QUEUE]
 
     def __cinit__(self, Columns columns not None, double[:, ::1] matrix not None, int level):
         cdef Py_ssize_t size = columns.design.columns
@@ -48,38 +58,58 @@ cdef class _OuterProducts:
         self.buffer = room[(64 - room.ctypes.data % 64) // 8:]  # on a cache line
         self.entries, self.is_touched = np.zeros(size, np.intp), np.zeros(size, np.uint8)
 
-    cdef inline void _add(self, double *vector, bint tracked, Py_ssize_t column,
-                          double value) noexcept nogil:
-        vector[column] += value
-        if tracked and not self.is_touched[column]:
+    cdef inline void add_row(self, Py_ssize_t row, double weight) noexcept nogil:
+        self.rows[self.queued], self.weights[self.queued] = row, weight
+        self.vectors[self.queued] = &self.buffer[self.filled * self.pitch]
+        self.queued += 1
+        if self.queued == QUEUE:
+            self._drain()
+
+    cdef inline void _touch(self, Py_ssize_t column) noexcept nogil:
+        if not self.batched and not self.is_touched[column]:
             self.is_touched[column] = True
             self.entries[self.touched] = column
             self.touched += 1
 
-    cdef inline void add_row(self, Py_ssize_t row, double weight) noexcept nogil:
+    cdef inline void _add_term(self, const _c.tw_term *term, const code *codes) noexcept nogil:
+        cdef Py_ssize_t k, column, first = term.first, last = term.levels - 1
+        cdef const double *values = term.values
+        for k in range(self.queued):
+            column = first + min(<Py_ssize_t>codes[self.rows[k]], last)
+            self.vectors[k][column] += (
+                self.weights[k] if values == NULL else self.weights[k] * values[self.rows[k]])
+        for k in range(0 if self.batched else self.queued):
+            self._touch(first + min(<Py_ssize_t>codes[self.rows[k]], last))
+
+    cdef void _drain(self) noexcept nogil:
         cdef const _c.tw_design *design = self.design
         cdef const _c.tw_term *term
-        cdef double *vector = &self.buffer[self.filled * self.pitch]
-        cdef bint tracked = not self.batched
-        cdef Py_ssize_t j, code
-        self._add(vector, tracked, 0, weight)
+        cdef _c.tw_strided numeric
+        cdef Py_ssize_t j, k, column
+        for k in range(self.queued):
+            self.vectors[k][0] += self.weights[k]
+        self._touch(0)
         for j in range(design.numerics):
-            self._add(vector, tracked, 1 + j,
-                      weight * design.numeric[j].data[row * design.numeric[j].stride])
+            numeric = design.numeric[j]
+            for k in range(self.queued):
+                self.vectors[k][1 + j] += (
+                    self.weights[k] * numeric.data[self.rows[k] * numeric.stride])
+            self._touch(1 + j)
         for j in range(design.terms):
             term = &design.term[j]
             if term.width == 1:
-                code = (<const uint8_t *>term.codes)[row]
+                self._add_term(term, <const uint8_t *>term.codes)
             elif term.width == 2:
-                code = (<const uint16_t *>term.codes)[row]
+                self._add_term(term, <const uint16_t *>term.codes)
             else:
-                code = (<const uint32_t *>term.codes)[row]
-            self._add(vector, tracked, term.first + min(code, term.levels - 1),
-                      weight if term.values == NULL else weight * term.values[row])
-        if design.sparse_starts != NULL:
-            for j in range(design.sparse_starts[row], design.sparse_starts[row + 1]):
-                self._add(vector, tracked, 1 + design.numerics + design.sparse_columns[j],
-                          weight * design.sparse_values[j])
+                self._add_term(term, <const uint32_t *>term.codes)
+        for k in range(self.queued if design.sparse_starts != NULL else 0):
+            for j in range(design.sparse_starts[self.rows[k]],
+                           design.sparse_starts[self.rows[k] + 1]):
+                column = 1 + design.numerics + design.sparse_columns[j]
+                self.vectors[k][column] += self.weights[k] * design.sparse_values[j]
+                self._touch(column)
+        self.queued = 0
 
     cdef void end_vector(self) noexcept nogil:
         cdef Py_ssize_t a, b, i, j
@@ -88,6 +118,7 @@ cdef class _OuterProducts:
             if self.filled == BATCH:
                 self.flush()
             return
+        self._drain()
         for a in range(self.touched):
             i = self.entries[a]
             for b in range(a + 1):
@@ -100,6 +131,7 @@ cdef class _OuterProducts:
 
     cdef void flush(self) noexcept nogil:
         if self.filled:
+            self._drain()
             self.kernels.outer_products(&self.buffer[0], self.filled, self.pitch,
                                         self.design.columns, &self.matrix[0, 0])
             memset(&self.buffer[0], 0, self.buffer.shape[0] * sizeof(double))

@@ -118,7 +118,9 @@ cdef class Columns:
             raise ValueError("the matrix is too large")
 
         cdef _c.tw_loss loss
-        loss.coefficients = NULL if coefficients is None else &coefficients[0]
+        loss.coefficients = NULL
+        if coefficients is not None:
+            loss.coefficients = &coefficients[0]
         loss.offset, loss.a, loss.b = self._values(offset), self._values(a), self._values(b)
         loss.alpha, loss.beta = alpha, beta
         loss.curvature_u, loss.curvature_v = curvature_u, curvature_v

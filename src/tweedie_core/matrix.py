@@ -170,12 +170,13 @@ class Matrix:
 
 
 def take_rows(arrays: Sequence[Any], index: NDArray[np.intp], threads: int) -> list[Any]:
-    """Return the same rows of several arrays, any of which may be None."""
+    """Return the same rows of several arrays, or other things that take an index, or None."""
 
     def take(array: Any) -> Any:
         if array is None:
             return None
-        return array.take(index) if array.flags.c_contiguous else array[index]
+        contiguous = isinstance(array, np.ndarray) and array.flags.c_contiguous
+        return array.take(index) if contiguous else array[index]
 
     return parallel.run(take, arrays, threads if index.size > _LEAST_ROWS else 1)
 

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from tweedie import limits
 from tweedie.design.encoders import Encoder
 from tweedie.design.formula import Formula
-from tweedie.design.frames import Column, Level, code_type
+from tweedie.design.frames import Column, Level, Mask, code_type
 from tweedie.design.sample import SPARSE
 from tweedie.errors import DataError
 from tweedie_core.arrays import Floats
@@ -111,6 +111,10 @@ class Layout:
             )
             names[block.columns] = list(map(":".join, product(*pieces)))
         return names
+
+    def names_of(self, marked: Mask) -> list[str]:
+        """Return the names of the marked columns, in the order of the formula."""
+        return list(self.names[self.order[marked[self.order]]])
 
     def codes(self, values: Mapping[str, Column]) -> dict[str, NDArray[Any]]:
         """Return the codes of each factor, with -1 for a level that the fit has not seen."""

@@ -24,9 +24,8 @@ def _lookalikes(layout: Layout) -> list[str]:
 def coding_notes(coding: Coding) -> list[str]:
     """Warn of what was left out of the model, and return the messages."""
     layout, notes = coding.layout, []
-    factors = {name: e for name, e in layout.encoders.items() if e.levels is not None}
     if coding.claimless.any():
-        names = layout.names[layout.order][coding.claimless[layout.order]].tolist()
+        names = layout.names_of(coding.claimless)
         notes.append(
             warn(
                 f"No claims in {counted(len(names), 'level')}, whose rate is reported as 0: "
@@ -34,14 +33,14 @@ def coding_notes(coding: Coding) -> list[str]:
             )
         )
     if coding.aliased.any():
-        names = layout.names[layout.order][coding.aliased[layout.order]].tolist()
+        names = layout.names_of(coding.aliased)
         notes.append(
             warn(
                 f"Left out {counted(len(names), 'aliased coefficient')}, which no row has or "
                 f"earlier terms determine: {first_few(names, 12)}."
             )
         )
-    if constant := [name for name in factors if len(layout.levels(name)) == 1]:
+    if constant := [name for name in layout.encoders if len(layout.levels(name)) == 1]:
         notes.append(warn(f"Aliased, with only one level in the data: {first_few(constant)}."))
     if alike := _lookalikes(layout):
         notes.append(warn(f"These levels look alike, but are fitted apart: {first_few(alike)}."))

@@ -1,6 +1,6 @@
 """The usable rows of one frame: the response, and the values of each variable."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from operator import call
@@ -26,7 +26,7 @@ from tweedie.design.problems import Problem, Screen
 from tweedie.errors import DataError
 from tweedie_core import parallel
 from tweedie_core.arrays import Floats
-from tweedie_core.matrix import levels_seen
+from tweedie_core.matrix import levels_seen, take_rows
 
 # The key in a sample's values of a sparse matrix, whose columns are then the only variables.
 SPARSE = "sparse matrix"
@@ -72,20 +72,26 @@ class Sample:
     owners: list[Any] = field(default_factory=list)
 
     def take(self, index: NDArray[np.intp]) -> "Sample":
-        columns = [*self.values.values(), *self.keys.values()]
-        columns += [self.total, self.weight, self.counts, self.offset]  # type: ignore[list-item]
-        threads = self.threads if index.size > 20_000 else 1
-        taken: Iterator[Any] = iter(
-            parallel.run(lambda c: None if c is None else c[index], columns, threads)
+        total, weight, counts, offset, *columns = take_rows(
+            [
+                self.total,
+                self.weight,
+                self.counts,
+                self.offset,
+                *self.values.values(),
+                *self.keys.values(),
+            ],
+            index,
+            self.threads,
         )
         return replace(
             self,
-            values=dict(zip(self.values, taken, strict=False)),
-            keys=dict(zip(self.keys, taken, strict=False)),
-            total=(total := next(taken)),
-            weight=next(taken),
-            counts=next(taken),
-            offset=next(taken),
+            values=dict(zip(self.values, columns[: len(self.values)], strict=True)),
+            keys=dict(zip(self.keys, columns[len(self.values) :], strict=True)),
+            total=total,
+            weight=weight,
+            counts=counts,
+            offset=offset,
             nonzero=np.flatnonzero(total),
             kept=index if self.kept is None else self.kept[index],
             seen={},

@@ -80,6 +80,9 @@ class Checks(Predictions):
         units[impossible] = np.where(rate[impossible] == 0, 0, np.inf)
         return units
 
+    def _deviance(self, sample: Sample) -> float:
+        return float(self._unit_deviances(sample, self._rates(sample, "raise")) @ sample.weight)
+
     def _log_densities(self, sample: Sample, unseen: str) -> Floats:
         law, rate = self._law(sample, unseen), sample.total / sample.weight
         joint = self.likelihood == "joint"

@@ -102,7 +102,11 @@ class Estimates:
     def aliased(self) -> list[str]:
         """The names of the coefficients that the data cannot give, and of unused levels."""
         parts = self._parts.values()
-        names = [n for p in parts for n in (*p.names(p.coding.aliased), *unused_levels(p.layout))]
+        names = [
+            n
+            for p in parts
+            for n in (*p.layout.names_of(p.coding.aliased), *unused_levels(p.layout))
+        ]
         return list(dict.fromkeys(names))
 
     @property

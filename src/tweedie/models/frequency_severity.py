@@ -32,7 +32,6 @@ from tweedie.models.glm import solver_notes
 from tweedie.models.inputs import Source
 from tweedie.models.job import Job, ridge_by_term
 from tweedie.models.predictor import Predictor
-from tweedie.models.varying import VaryingDispersionFit
 from tweedie_core.arrays import Floats
 
 _COUNT = "count effect"
@@ -49,10 +48,6 @@ def _claims_figures(pair: tuple[Claims, Rows], count: Point, size: Point, p: flo
     sample = replace(severity.sample, weight=frequency.weight)
     loglik = joint_log_densities(sample, count.mean(frequency), size.mean(severity.claims), p).sum()
     return np.array([loglik, np.sum(sample.total**2 / sample.weight)])
-
-
-def _expected_total(sample: Sample, fit: VaryingDispersionFit) -> float:
-    return float(fit._rates(sample, "raise") @ sample.weight)
 
 
 def _solve(portfolio: Portfolio, p: float, notes: list[str]) -> MeanFit:
@@ -198,7 +193,7 @@ class FrequencySeverityJob(Job[FrequencySeverityFit]):
         one."""
         if not constant.any():
             raise DataError("balance=True needs an intercept in the severity's formula.")
-        factor = fit._totals.amount / self.source.samples.total(_expected_total, fit)
+        factor = fit._totals.amount / self.source.samples.total(fit._expected_total)
         severity = replace(
             fit.severity, coefficients=fit.severity.coefficients + np.log(factor) * constant
         )

@@ -83,6 +83,9 @@ class Predictions(Estimates):
             warn(f"The rate is out of range for {counted(count, 'row')}, far from the fitted data.")
         return rates
 
+    def _expected_total(self, sample: Sample) -> float:
+        return float(self._rates(sample, "raise") @ sample.weight)
+
     def predict(
         self,
         data: Any = None,

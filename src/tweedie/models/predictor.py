@@ -59,10 +59,6 @@ class Predictor:
     def _labels(self) -> Any:
         return pd.Index(self.layout.names[self.shown], object, copy=False)
 
-    def names(self, marked: NDArray[np.bool_]) -> list[str]:
-        order = self.layout.order
-        return list(self.layout.names[order[marked[order]]])
-
     @property
     def coef(self) -> Any:
         return pd.Series(self.coefficients[self.shown], self._labels, name="coef", copy=False)

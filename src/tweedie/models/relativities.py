@@ -45,6 +45,9 @@ class _Curve:
         return cls(points, basis @ effect, basis @ factor, movable)
 
 
+_Curves = dict[tuple[str, ...], _Curve]
+
+
 def _blocks_by_term(predictor: "Predictor") -> dict[tuple[str, ...], list[Block]]:
     by_term: dict[tuple[str, ...], list[Block]] = {}
     for block in predictor.layout.blocks:
@@ -52,7 +55,7 @@ def _blocks_by_term(predictor: "Predictor") -> dict[tuple[str, ...], list[Block]
     return by_term
 
 
-def _curves(predictor: "Predictor") -> dict[tuple[str, ...], _Curve]:
+def _curves(predictor: "Predictor") -> _Curves:
     encoders = predictor.layout.encoders
     return {
         term: _Curve.of(predictor, blocks)
@@ -61,15 +64,15 @@ def _curves(predictor: "Predictor") -> dict[tuple[str, ...], _Curve]:
     }
 
 
-def _bases(predictors: list["Predictor"]) -> dict[tuple[str, ...], int]:
+def _bases(parts: list[tuple["Predictor", _Curves]]) -> dict[tuple[str, ...], int]:
     """Return for each curve the step at which the rate is best known.
 
     A spline's own zero is the end of its range, where there are few rows. Measured from there,
     every interval would be wide.
     """
     variances: dict[tuple[str, ...], Any] = {}
-    for predictor in predictors:
-        for term, curve in _curves(predictor).items():
+    for predictor, curves in parts:
+        for term, curve in curves.items():
             variance = np.square(curve.factor + predictor.covariance.factor[0]).sum(axis=1)
             variances[term] = variances.get(term, 0) + variance
     return {term: int(variance.argmin()) for term, variance in variances.items()}
@@ -83,8 +86,8 @@ def _levels(predictor: "Predictor", block: Block) -> list[Any]:
     return [":".join(filter(None, cell)) or "per unit" for cell in cells]
 
 
-def _effects(predictor: "Predictor", bases: dict[tuple[str, ...], int]) -> Any:
-    coding, curves, tables = predictor.coding, _curves(predictor), []
+def _effects(predictor: "Predictor", curves: _Curves, bases: dict[tuple[str, ...], int]) -> Any:
+    coding, tables = predictor.coding, []
     effect = np.where(coding.claimless, -np.inf, predictor.coefficients)
     variance = np.where(coding.aliased, np.nan, predictor.covariance.variances())
     level, level_factor = effect[:1], predictor.covariance.factor[0]
@@ -108,8 +111,9 @@ def rating_table(predictors: list["Predictor"], level: float) -> Any:
     """Return the table for the product of independent log-linear predictors."""
     if any(part.network for part in predictors):
         raise DataError("A network is no multiplicative tariff, so it has no relativities.")
-    bases = _bases(predictors)
-    table = pd.concat([_effects(part, bases) for part in predictors], ignore_index=True)
+    parts = [(predictor, _curves(predictor)) for predictor in predictors]
+    bases = _bases(parts)
+    table = pd.concat([_effects(*part, bases) for part in parts], ignore_index=True)
     if len(predictors) > 1:
         key = pd.factorize(pd.Series(list(zip(table["term"], table["level"], strict=True))))[0]
         sums = {name: np.bincount(key, table[name]) for name in ("effect", "variance")}

@@ -5,14 +5,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from tweedie.design.sample import Sample
 from tweedie.models.fit import Fit
 from tweedie.models.inputs import spread
 from tweedie.models.job import Job
-
-
-def _deviance(sample: Sample, fit: Fit) -> float:
-    return float(fit._unit_deviances(sample, fit._rates(sample, "raise")) @ sample.weight)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -30,4 +25,4 @@ class VaryingDispersionFit(Fit):
     def _completed(self, job: Job[Self]) -> Self:
         """Return the result with its deviance, which takes the finished model to compute."""
         with np.errstate(all="ignore"):
-            return replace(self, deviance=job.source.samples.total(_deviance, self), _job=job)
+            return replace(self, deviance=job.source.samples.total(self._deviance), _job=job)

@@ -83,14 +83,18 @@ def _on_features(source: Source, networks: dict[str, Network]) -> dict[str, Any]
     """Return the source and formulas of a job on the networks' features."""
     sample: Sample = source.samples.items[0]
     values: dict[str, Any] = {}
-    formulas, names = {}, {id(network): name for name, network in reversed(networks.items())}
+    formulas, by_network = {}, dict[int, Formula]()
     for part, network in networks.items():
-        layout = network.inputs.layout
-        features = network.features(Rows.encode(sample, layout).matrix, sample.threads)
-        own = {f"{names[id(network)]} feature {k}": x for k, x in enumerate(features, 1)}
-        values |= own
-        terms = [[Variable.column(name)] for name in own]
-        formulas[part] = Formula.of(layout.formula.text, layout.formula.response, True, terms)
+        if id(network) not in by_network:  # two parts may share one
+            layout = network.inputs.layout
+            features = network.features(Rows.encode(sample, layout).matrix, sample.threads)
+            own = {f"{part} feature {k}": x for k, x in enumerate(features, 1)}
+            values |= own
+            terms = [[Variable.column(name)] for name in own]
+            by_network[id(network)] = Formula.of(
+                layout.formula.text, layout.formula.response, True, terms
+            )
+        formulas[part] = by_network[id(network)]
     encoders = {name: Encoder(Variable.column(name)) for name in values}
     samples: Parts[Sample] = Parts([replace(sample, values=values, seen={})])
     return {"source": replace(source, samples=samples, encoders=encoders), "formulas": formulas}
@@ -107,12 +111,12 @@ def _finished(
     sample: Sample = source.samples.items[0]
     parts = {name: replace(part, network=networks[name]) for name, part in fit._parts.items()}
     fit = replace(fit._without_rows(), _parts=parts)
-    shortfall = np.log(sample.total.sum() / (fit._rates(sample, "raise") @ sample.weight))
+    shortfall = np.log(sample.total.sum() / fit._expected_total(sample))
     for name, multiple in shifts.items():
         coefficients: Floats = parts[name].coefficients
         coefficients[0] += multiple * shortfall
     changes: dict[str, Any] = {
-        "deviance": float(fit._unit_deviances(sample, fit._rates(sample, "raise")) @ sample.weight),
+        "deviance": fit._deviance(sample),
         "degrees": fit.degrees + sum({id(n): n.weights for n in networks.values()}.values()),
     }
     if shifts:

@@ -319,7 +319,7 @@ class Triangle:
                 else [*range(most - 4), -1, *range(size - 3, size)]
             )
 
-        (origins, developments) = self._labels
+        origins, developments = self._labels
         rows = some(self.shape[0], 40)
         columns = some(self.shape[1], 16)
         frame = pd.DataFrame(

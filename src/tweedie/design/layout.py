@@ -58,6 +58,7 @@ class Layout:
     def __init__(self, formula: Formula, encoders: Mapping[str, Encoder]) -> None:
         self.formula = formula
         self.encoders = {name: encoders[name] for name in formula.variables}
+        self._known = list(encoders)  # a refit uses only some columns of a sparse matrix
         runs: list[tuple[Any, Any, Any, tuple[int, ...]]] = []
         for term in formula.terms:
             factors = tuple(name for name in term if encoders[name].levels is not None)
@@ -133,7 +134,9 @@ class Layout:
     ) -> Matrix:
         """Return the design. Where a factor's entry in `present` is 0, its terms have no effect."""
         if SPARSE in values:
-            return Matrix(rows, [], [], values[SPARSE])
+            used = [k for k, name in enumerate(self._known) if name in self.encoders]
+            whole = len(used) == len(self._known)
+            return Matrix(rows, [], [], values[SPARSE] if whole else values[SPARSE][:, used])
         bases = {
             name: encoder.columns(values[name])
             for name, encoder in self.encoders.items()

@@ -11,7 +11,7 @@ import psutil
 from distributed import Client
 
 import tweedie as tw
-from tweedie.design.partitions import DaskParts
+from tweedie.frames.partitions import DaskParts
 
 PARTITION = 500_000
 COLUMNS = [*tw.datasets.MOTOR_FACTORS, *tw.datasets.MOTOR_NUMERIC, "exposure", "amount"]

@@ -29,8 +29,8 @@ RESULTS = [
     "models.double_glm.DoubleGLMFit",
     "boosting.DispersionFit",
     "models.frequency_severity_fit.FrequencySeverityFit",
-    "models.evaluation.Evaluation",
-    "models.hypotheses.Comparison",
+    "results.evaluation.Evaluation",
+    "results.hypotheses.Comparison",
 ]
 
 

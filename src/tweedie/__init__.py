@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from tweedie import released
 from tweedie.distribution import Tweedie
 from tweedie.errors import ConvergenceWarning, DataError, DataWarning
 
@@ -12,20 +13,20 @@ if TYPE_CHECKING:
     from tweedie.io.tables import read_table
     from tweedie.loading import load
     from tweedie.models.double_glm import double_glm
-    from tweedie.models.fit import Fit
     from tweedie.models.frequency_severity import frequency_severity
     from tweedie.models.gee import gee
     from tweedie.models.glm import glm, glm_arrays
-    from tweedie.models.hypotheses import compare
-    from tweedie.reserving.reading import read_triangle
-    from tweedie.reserving.triangle import Triangle
+    from tweedie.results.fit import Fit
+    from tweedie.results.hypotheses import compare
     from tweedie.scipy_distribution import tweedie
+    from tweedie.triangles.reading import read_triangle
+    from tweedie.triangles.triangle import Triangle
 
 # Imported on first use, so that `import tweedie` loads NumPy and nothing heavier.
 _LAZY = {
-    "Fit": "models.fit",
-    "Triangle": "reserving.triangle",
-    "compare": "models.hypotheses",
+    "Fit": "results.fit",
+    "Triangle": "triangles.triangle",
+    "compare": "results.hypotheses",
     "datasets": "datasets",
     "double_glm": "models.double_glm",
     "fit_dispersion": "boosting",
@@ -38,7 +39,7 @@ _LAZY = {
     "load": "loading",
     "plots": "plots",
     "read_table": "io.tables",
-    "read_triangle": "reserving.reading",
+    "read_triangle": "triangles.reading",
     "reserving": "reserving",
     "tweedie": "scipy_distribution",
 }
@@ -65,6 +66,8 @@ __all__ = [
     "reserving",
     "tweedie",
 ]
+
+released.find_moved_modules()
 
 
 def __getattr__(name: str) -> Any:

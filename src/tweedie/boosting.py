@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from tweedie.design.frames import as_numbers, read_column
 from tweedie.distribution import Tweedie
 from tweedie.errors import DataError, as_data_error, counted
 from tweedie.fitting.given_means import fit_columns
 from tweedie.fitting.power import Power
+from tweedie.frames.columns import as_numbers, read_column
 from tweedie_core.arrays import as_floats
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from tweedie.errors import check_count
-from tweedie.reserving.triangle import Triangle
+from tweedie.triangles.triangle import Triangle
 
 __all__ = ["lumber", "motor", "swiss_motor"]
 

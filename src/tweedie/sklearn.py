@@ -6,8 +6,6 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 import tweedie_core as core
-from tweedie.design.arrays import ArrayTable
-from tweedie.design.frames import Coded, Table, read_column
 from tweedie.distribution import Tweedie
 from tweedie.errors import (
     DataError,
@@ -18,9 +16,12 @@ from tweedie.errors import (
     require,
     warn,
 )
+from tweedie.frames.arrays import ArrayTable
+from tweedie.frames.columns import Coded, read_column
+from tweedie.frames.table import Table
 from tweedie.models.glm import glm_of_columns
 from tweedie.models.glm_fit import GLMFit
-from tweedie.models.predictions import TINY
+from tweedie.results.predictions import TINY
 
 if not TYPE_CHECKING:
     require("sklearn", "sklearn")

@@ -13,7 +13,7 @@ import support
 import tweedie as tw
 from support import FORMULA
 from tweedie.cli import main
-from tweedie.design.partitions import DaskParts
+from tweedie.frames.partitions import DaskParts
 
 dd = pytest.importorskip("dask.dataframe")
 distributed = pytest.importorskip("distributed")

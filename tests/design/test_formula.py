@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 
 import support
 import tweedie as tw
-from tweedie.design import quantiles
-from tweedie.design.expressions import Expression, parse_python
-from tweedie.design.frames import as_numbers
-from tweedie.design.parts import Parts
+from tweedie.formula.expressions import Expression, parse_python
+from tweedie.frames import quantiles
+from tweedie.frames.columns import as_numbers
+from tweedie.frames.parts import Parts
 
 SMALL = support.policies(200)
 

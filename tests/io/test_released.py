@@ -1,6 +1,7 @@
 """Results that a released version saved or pickled open whole, and give what they gave then."""
 
 import gzip
+import io
 import json
 import pickle
 
@@ -77,3 +78,22 @@ def test_other_pickles_open(name):
         pytest.importorskip("sklearn")
     for result in unpickled(name):
         assert_close(OTHERS[name](result), EXPECTED[name])
+
+
+@pytest.mark.parametrize("name", FITS + RESERVES)
+def test_new_pickles_name_no_internal_class(name):
+    result, named = unpickled(name)[1], set()
+
+    class Recorder(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.update([name] if module.startswith("tweedie") else [])
+            return super().find_class(module, name)
+
+    Recorder(io.BytesIO(pickle.dumps(result))).load()
+    assert named - {"Triangle"} == {type(result).__name__}
+
+
+def test_a_pickle_from_the_future_is_refused():
+    fit = unpickled("glm")[0]
+    with pytest.raises(tw.DataError, match="Upgrade"):
+        fit.__setstate__(fit.__getstate__() | {"version": 99})

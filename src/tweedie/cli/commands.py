@@ -13,9 +13,9 @@ from typing import Any
 import tweedie as tw
 from tweedie.cli import output
 from tweedie.cli.terminal import Progress
-from tweedie.design.formula import parse
-from tweedie.design.frames import Table
 from tweedie.errors import DataError, require
+from tweedie.formula.grammar import parse
+from tweedie.frames.table import Table
 from tweedie.io.options import Options
 from tweedie.io.tables import read_frame, refuse_stray_text
 from tweedie.io.writing import check_table_target, csv_safe, write_table

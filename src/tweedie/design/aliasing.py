@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack
 
-from tweedie.design.frames import Mask
+from tweedie.frames.columns import Mask
 from tweedie_core.arrays import Floats
 from tweedie_core.gram import Gram
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from tweedie import limits
-from tweedie.design import quantiles
-from tweedie.design.formula import Variable
-from tweedie.design.frames import Coded, as_level, code_type
-from tweedie.design.parts import Parts
 from tweedie.errors import DataError, check_count, check_number, counted, warn
+from tweedie.formula.grammar import Variable
+from tweedie.frames import quantiles
+from tweedie.frames.columns import Coded, as_level, code_type
+from tweedie.frames.parts import Parts
 from tweedie_core.arrays import Floats
 
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from tweedie.design.frames import Mask, as_level
 from tweedie.design.layout import Block, Layout
 from tweedie.errors import DataError, suggestion
+from tweedie.frames.columns import Mask, as_level
 from tweedie_core.arrays import Floats
 
 

@@ -10,8 +10,10 @@ from numpy.typing import NDArray
 
 from tweedie import limits
 from tweedie.design import bases
-from tweedie.design.formula import Variable
-from tweedie.design.frames import (
+from tweedie.design.sample import Sample
+from tweedie.errors import DataError, first_few, suggestion
+from tweedie.formula.grammar import Variable
+from tweedie.frames.columns import (
     Coded,
     Column,
     Level,
@@ -21,9 +23,7 @@ from tweedie.design.frames import (
     factorise,
     looks_numeric,
 )
-from tweedie.design.parts import Parts
-from tweedie.design.sample import Sample
-from tweedie.errors import DataError, first_few, suggestion
+from tweedie.frames.parts import Parts
 from tweedie_core.arrays import Floats
 from tweedie_core.matrix import levels_seen
 

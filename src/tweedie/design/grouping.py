@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from tweedie.design.encoders import natural_order
-from tweedie.design.frames import Coded, Column, Level, factorise
-from tweedie.design.parts import Parts
 from tweedie.design.sample import Sample
 from tweedie.errors import DataError, counted, first_few
+from tweedie.frames.columns import Coded, Column, Level, factorise
+from tweedie.frames.parts import Parts
 from tweedie_core.clusters import Clusters, Integers
 
 TIME = "time"

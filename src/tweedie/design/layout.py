@@ -16,10 +16,10 @@ from numpy.typing import NDArray
 
 from tweedie import limits
 from tweedie.design.encoders import Encoder
-from tweedie.design.formula import Formula
-from tweedie.design.frames import Column, Level, Mask, code_type
 from tweedie.design.sample import SPARSE
 from tweedie.errors import DataError
+from tweedie.formula.grammar import Formula
+from tweedie.frames.columns import Column, Level, Mask, code_type
 from tweedie_core.arrays import Floats
 from tweedie_core.matrix import Matrix, Term
 

@@ -1,9 +1,9 @@
 """What the user is told of levels and coefficients that were left out, or look wrong."""
 
 from tweedie.design.coding import Coding
-from tweedie.design.frames import name_key
 from tweedie.design.layout import Layout
 from tweedie.errors import counted, first_few, warn
+from tweedie.frames.table import name_key
 
 # A factor with more levels holds codes, which nobody typed.
 _TYPED_LEVELS = 200

@@ -6,41 +6,21 @@ from functools import cached_property
 
 import numpy as np
 
-from tweedie.design import problems
 from tweedie.design.aliasing import aliased_columns, weak_columns
 from tweedie.design.coding import Coding, choose_base, contrasts, is_plain
 from tweedie.design.encoders import Encoder
-from tweedie.design.formula import Formula
-from tweedie.design.frames import Mask
 from tweedie.design.layout import Layout
-from tweedie.design.parts import Parts
 from tweedie.design.rows import Claims, Rows, Survey
-from tweedie.design.sample import Request, Sample, read_sample
-from tweedie.errors import DataError, check_choice, first_few
+from tweedie.design.sample import Sample
+from tweedie.errors import DataError, first_few
+from tweedie.formula.grammar import Formula
+from tweedie.frames.columns import Mask
+from tweedie.frames.parts import Parts
 from tweedie_core.arrays import Floats
 
 
 def _claims(rows: Rows) -> Claims:
     return rows.claims
-
-
-def read_samples(
-    frames: Parts[object], request: Request, missing: str, invalid: str
-) -> tuple[Parts[Sample], list[str]]:
-    """Return each frame's usable rows, and notes on the others."""
-    check_choice("missing", missing, ("drop", "raise"))
-    check_choice("invalid", invalid, ("drop", "raise"))
-    if request.roles.get("exposure") is not None and request.roles.get("weights") is not None:
-        raise DataError(
-            "Give exposure= if the left side is a total, or weights= if it is a rate, not both."
-        )
-    samples = frames.map(read_sample, request)
-    accounts = samples.collect(Sample.account)
-    found = problems.merge(accounts)
-    notes = problems.settle(found, missing, invalid)
-    if sum(rows for rows, _ in accounts) == sum(problem.rows for problem in found):
-        raise DataError(" ".join(["The data has no usable rows.", *notes]))
-    return samples, notes
 
 
 @dataclass(frozen=True)

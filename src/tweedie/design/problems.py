@@ -6,8 +6,8 @@ from typing import Literal
 
 import numpy as np
 
-from tweedie.design.frames import Mask
 from tweedie.errors import DataError, counted, warn
+from tweedie.frames.columns import Mask
 from tweedie_core.arrays import Floats
 
 Kind = Literal["idle", "missing", "invalid"]

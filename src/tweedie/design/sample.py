@@ -9,21 +9,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tweedie.design.expressions import Expression, parse_python
-from tweedie.design.formula import Variable
-from tweedie.design.frames import (
+from tweedie.design.problems import Problem, Screen
+from tweedie.errors import DataError
+from tweedie.formula.expressions import Expression, parse_python
+from tweedie.formula.grammar import Variable
+from tweedie.frames.columns import (
     Coded,
     Column,
     Mask,
-    Table,
     Times,
     as_numbers,
     factorise,
     is_missing,
     read_column,
 )
-from tweedie.design.problems import Problem, Screen
-from tweedie.errors import DataError
+from tweedie.frames.table import Table
 from tweedie_core import parallel
 from tweedie_core.arrays import Floats
 from tweedie_core.matrix import levels_seen, take_rows
@@ -111,6 +111,33 @@ class Sample:
 
     def account(self) -> tuple[int, list[Problem]]:
         return self.rows_given, self.problems
+
+    def state(self) -> dict[str, Any]:
+        """Return the columns as arrays and plain values."""
+
+        def plain(column: Any) -> Any:
+            is_coded = isinstance(column, Coded)
+            return vars(column) | {"times": isinstance(column, Times)} if is_coded else column
+
+        names = ("total", "weight", "counts", "offset", "kept", "rows_given", "threads")
+        return {name: getattr(self, name) for name in names} | {
+            kind: {name: plain(column) for name, column in getattr(self, kind).items()}
+            for kind in ("values", "keys")
+        }
+
+    @classmethod
+    def from_state(cls, saved: dict[str, Any]) -> "Sample":
+        def column(plain: Any) -> Any:
+            if not isinstance(plain, dict) or "codes" not in plain:
+                return plain
+            kind = Times if plain["times"] else Coded
+            return kind(plain["codes"], plain["levels"], plain["ordered"])
+
+        columns: dict[str, Any] = {
+            kind: {name: column(plain) for name, plain in saved[kind].items()}
+            for kind in ("values", "keys")
+        }
+        return cls(**saved | columns, nonzero=np.flatnonzero(saved["total"]))
 
 
 def _role_expression(table: Table, given: str) -> Expression:

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from tweedie.design.layout import check_size
-from tweedie.design.parts import Parts
 from tweedie.design.rows import Rows
 from tweedie.errors import DataError, warn
 from tweedie.fitting.anderson import Anderson
@@ -14,6 +13,7 @@ from tweedie.fitting.linear import Cholesky, Covariance
 from tweedie.fitting.mean import MeanFit, MeanObjective, tolerance_for
 from tweedie.fitting.newton import MOST_ITERATIONS, Optimum
 from tweedie.fitting.passes import Point
+from tweedie.frames.parts import Parts
 from tweedie_core.arrays import Floats
 from tweedie_core.clusters import Clusters, Correlation, Response, Structure, add_sums
 from tweedie_core.gram import Gram

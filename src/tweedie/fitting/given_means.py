@@ -6,17 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tweedie.design.formula import Formula
-from tweedie.design.frames import read_column
 from tweedie.design.layout import Layout
-from tweedie.design.parts import Parts
-from tweedie.design.portfolio import prepare, read_samples
+from tweedie.design.portfolio import prepare
 from tweedie.design.sample import Request
+from tweedie.design.source import read_samples
 from tweedie.errors import DataError, check_power, check_threads
 from tweedie.fitting import dispersion
 from tweedie.fitting.mean import MeanObjective
 from tweedie.fitting.power import Power
 from tweedie.fitting.profile import fit_power
+from tweedie.formula.grammar import Formula
+from tweedie.frames.columns import read_column
+from tweedie.frames.parts import Parts
 
 
 @dataclass(frozen=True)

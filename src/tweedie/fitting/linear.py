@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
-from tweedie.design.frames import Mask
+from tweedie.frames.columns import Mask
 from tweedie_core.arrays import Floats
 from tweedie_core.gram import Gram
 

@@ -6,9 +6,9 @@ from typing import Protocol
 
 import numpy as np
 
-from tweedie.design.frames import Mask
 from tweedie.errors import DataError
 from tweedie.fitting.linear import Cholesky
+from tweedie.frames.columns import Mask
 from tweedie_core.arrays import Floats
 from tweedie_core.matrix import Sums
 

@@ -3,7 +3,6 @@
 import numpy as np
 
 from tweedie.design.layout import check_size
-from tweedie.design.parts import Parts
 from tweedie.design.portfolio import Portfolio
 from tweedie.design.rows import Rows, Subset
 from tweedie.errors import DataError
@@ -11,6 +10,7 @@ from tweedie.fitting.linear import Covariance, sandwich
 from tweedie.fitting.links import mean_slope
 from tweedie.fitting.mean import MeanFit
 from tweedie.fitting.passes import Point
+from tweedie.frames.parts import Parts
 from tweedie_core.arrays import Floats
 from tweedie_core.clusters import Clusters
 

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.special import digamma, polygamma
 
-from tweedie.design.parts import Parts
 from tweedie.design.rows import Claims
 from tweedie.fitting.power import Power, Slope, maximise
+from tweedie.frames.parts import Parts
 from tweedie_core.arrays import Floats
 
 

@@ -96,3 +96,13 @@ def load(path: FilePath) -> tuple[Any, Any]:
             f"{file} was edited or damaged after it was saved: its checksum does not match."
         )
     return kind, model
+
+
+def check_pickle(state: dict[str, Any]) -> dict[str, Any]:
+    """Return the state in a pickle, unless it is from the future."""
+    if state["version"] > VERSION:
+        raise DataError(
+            f"The pickle has format version {state['version']}, which is newer than this "
+            f"library's {VERSION}. Upgrade pytweedie to open it."
+        )
+    return state

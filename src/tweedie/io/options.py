@@ -3,8 +3,8 @@
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from tweedie.design.frames import name_key
 from tweedie.errors import DataError, check_choice, check_count
+from tweedie.frames.table import name_key
 
 
 @dataclass(frozen=True)

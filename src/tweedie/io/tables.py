@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from tweedie import limits
-from tweedie.design.frames import LOOSE_NAMES, name_key
 from tweedie.errors import DataError, require, warn
+from tweedie.frames.table import LOOSE_NAMES, name_key
 from tweedie.io import columns, decoding, grid
 from tweedie.io.delimited import read_delimited
 from tweedie.io.grid import Grid

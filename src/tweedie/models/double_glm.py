@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from tweedie.design.formula import parse
 from tweedie.design.layout import Layout
 from tweedie.design.notes import coding_notes
 from tweedie.design.portfolio import Portfolio
@@ -14,11 +13,12 @@ from tweedie.design.sample import Sample
 from tweedie.errors import ConvergenceWarning, DataError, check_power, first_few, warn
 from tweedie.fitting import power as search
 from tweedie.fitting.double import DoubleFit
-from tweedie.models.estimates import Totals
+from tweedie.formula.grammar import parse
 from tweedie.models.glm import read_source
-from tweedie.models.job import Job, ridge_by_term
-from tweedie.models.predictor import Predictor
 from tweedie.models.varying import VaryingDispersionFit
+from tweedie.results.estimates import Totals
+from tweedie.results.job import Job, ridge_by_term
+from tweedie.results.predictor import Predictor
 from tweedie_core.arrays import Floats
 
 
@@ -27,6 +27,10 @@ class DoubleGLMFit(VaryingDispersionFit):
     """A fitted double GLM. `coef` and `relativities` are the mean's; see `Fit` for the rest."""
 
     title, kind = "Tweedie double GLM", "double_glm"
+
+    @classmethod
+    def _job_type(cls) -> type[Job[Any]]:
+        return DoubleGLMJob
 
     @property
     def dispersion(self) -> Predictor:

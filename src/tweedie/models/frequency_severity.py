@@ -10,7 +10,6 @@ import numpy as np
 
 from tweedie.design.coding import Coding
 from tweedie.design.encoders import Encoder
-from tweedie.design.formula import Variable, parse
 from tweedie.design.layout import Layout
 from tweedie.design.notes import coding_notes
 from tweedie.design.portfolio import Portfolio, prepare
@@ -22,16 +21,17 @@ from tweedie.fitting.mean import MeanFit, MeanObjective
 from tweedie.fitting.passes import Point
 from tweedie.fitting.power import Power
 from tweedie.fitting.shape import power_from_shape
-from tweedie.models.estimates import Totals
+from tweedie.formula.grammar import Variable, parse
 from tweedie.models.frequency_severity_fit import (
     Dependence,
     FrequencySeverityFit,
     joint_log_densities,
 )
 from tweedie.models.glm import solver_notes
-from tweedie.models.inputs import Source
-from tweedie.models.job import Job, ridge_by_term
-from tweedie.models.predictor import Predictor
+from tweedie.results.estimates import Totals
+from tweedie.results.inputs import Source
+from tweedie.results.job import Job, ridge_by_term
+from tweedie.results.predictor import Predictor
 from tweedie_core.arrays import Floats
 
 _COUNT = "count effect"

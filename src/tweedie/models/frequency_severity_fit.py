@@ -10,12 +10,13 @@ from scipy.special import chdtrc
 import tweedie_core as core
 from tweedie.design.sample import Sample
 from tweedie.errors import DataError, check_threads
-from tweedie.models import simulation, state
-from tweedie.models.fit import Fit
-from tweedie.models.inputs import spread
-from tweedie.models.predictions import TINY
-from tweedie.models.predictor import Predictor
 from tweedie.models.varying import VaryingDispersionFit
+from tweedie.results import simulation, state
+from tweedie.results.fit import Fit
+from tweedie.results.inputs import spread
+from tweedie.results.job import Job
+from tweedie.results.predictions import TINY
+from tweedie.results.predictor import Predictor
 from tweedie_core.arrays import Floats
 
 
@@ -70,6 +71,14 @@ class FrequencySeverityFit(VaryingDispersionFit):
     balance: float = 1.0
     scale_name: str
     _dependence: Dependence | None = None
+
+    @classmethod
+    def _job_type(cls) -> type[Job[Any]]:
+        from tweedie.models.frequency_severity import (
+            FrequencySeverityJob,  # which imports this class
+        )
+
+        return FrequencySeverityJob
 
     @property
     def frequency(self) -> Predictor:

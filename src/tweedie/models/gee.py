@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tweedie.design.formula import parse
 from tweedie.design.grouping import TIME, find_clusters, group_keys
 from tweedie.design.notes import coding_notes
 from tweedie.errors import DataError, check_choice, check_power, check_scale, counted
@@ -15,11 +14,12 @@ from tweedie.fitting.linear import sandwich
 from tweedie.fitting.mean import MeanObjective
 from tweedie.fitting.power import Power
 from tweedie.fitting.robust import cluster_count, small_sample_factor
-from tweedie.models import hypotheses, state
+from tweedie.formula.grammar import parse
 from tweedie.models.glm import GLMJob, read_source, solver_notes, too_few_clusters
 from tweedie.models.glm_fit import GLMFit, Solution
-from tweedie.models.job import find_term, ridge_by_term
-from tweedie.models.predictor import Predictor
+from tweedie.results import hypotheses, state
+from tweedie.results.job import Job, find_term, ridge_by_term
+from tweedie.results.predictor import Predictor
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -53,6 +53,10 @@ class GEEFit(GLMFit):
     cic: float
     _model_based: Predictor
     _sandwich: Predictor | None
+
+    @classmethod
+    def _job_type(cls) -> type[Job[Any]]:
+        return GEEJob
 
     @property
     def cov_model(self) -> Any:

@@ -6,13 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from tweedie.design.arrays import ArrayTable
-from tweedie.design.formula import Formula, Variable, parse
-from tweedie.design.frames import Table
 from tweedie.design.grouping import find_clusters, group_keys
 from tweedie.design.layout import check_size
 from tweedie.design.notes import coding_notes
-from tweedie.design.parts import Parts
 from tweedie.design.portfolio import Portfolio
 from tweedie.errors import (
     ConvergenceWarning,
@@ -31,11 +27,15 @@ from tweedie.fitting.newton import Optimum
 from tweedie.fitting.power import Power
 from tweedie.fitting.profile import fit_power
 from tweedie.fitting.robust import cluster_count, robust_covariance
-from tweedie.models.estimates import Totals
+from tweedie.formula.grammar import Formula, Variable, parse
+from tweedie.frames.arrays import ArrayTable
+from tweedie.frames.parts import Parts
+from tweedie.frames.table import Table
 from tweedie.models.glm_fit import GLMFit, Solution
-from tweedie.models.inputs import Source
-from tweedie.models.job import Job, ridge_by_term
-from tweedie.models.predictor import Predictor
+from tweedie.results.estimates import Totals
+from tweedie.results.inputs import Source
+from tweedie.results.job import Job, ridge_by_term
+from tweedie.results.predictor import Predictor
 from tweedie_core.clusters import Clusters
 
 

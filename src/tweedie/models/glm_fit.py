@@ -1,7 +1,7 @@
 """The result of a GLM: one dispersion for all rows, found when it is first asked for."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -10,13 +10,14 @@ import pandas as pd
 
 from tweedie.design.portfolio import Portfolio
 from tweedie.design.sample import Sample
-from tweedie.errors import DataError
+from tweedie.errors import DataError, refitting
 from tweedie.fitting import dispersion, passes
 from tweedie.fitting.mean import MeanFit
 from tweedie.fitting.profile import profile_at
 from tweedie.io import envelope
-from tweedie.models import hypotheses
-from tweedie.models.fit import Fit
+from tweedie.results import hypotheses
+from tweedie.results.fit import Fit
+from tweedie.results.job import Job
 from tweedie_core.arrays import Floats
 
 
@@ -55,11 +56,22 @@ class GLMFit(Fit):
     pearson: float
     scale_name: str
     covariance: str
-    # phi and the log-likelihood; or the way to them; or the reason why there are none.
-    _dispersion: tuple[float, float] | Solution | str = field(default="")
+    # phi and the log-likelihood; or the way to them; or the reason why there are none. None
+    # leaves it to a refit.
+    _dispersion: tuple[float, float] | Solution | str | None = None
+
+    @classmethod
+    def _job_type(cls) -> type[Job[Any]]:
+        from tweedie.models.glm import GLMJob  # which imports this class
+
+        return GLMJob
 
     @cached_property
     def _maximum(self) -> tuple[float, float]:
+        if self._dispersion is None:
+            with refitting():
+                fit: GLMFit = self._refit_job().run()
+            return fit._maximum
         if isinstance(self._dispersion, str):
             raise DataError(self._dispersion)
         if isinstance(self._dispersion, Solution):

@@ -5,9 +5,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from tweedie.models.fit import Fit
-from tweedie.models.inputs import spread
-from tweedie.models.job import Job
+from tweedie.results.fit import Fit
+from tweedie.results.inputs import spread
+from tweedie.results.job import Job
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

@@ -12,22 +12,22 @@ import numpy as np
 import torch
 
 from tweedie.design.encoders import Encoder
-from tweedie.design.formula import Formula, Variable, parse
-from tweedie.design.frames import is_dask
-from tweedie.design.parts import Parts
 from tweedie.design.portfolio import input_rows
 from tweedie.design.rows import Rows
 from tweedie.design.sample import Sample
 from tweedie.errors import DataError, check_number, refitting
+from tweedie.formula.grammar import Formula, Variable, parse
+from tweedie.frames.parts import Parts
+from tweedie.frames.table import is_dask
 from tweedie.models.double_glm import DoubleGLMFit, DoubleGLMJob
-from tweedie.models.fit import Fit
 from tweedie.models.frequency_severity import FrequencySeverityJob
 from tweedie.models.frequency_severity_fit import FrequencySeverityFit
 from tweedie.models.glm import GLMJob
 from tweedie.models.glm_fit import GLMFit
-from tweedie.models.inputs import Source
-from tweedie.models.network import Network
 from tweedie.neural.training import Loss, Training, train
+from tweedie.results.fit import Fit
+from tweedie.results.inputs import Source
+from tweedie.results.network import Network
 from tweedie_core.arrays import Floats
 
 Result = TypeVar("Result", bound=Fit)

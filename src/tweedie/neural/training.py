@@ -12,7 +12,7 @@ import torch
 from tweedie.design.coding import Coding
 from tweedie.design.rows import Rows
 from tweedie.errors import DataError, check_count, check_number
-from tweedie.models.network import Network
+from tweedie.results.network import Network
 from tweedie_core.arrays import Floats
 
 # The loss of each row, from the network's outputs and the rows' columns.

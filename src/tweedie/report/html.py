@@ -18,8 +18,8 @@ from tweedie.report.canvas import SIZE
 from tweedie.report.document import Document, Table, number
 
 if TYPE_CHECKING:
-    from tweedie.models.fit import Fit
     from tweedie.reserving.result import Reserve
+    from tweedie.results.fit import Fit
 
 _MOST_TERM_PLOTS = 24
 _STYLE = """

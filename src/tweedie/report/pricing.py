@@ -10,7 +10,7 @@ from tweedie.fitting.power import Power
 from tweedie.report.document import Document, Table, number, p_value
 
 if TYPE_CHECKING:
-    from tweedie.models.fit import Fit
+    from tweedie.results.fit import Fit
 
 MOST_LEVELS = 25
 

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import ndtri
 
-from tweedie.design.frames import in_memory
 from tweedie.errors import DataError, suggestion
 from tweedie.fitting.power import critical_value
+from tweedie.frames.table import in_memory
 from tweedie.report.canvas import (
     BLUE,
     GREY,
@@ -22,7 +22,7 @@ from tweedie.report.canvas import (
 
 if TYPE_CHECKING:
     from tweedie.distribution import Tweedie
-    from tweedie.models.fit import Fit
+    from tweedie.results.fit import Fit
 
 MOST_LEVELS = 60
 _MOST_POINTS = 3000

@@ -9,9 +9,9 @@ import pandas as pd
 from tweedie.errors import DataError, check_count, check_power, check_scale, refitting
 from tweedie.reserving.link_ratios import lognormal, mack
 from tweedie.reserving.result import Reserve
-from tweedie.reserving.triangle import Triangle, check_triangle
 from tweedie.reserving.tweedie_gee import gee
 from tweedie.reserving.tweedie_glm import glm
+from tweedie.triangles.triangle import Triangle, check_triangle
 
 _COLUMNS = ["reserve", "rmsep", "process_error", "estimation_error", "p", "scale", "note"]
 

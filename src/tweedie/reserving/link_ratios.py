@@ -7,7 +7,7 @@ import numpy as np
 
 from tweedie.errors import DataError, check_number, first_few, warn
 from tweedie.reserving.result import Reserve
-from tweedie.reserving.triangle import Triangle, check_triangle, position
+from tweedie.triangles.triangle import Triangle, check_triangle, position
 from tweedie_core.arrays import Floats
 
 

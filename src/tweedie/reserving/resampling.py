@@ -8,10 +8,10 @@ import numpy as np
 import tweedie_core as core
 from tweedie import limits
 from tweedie.errors import DataError, check_choice, check_count, check_threads, counted, warn
-from tweedie.models.simulation import in_batches
 from tweedie.reserving.result import Reserve
-from tweedie.reserving.triangle import Triangle
 from tweedie.reserving.tweedie_glm import glm
+from tweedie.results.simulation import in_batches
+from tweedie.triangles.triangle import Triangle
 from tweedie_core._triangles import Outcome, refit
 from tweedie_core.arrays import Floats
 

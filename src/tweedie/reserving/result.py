@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tweedie.design.frames import Level
+from tweedie import released
 from tweedie.errors import DataError, check_choice, counted, warn
+from tweedie.frames.columns import Level
 from tweedie.io import envelope
 from tweedie.io.writing import FilePath
 from tweedie.report import html, reserves
 from tweedie.report.document import Summary
-from tweedie.reserving.triangle import Triangle, check_triangle
+from tweedie.triangles.triangle import Triangle, check_triangle
 from tweedie_core.arrays import Floats
 
 
@@ -268,11 +269,10 @@ class Reserve:
 
     def save(self, path: FilePath) -> None:
         """Write the result as JSON, without the triangle's cells, for `tw.load`."""
-        envelope.save(
-            path,
-            self.kind,
-            {key: envelope.pack(getattr(self, name)) for key, name in _STORED.items()},
-        )
+        envelope.save(path, self.kind, self._state())
+
+    def _state(self) -> dict[str, Any]:
+        return {key: envelope.pack(getattr(self, name)) for key, name in _STORED.items()}
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> "Reserve":
@@ -281,6 +281,16 @@ class Reserve:
         reserve = cls(**values)
         reserve.summary()  # which fails if the parts do not fit together
         return reserve
+
+    def __getstate__(self) -> dict[str, Any]:
+        data = {name: getattr(self, f"_{name}") for name in ("triangle", "fitted", "residuals")}
+        return {"version": envelope.VERSION, "model": self._state(), "data": data}
+
+    def __setstate__(self, found: dict[str, Any]) -> None:
+        if not released.is_released(found):  # whose attributes are all fields today
+            saved = self._from_state(envelope.check_pickle(found)["model"])
+            found = vars(saved) | {f"_{name}": value for name, value in found["data"].items()}
+        vars(self).update(vars(Reserve(**found)))
 
     def __repr__(self) -> str:
         return str(self.summary())

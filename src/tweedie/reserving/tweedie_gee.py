@@ -11,9 +11,9 @@ from tweedie.fitting.blas import serial_blas
 from tweedie.fitting.linear import Covariance
 from tweedie.fitting.mean import MeanObjective
 from tweedie.reserving.result import Reserve
-from tweedie.reserving.triangle import Triangle
 from tweedie.reserving.tweedie_glm import CellModel, nothing_paid
 from tweedie.reserving.two_way import TwoWay
+from tweedie.triangles.triangle import Triangle
 from tweedie_core.arrays import Floats
 
 

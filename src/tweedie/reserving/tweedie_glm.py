@@ -10,8 +10,8 @@ from tweedie.fitting.mean import MeanFit
 from tweedie.fitting.power import Power
 from tweedie.report.pricing import power_line
 from tweedie.reserving.result import Reserve, zero_notes
-from tweedie.reserving.triangle import Triangle, check_triangle
 from tweedie.reserving.two_way import TwoWay
+from tweedie.triangles.triangle import Triangle, check_triangle
 from tweedie_core.arrays import Floats
 
 

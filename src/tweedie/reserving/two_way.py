@@ -6,11 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from tweedie.design.encoders import Encoder
-from tweedie.design.formula import parse
-from tweedie.design.frames import Coded, Mask, code_type
 from tweedie.design.grouping import TIME
 from tweedie.design.layout import Layout
-from tweedie.design.parts import Parts
 from tweedie.design.portfolio import Portfolio, prepare
 from tweedie.design.sample import Sample
 from tweedie.errors import DataError, first_few
@@ -19,7 +16,10 @@ from tweedie.fitting.mean import MeanFit, MeanObjective
 from tweedie.fitting.newton import Optimum
 from tweedie.fitting.power import Power
 from tweedie.fitting.profile import fit_power
-from tweedie.reserving.triangle import Triangle
+from tweedie.formula.grammar import parse
+from tweedie.frames.columns import Coded, Mask, code_type
+from tweedie.frames.parts import Parts
+from tweedie.triangles.triangle import Triangle
 from tweedie_core._triangles import refit
 from tweedie_core.arrays import Floats
 

@@ -8,15 +8,14 @@ import numpy as np
 import pandas as pd
 
 from tweedie.design import encoders, problems
-from tweedie.design.arrays import ArrayTable
 from tweedie.design.encoders import Encoder
-from tweedie.design.formula import Formula, Variable
-from tweedie.design.frames import Table
-from tweedie.design.partitions import as_parts
-from tweedie.design.parts import Parts
-from tweedie.design.portfolio import read_samples
 from tweedie.design.sample import Request, Sample, read_new
+from tweedie.design.source import as_parts, read_samples
 from tweedie.errors import DataError, check_threads, warn
+from tweedie.formula.grammar import Formula, Variable
+from tweedie.frames.arrays import ArrayTable
+from tweedie.frames.parts import Parts
+from tweedie.frames.table import Table
 
 _BY_VALUE = ""  # stands for a role that was given as an array
 

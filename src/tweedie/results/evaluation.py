@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from tweedie.design.encoders import natural_order
-from tweedie.design.frames import Coded, Column, factorise
 from tweedie.errors import DataError, check_count
+from tweedie.frames.columns import Coded, Column, factorise
 from tweedie_core.arrays import Floats
 
 

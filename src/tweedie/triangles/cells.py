@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from tweedie.design.frames import Level, Table, as_level, as_numbers, factorise, read_column
 from tweedie.errors import DataError, check_choice, counted, first_few, warn
-from tweedie.reserving.periods import Periods
+from tweedie.frames.columns import Level, as_level, as_numbers, factorise, read_column
+from tweedie.frames.table import Table
+from tweedie.triangles.periods import Periods
 from tweedie_core.arrays import Floats
 
 Integers = NDArray[np.intp]

@@ -2,17 +2,18 @@
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Generic, Self, TypeVar
 
-from tweedie.design.formula import Formula, parse
+from tweedie.design.encoders import Encoder
 from tweedie.design.layout import Layout
-from tweedie.design.parts import Parts
 from tweedie.design.portfolio import Portfolio, prepare
 from tweedie.design.sample import Sample
 from tweedie.errors import DataError, check_number, suggestion
 from tweedie.fitting.blas import serial_blas
-from tweedie.models.inputs import Source
+from tweedie.formula.grammar import Formula, parse
+from tweedie.frames.parts import Parts
+from tweedie.results.inputs import Inputs, Source
 
 Result = TypeVar("Result")
 Term = tuple[str, ...]
@@ -80,6 +81,33 @@ class Job(Generic[Result]):
         options.setdefault("ridge", {t: k for t, k in self.ridge.items() if t in formula.terms})
         layout = Layout(formula, self.source.encoders)
         return prepare(self.source.samples if samples is None else samples, layout, **options)
+
+    def state(self) -> dict[str, Any]:
+        """Return the options and the rows as plain values. The fit holds the rest."""
+        options = {each.name for each in fields(self)} - {"source", "formulas"}
+        return {
+            "options": {name: getattr(self, name) for name in sorted(options)},
+            "formulas": {
+                part: {name: value for name, value in vars(formula).items() if name != "variables"}
+                for part, formula in self.formulas.items()
+            },
+            "notes": self.source.notes,
+            "rows": self.source.samples.items[0].state(),
+        }
+
+    @classmethod
+    def from_state(
+        cls, saved: dict[str, Any], encoders: dict[str, Encoder], inputs: Inputs
+    ) -> Self:
+        formulas = {
+            part: Formula(
+                **about,
+                variables={name: encoders[name].variable for t in about["terms"] for name in t},
+            )
+            for part, about in saved["formulas"].items()
+        }
+        source = Source(Parts([Sample.from_state(saved["rows"])]), encoders, inputs, saved["notes"])
+        return cls(source=source, formulas=formulas, **saved["options"])
 
     def without(self, part: str, term: Term) -> Self:
         return replace(self, formulas=self.formulas | {part: self.formulas[part].without(term)})

@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tweedie.design.formula import Variable
-from tweedie.design.frames import in_memory, is_dask
-from tweedie.design.partitions import check_named, lazily
 from tweedie.design.sample import Sample
 from tweedie.distribution import Tweedie
 from tweedie.errors import DataError, check_choice, check_count, check_threads, counted, warn
 from tweedie.fitting.links import inverse_link
 from tweedie.fitting.power import critical_value
-from tweedie.models import simulation
-from tweedie.models.estimates import Estimates
-from tweedie.models.inputs import row_index, spread
+from tweedie.formula.grammar import Variable
+from tweedie.frames.partitions import check_named, lazily
+from tweedie.frames.table import in_memory, is_dask
+from tweedie.results import simulation
+from tweedie.results.estimates import Estimates
+from tweedie.results.inputs import row_index, spread
 from tweedie_core.arrays import Floats
 
 # Stands for a rate of 0 where a distribution needs a positive mean.

@@ -8,11 +8,11 @@ from tweedie.design.portfolio import Portfolio
 from tweedie.design.sample import Sample
 from tweedie.errors import DataError
 from tweedie.fitting.power import Power
-from tweedie.models.inputs import Inputs
-from tweedie.models.job import Job
-from tweedie.models.network import Network
-from tweedie.models.predictor import Predictor
-from tweedie.models.relativities import rating_table
+from tweedie.results.inputs import Inputs
+from tweedie.results.job import Job
+from tweedie.results.network import Network
+from tweedie.results.predictor import Predictor
+from tweedie.results.relativities import rating_table
 
 
 @dataclass(frozen=True)
@@ -67,11 +67,6 @@ class Estimates:
 
     def _without_rows(self) -> Self:
         return replace(self, _job=None)
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Rows on a cluster cannot go into a pickle."""
-        remote = self._job is not None and not self._job.source.samples.is_local
-        return vars(self._without_rows() if remote else self)
 
     def _own_rows(self) -> Sample:
         if self._job is None or not self._job.source.samples.is_local:

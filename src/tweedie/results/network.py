@@ -9,9 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tweedie import released
 from tweedie.design.coding import Coding
+from tweedie.results import state
 from tweedie_core.arrays import Floats
 from tweedie_core.matrix import Matrix
+
+_SAVED = {"layers": list, "losses": np.ndarray, "powers": np.ndarray}
 
 
 @dataclass(frozen=True)
@@ -48,3 +52,20 @@ class Network:
         widths = ", ".join(str(layer.shape[1]) for layer in self.layers[:-1])
         best = int(self.losses[:, 1].argmin()) + 1
         return f"tanh layers of {widths}; best of {len(self.losses)} epochs was number {best}"
+
+    def _state(self) -> dict[str, Any]:
+        return state.coding_state(self.inputs) | state.packed(self, tuple(_SAVED))
+
+    @classmethod
+    def _from_state(cls, saved: dict[str, Any]) -> "Network":
+        network = cls(state.coding_from(saved), **state.unpacked(saved, _SAVED))
+        widths = [network.inputs.layout.columns, *(1 + x.shape[1] for x in network.layers[:-1])]
+        if [len(layer) for layer in network.layers] != widths:
+            raise ValueError("the network's layers do not match")
+        return network
+
+    def __getstate__(self) -> dict[str, Any]:
+        return state.pickled(self._state())
+
+    def __setstate__(self, found: dict[str, Any]) -> None:
+        vars(self).update(vars(self._from_state(state.unpickled(found, released.network_state))))

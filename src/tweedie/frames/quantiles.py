@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from tweedie.design.parts import Parts
+from tweedie.frames.parts import Parts
 from tweedie_core.arrays import Floats
 
 _SIGN = np.uint64(1 << 63)

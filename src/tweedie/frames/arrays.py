@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from tweedie.design.frames import Table
 from tweedie.errors import DataError, as_data_error, counted
+from tweedie.frames.table import Table
 from tweedie_core.arrays import as_floats
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import ndtr
 
+from tweedie import released
 from tweedie.design import bases
 from tweedie.design.coding import Coding
 from tweedie.design.layout import Layout
@@ -16,8 +17,10 @@ from tweedie.design.portfolio import Portfolio
 from tweedie.design.sample import Sample
 from tweedie.errors import DataError, counted, first_few
 from tweedie.fitting.linear import Covariance
-from tweedie.models.network import Network
-from tweedie.models.relativities import rating_table
+from tweedie.io.envelope import pack
+from tweedie.results import state
+from tweedie.results.network import Network
+from tweedie.results.relativities import rating_table
 from tweedie_core.arrays import Floats
 from tweedie_core.matrix import Matrix
 
@@ -129,3 +132,31 @@ class Predictor:
                 1 if values is None else values**2
             )
         return total
+
+    def _state(self) -> dict[str, Any]:
+        return {
+            **state.coding_state(self.coding),
+            "coefficients": pack(self.coefficients),
+            "covariance": state.covariance_state(self.covariance),
+            "network": self.network and self.network._state(),
+        }
+
+    @classmethod
+    def _from_state(cls, saved: dict[str, Any]) -> "Predictor":
+        coding = state.coding_from(saved)
+        columns = coding.layout.columns
+        coefficients = state.unpacked(saved, {"coefficients": np.ndarray})["coefficients"]
+        if (coefficients.shape, coefficients.dtype) != ((columns,), float):
+            raise ValueError("the coefficients do not match the terms")
+        network = None if saved["network"] is None else Network._from_state(saved["network"])
+        if network and 1 + network.layers[-1].shape[1] != columns:
+            raise ValueError("the network's features do not match")
+        return cls(
+            coding, coefficients, state.covariance_from(saved["covariance"], columns), network
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return state.pickled(self._state())
+
+    def __setstate__(self, found: dict[str, Any]) -> None:
+        vars(self).update(vars(self._from_state(state.unpickled(found, released.predictor_state))))

@@ -13,7 +13,7 @@ from tweedie.fitting.power import critical_value
 from tweedie_core.arrays import Floats
 
 if TYPE_CHECKING:
-    from tweedie.models.predictor import Predictor
+    from tweedie.results.predictor import Predictor
 
 _CURVE_POINTS = 21
 

@@ -1,19 +1,15 @@
 """Columns of pandas, Polars and Arrow frames, as numbers or as codes. Copied only if need be."""
 
-import sys
-import unicodedata
-from collections.abc import Mapping
 from dataclasses import dataclass
 from decimal import Decimal
 from numbers import Real
 from typing import Any, TypeAlias
 
-import narwhals as nw
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from tweedie.errors import DataError, counted, first_few, suggestion
+from tweedie.errors import DataError, first_few
 from tweedie_core.arrays import Floats
 from tweedie_core.matrix import identities
 
@@ -97,7 +93,7 @@ def looks_numeric(level: Level) -> bool:
         return False
 
 
-def _items(index: Any) -> list[Any]:
+def index_items(index: Any) -> list[Any]:
     """Return an index as a list, without the slow way that pandas takes for Arrow's strings."""
     values = index.array
     if getattr(values.dtype, "storage", "") == "pyarrow":
@@ -126,7 +122,7 @@ def _from_pandas(series: Any, name: str) -> Column:
         series = series.sparse.to_dense()
     kind = series.dtype.kind
     if isinstance(series.dtype, pd.CategoricalDtype):
-        return _coded(series.array.codes, _items(series.dtype.categories), True)
+        return _coded(series.array.codes, index_items(series.dtype.categories), True)
     if isinstance(series.dtype, np.dtype) and kind in "fiu":
         return np.asarray(series.values)
     if isinstance(series.dtype, pd.ArrowDtype) or getattr(series.dtype, "storage", "") == "pyarrow":
@@ -215,90 +211,3 @@ def read_column(values: Any, name: str) -> Column:
             found = f"the shape {values.shape}" if hasattr(values, "shape") else repr(values)[:40]
             raise DataError(f"{name} must have one value per row, not {found}.") from None
     return _from_pandas(values, name)
-
-
-# Set in the attrs of a frame that came from a file, whose headers may be in any letter case.
-LOOSE_NAMES = "tweedie.loose_names"
-
-
-def name_key(name: object, loose: bool) -> str:
-    text = str(name)
-    text = text if text.isascii() else unicodedata.normalize("NFKC", text)
-    return " ".join(text.casefold().split()) if loose else text
-
-
-def is_dask(data: Any) -> bool:
-    frames = sys.modules.get("dask.dataframe")
-    return frames is not None and isinstance(data, frames.DataFrame)
-
-
-def in_memory(data: Any) -> Any:
-    """Return a Dask DataFrame computed, and anything else as it is."""
-    return data.compute() if is_dask(data) else data
-
-
-class Table:
-    """A data frame of any library that narwhals knows, or a mapping of names to columns."""
-
-    sparse: Any = None  # a sparse matrix that stands for all the columns
-    is_finite = False  # whether all values are known to be finite
-
-    def __init__(self, data: Any) -> None:
-        data = in_memory(data)
-        if isinstance(data, Mapping):
-            try:
-                scalars = all(np.ndim(value) == 0 for value in data.values())
-                data = pd.DataFrame([data] if scalars else dict(data), copy=False)
-            except ValueError as error:
-                raise DataError(f"The data is not a table: {error}") from None
-        if isinstance(data, pd.DataFrame):
-            self.names, self.index = _items(data.columns), data.index
-            self._frame: Any = data
-        else:
-            try:
-                frame = nw.from_native(data)
-            except TypeError:
-                raise DataError(
-                    f"The data must be a pandas, Polars or Arrow table, not {type(data).__name__}."
-                ) from None
-            self._frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
-            self.names, self.index = self._frame.columns, None
-        self.rows = len(self._frame)
-        self._loose = self.index is not None and bool(data.attrs.get(LOOSE_NAMES))
-        self._by_key: dict[str, list[Any]] = {}
-        for name in self.names:
-            self._by_key.setdefault(name_key(name, self._loose), []).append(name)
-
-    def __contains__(self, name: str) -> bool:
-        return name_key(name, self._loose) in self._by_key
-
-    def label(self, name: str) -> Any:
-        """Return the frame's own label for the column that a user calls `name`."""
-        matches = self._by_key.get(name_key(name, self._loose), [])
-        matches = [match for match in matches if match == name] or matches
-        if not matches:
-            raise DataError(f"The data has no column {name!r}. {suggestion(name, self.names)}")
-        if len(matches) > 1:
-            raise DataError(f"The data has {counted(len(matches), 'column')} named {name!r}.")
-        return matches[0]
-
-    def native(self, name: str) -> Any:
-        """Return a column in its own library's type."""
-        series = self._frame[self.label(name)]
-        return series if self.index is not None else series.to_native()
-
-    def beside(self, values: Any, name: str) -> Column:
-        """Return values that were given apart from the frame, one per row."""
-        if isinstance(values, Real):
-            return np.full(self.rows, float(values))
-        column = read_column(values, name)
-        if len(column) != self.rows:
-            raise DataError(f"{name} has {len(column):,} values for {counted(self.rows, 'row')}.")
-        if (
-            isinstance(values, pd.Series)
-            and self.index is not None
-            and not values.index.equals(self.index)
-            and values.index.isin(self.index).all()
-        ):
-            raise DataError(f"{name} has the data's index in another order. Align the two first.")
-        return column

@@ -1,20 +1,19 @@
-"""A fitted predictor as plain data, and back. The keys here are part of the saved format."""
+"""The records in a fit as plain data, and back. The keys here are part of the saved format."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from tweedie import released
 from tweedie.design.coding import Coding
 from tweedie.design.encoders import Encoder
-from tweedie.design.formula import Formula, Variable
 from tweedie.design.layout import Layout
 from tweedie.fitting.linear import Covariance
-from tweedie.io.envelope import pack, unpack
-from tweedie.models.network import Network
-from tweedie.models.predictor import Predictor
+from tweedie.formula.grammar import Formula, Variable
+from tweedie.io.envelope import VERSION, check_pickle, pack, unpack
 
 _CODING = ("bases", "free", "claimless", "aliased", "exposure", "shrunk")
-_NETWORK = {"layers": list, "losses": np.ndarray, "powers": np.ndarray}
 _ENCODER = ("levels", "knots", "span", "unused")
 
 
@@ -42,24 +41,15 @@ def covariance_from(state: dict[str, Any], columns: int) -> Covariance:
     return covariance
 
 
-def _coding_state(coding: Coding) -> dict[str, Any]:
+def coding_state(coding: Coding) -> dict[str, Any]:
     return {
         **packed(coding.layout.formula, ("text", "response", "intercept", "terms")),
         "variables": [
             {"name": name, "source": encoder.variable.source, **packed(encoder, _ENCODER)}
+            | ({"merged": pack(encoder.merged)} if encoder.merged else {})
             for name, encoder in coding.layout.encoders.items()
         ],
         **packed(coding, _CODING),
-    }
-
-
-def predictor_state(part: Predictor) -> dict[str, Any]:
-    network = part.network
-    return {
-        **_coding_state(part.coding),
-        "coefficients": pack(part.coefficients),
-        "covariance": covariance_state(part.covariance),
-        "network": network and _coding_state(network.inputs) | packed(network, tuple(_NETWORK)),
     }
 
 
@@ -80,10 +70,12 @@ def _encoder_from(state: dict[str, Any]) -> Encoder:
     ):
         raise ValueError("a variable does not match its name or levels")
     low, high = map(float, values.pop("span"))
-    return Encoder(variable, span=(low, high), **values)
+    return Encoder(
+        variable, span=(low, high), merged=dict(unpack(state.get("merged", []))), **values
+    )
 
 
-def _coding_from(state: dict[str, Any]) -> Coding:
+def coding_from(state: dict[str, Any]) -> Coding:
     encoders = {
         encoder.variable.name: encoder for encoder in map(_encoder_from, state["variables"])
     }
@@ -106,19 +98,12 @@ def _coding_from(state: dict[str, Any]) -> Coding:
     return Coding(layout, **values)
 
 
-def _network_from(state: dict[str, Any], features: int) -> Network:
-    network = Network(_coding_from(state), **unpacked(state, _NETWORK))
-    widths = [network.inputs.layout.columns, *(1 + layer.shape[1] for layer in network.layers)]
-    if [len(layer) for layer in network.layers] != widths[:-1] or widths[-1] != features:
-        raise ValueError("the network's layers do not match")
-    return network
+def pickled(state: dict[str, Any]) -> dict[str, Any]:
+    return {"version": VERSION, "model": state}
 
 
-def predictor_from(state: dict[str, Any]) -> Predictor:
-    coding = _coding_from(state)
-    columns = coding.layout.columns
-    coefficients = unpacked(state, {"coefficients": np.ndarray})["coefficients"]
-    if (coefficients.shape, coefficients.dtype) != ((columns,), float):
-        raise ValueError("the coefficients do not match the terms")
-    network = None if state["network"] is None else _network_from(state["network"], columns)
-    return Predictor(coding, coefficients, covariance_from(state["covariance"], columns), network)
+def unpickled(
+    found: dict[str, Any], restate: Callable[[dict[str, Any]], dict[str, Any]]
+) -> dict[str, Any]:
+    """Return the state in a pickle. `restate` gives it for a released one."""
+    return restate(found) if released.is_released(found) else dict(check_pickle(found)["model"])

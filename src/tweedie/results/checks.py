@@ -5,14 +5,15 @@ from typing import Any
 import numpy as np
 
 import tweedie_core as core
-from tweedie.design.frames import Column, Table, in_memory, read_column
 from tweedie.design.sample import Sample
 from tweedie.errors import check_choice, counted, warn
-from tweedie.models import residuals
-from tweedie.models.evaluation import Evaluation
-from tweedie.models.inputs import spread
-from tweedie.models.job import find_term
-from tweedie.models.predictions import Predictions
+from tweedie.frames.columns import Column, read_column
+from tweedie.frames.table import Table, in_memory
+from tweedie.results import residuals
+from tweedie.results.evaluation import Evaluation
+from tweedie.results.inputs import spread
+from tweedie.results.job import find_term
+from tweedie.results.predictions import Predictions
 from tweedie_core.arrays import Floats
 
 

@@ -4,15 +4,12 @@ import pickle
 import sys
 import uuid
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from tweedie.design.frames import Table, is_dask
-from tweedie.design.parts import Part, Parts, Result
-from tweedie.design.sample import Request, columns_used
 from tweedie.errors import DataError
+from tweedie.frames.parts import Part, Parts, Result
 
 
 class _Kept:
@@ -106,18 +103,6 @@ def check_named(arguments: Mapping[str, Any]) -> None:
     for name, value in arguments.items():
         if not isinstance(value, str | int | float | None):
             raise DataError(f"With a Dask DataFrame, {name.partition('[')[0]}= must name a column.")
-
-
-def as_parts(data: Any, request: Request, threads: int | None) -> tuple[Parts[Any], Request]:
-    """Return a frame as parts, and the request as each part should read it."""
-    if not is_dask(data):
-        return Parts([data]), request
-    check_named({**request.roles, **request.keys})
-    table = Table(data._meta)
-    wanted = list(dict.fromkeys(map(table.label, columns_used(table, request)[1])))
-    parts: Parts[Any] = DaskParts([(piece,) for piece in data[wanted].to_delayed()])
-    # The scheduler already runs a task on every core.
-    return parts, replace(request, threads=threads or 1, shared=False)
 
 
 def lazily(data: Any, predict: Callable[[Any], Any]) -> Any:

@@ -1,23 +1,25 @@
 """The result that every pricing model returns, with its tests of terms and its output."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
 
-from tweedie.design.frames import in_memory
+from tweedie import released
 from tweedie.errors import DataError, check_power, counted
 from tweedie.fitting.power import Power
+from tweedie.frames.table import in_memory
 from tweedie.io import envelope
 from tweedie.io.writing import FilePath, write_table
-from tweedie.models import hypotheses, state
-from tweedie.models.checks import Checks
-from tweedie.models.estimates import Totals
-from tweedie.models.inputs import Inputs
-from tweedie.models.job import Job
 from tweedie.report import html, pricing
 from tweedie.report.document import Summary
+from tweedie.results import hypotheses, state
+from tweedie.results.checks import Checks
+from tweedie.results.estimates import Totals
+from tweedie.results.inputs import Inputs
+from tweedie.results.job import Job
+from tweedie.results.predictor import Predictor
 
 _TOTALS = {"rows": int, "claim_rows": int} | dict.fromkeys(
     ("exposure", "amount", "square", "claims"), float
@@ -106,7 +108,7 @@ class Fit(Checks):
     def _state(self) -> dict[str, Any]:
         return {
             **state.packed(self, tuple(self._stored)),
-            "parts": [[name, state.predictor_state(part)] for name, part in self._parts.items()],
+            "parts": [[name, part._state()] for name, part in self._parts.items()],
             "power": state.packed(self._power, ("p", "estimated", "stderr", "compound")),
             "totals": state.packed(self._totals, tuple(_TOTALS)),
             "inputs": state.packed(self._inputs, ("roles", "matrix")),
@@ -119,7 +121,7 @@ class Fit(Checks):
         power = {"p": float, "estimated": bool, "stderr": float | None, "compound": bool}
         return values | {
             "notes": tuple(map(str, values["notes"])),
-            "_parts": {name: state.predictor_from(part) for name, part in saved["parts"]},
+            "_parts": {name: Predictor._from_state(part) for name, part in saved["parts"]},
             "_power": Power(**state.unpacked(saved["power"], power)),
             "_totals": Totals(**state.unpacked(saved["totals"], _TOTALS)),
             "_inputs": Inputs(
@@ -135,6 +137,30 @@ class Fit(Checks):
         with np.errstate(all="ignore"):
             fit.summary()  # which fails if the parts do not fit together
         return fit
+
+    @classmethod
+    def _job_type(cls) -> type[Job[Any]]:
+        raise NotImplementedError
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Rows on a cluster cannot go into a pickle."""
+        local = self._job is not None and self._job.source.samples.is_local
+        job = self._job.state() if self._job and local else None
+        return state.pickled(self._state()) | {"threads": self._inputs.threads, "job": job}
+
+    def __setstate__(self, found: dict[str, Any]) -> None:
+        if released.is_released(found):
+            values, job = released.fit_fields(found)
+            records = {"_power": Power, "_totals": Totals, "_inputs": Inputs}
+            values |= {name: record(**values[name]) for name, record in records.items()}
+        else:
+            values, job = self._fields_from(envelope.check_pickle(found)["model"]), found["job"]
+            values["_inputs"] = replace(values["_inputs"], threads=found["threads"])
+        if job is not None:
+            layouts = [part.layout for part in values["_parts"].values()]
+            encoders = {name: e for layout in layouts for name, e in layout.encoders.items()}
+            values["_job"] = self._job_type().from_state(job, encoders, values["_inputs"])
+        vars(self).update(vars(type(self)(**values)))
 
     def __repr__(self) -> str:
         return f"<{self.title}: {self.formula}, p = {self.p:.4f}, {counted(self.nobs, 'row')}>"

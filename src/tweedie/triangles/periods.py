@@ -9,8 +9,8 @@ from datetime import datetime
 import numpy as np
 
 from tweedie import limits
-from tweedie.design.frames import Level, as_level, looks_numeric
 from tweedie.errors import DataError, first_few
+from tweedie.frames.columns import Level, as_level, looks_numeric
 
 _NUMBER = re.compile(r"\d+(?:\.\d+)?")
 _PART_OF_YEAR = re.compile(

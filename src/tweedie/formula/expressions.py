@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from tweedie import limits
-from tweedie.design.frames import Coded, Column, as_level, as_numbers, is_missing
 from tweedie.errors import DataError
+from tweedie.frames.columns import Coded, Column, as_level, as_numbers, is_missing
 
 _FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
     "I": (np.positive, 1),

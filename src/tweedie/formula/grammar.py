@@ -7,8 +7,8 @@ from itertools import accumulate
 from typing import Any
 
 from tweedie import limits
-from tweedie.design.expressions import Expression, called, literal, parse_python
 from tweedie.errors import DataError
+from tweedie.formula.expressions import Expression, called, literal, parse_python
 
 # The arguments that follow the first, in order.
 _TRANSFORMS = {

@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, fdtrc
 
-from tweedie.design.formula import Formula
 from tweedie.errors import DataError, check_number, refitting
 from tweedie.fitting.power import HIGHEST_COMPOUND, LOWEST
-from tweedie.models import nesting
-from tweedie.models.job import Term
+from tweedie.formula.grammar import Formula
+from tweedie.results import nesting
+from tweedie.results.job import Term
 from tweedie_core.arrays import Floats
 
 if TYPE_CHECKING:
-    from tweedie.models.fit import Fit
+    from tweedie.results.fit import Fit
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tweedie.design.frames import Level, Mask, as_level
+from tweedie import released
 from tweedie.errors import DataError, check_count, counted, first_few, warn
+from tweedie.frames.columns import Level, Mask, as_level
+from tweedie.io import envelope
 from tweedie.report.document import Document, Table, number
-from tweedie.reserving import cells
-from tweedie.reserving.cells import Cells
+from tweedie.triangles import cells
+from tweedie.triangles.cells import Cells
 from tweedie_core.arrays import Floats
 
 
@@ -336,6 +338,18 @@ class Triangle:
         kind = "Cumulative" if self._is_cumulative else "Incremental"
         title = f"{kind} triangle, {self.shape[0]} by {self.shape[1]}"
         return Document(title, {}, [table], list(self.notes))
+
+    def __getstate__(self) -> dict[str, Any]:
+        given = {"cumulative": self._is_cumulative, "excluded": self._excluded}
+        return {"version": envelope.VERSION, "triangle": given | vars(self._cells)}
+
+    def __setstate__(self, found: dict[str, Any]) -> None:
+        if released.is_released(found):
+            saved = released.triangle_state(found)
+        else:
+            saved = dict(envelope.check_pickle(found)["triangle"])
+        cumulative, excluded = saved.pop("cumulative"), saved.pop("excluded")
+        vars(self).update(vars(Triangle(Cells(**saved), cumulative, excluded)))
 
     def __repr__(self) -> str:
         return self._document().text()

@@ -6,11 +6,11 @@ import numpy as np
 
 from tweedie.design.sample import Sample
 from tweedie.fitting.linear import Cholesky
-from tweedie.models.predictor import Predictor
+from tweedie.results.predictor import Predictor
 from tweedie_core.arrays import Floats
 
 if TYPE_CHECKING:
-    from tweedie.models.fit import Fit
+    from tweedie.results.fit import Fit
 
 
 def _spans(part: Predictor, sample: Sample, values: Floats) -> bool:

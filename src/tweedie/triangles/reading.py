@@ -9,8 +9,8 @@ from tweedie.io.grid import TOTAL
 from tweedie.io.options import Options, flag
 from tweedie.io.tables import read_frame, refuse_stray_text
 from tweedie.io.writing import FilePath
-from tweedie.reserving.periods import values_of
-from tweedie.reserving.triangle import Triangle
+from tweedie.triangles.periods import values_of
+from tweedie.triangles.triangle import Triangle
 
 _USUAL_NAMES = {
     "origin": r"(origin|accident|underwriting|policy|loss|occurrence)"

@@ -1,0 +1,1 @@
+"""The grammar of formulas, and the expressions in them."""

@@ -1,0 +1,135 @@
+"""Pickles from version 0.1.0, which name its internal classes and hold their attributes.
+
+This module alone knows that layout. It stands in for the modules that have moved, and restates
+the attributes of a result as today's pickles do: the saved state, and the rows' columns. A class
+that kept its place is unpickled as a bag of its old attributes, and none of its methods is used.
+"""
+
+import importlib
+import sys
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+
+class _Attributes:
+    """Any internal object."""
+
+
+class _Times(_Attributes):
+    """A column of dates, which differs from any other by its class alone."""
+
+
+_FORMULA = ("text", "response", "intercept", "terms")
+
+
+# For each module that is gone, its classes: the module that has each now, or None if it is read
+# for its attributes alone.
+_MOVED: dict[str, dict[str, str | None]] = {
+    "design.expressions": {"Expression": None},
+    "design.formula": {"Formula": None, "Variable": None},
+    "design.frames": {"Coded": None, "Times": None},
+    "design.parts": {"Parts": None},
+    "models.estimates": {"Totals": None},
+    "models.fit": {"Fit": "results.fit"},
+    "models.hypotheses": {"Comparison": "results.hypotheses"},
+    "models.inputs": {"Inputs": None, "Source": None},
+    "models.network": {"Network": "results.network"},
+    "models.predictor": {"Predictor": "results.predictor"},
+    "reserving.cells": {"Cells": None},
+    "reserving.triangle": {"Triangle": "triangles.triangle"},
+}
+
+
+class _Finder:
+    """Asked only for a module that no ordinary finder has."""
+
+    def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
+        is_ours = name.startswith("tweedie.") and name.removeprefix("tweedie.") in _MOVED
+        return ModuleSpec(name, self) if is_ours else None  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        for name, home in _MOVED[module.__name__.removeprefix("tweedie.")].items():
+            found = home and getattr(importlib.import_module(f"tweedie.{home}"), name)
+            setattr(module, name, found or (_Times if name == "Times" else _Attributes))
+
+
+def find_moved_modules() -> None:
+    sys.meta_path.append(_Finder())
+
+
+def is_released(pickled: dict[str, Any]) -> bool:
+    return "version" not in pickled
+
+
+def _pick(item: Any, *names: str) -> dict[str, Any]:
+    return {name: vars(item)[name] for name in names}
+
+
+def _packed(item: Any, *names: str) -> dict[str, Any]:
+    from tweedie.io.envelope import pack
+
+    attributes = item if isinstance(item, dict) else vars(item)
+    return {name: pack(attributes[name]) for name in names}
+
+
+def _coding(coding: Any) -> dict[str, Any]:
+    layout = vars(coding.layout)
+    return {
+        **_packed(layout["formula"], *_FORMULA),
+        "variables": [
+            _pick(encoder.variable, "name", "source")
+            | _packed(encoder, "levels", "knots", "span", "unused")
+            for encoder in layout["encoders"].values()
+        ],
+        **_packed(coding, "bases", "free", "claimless", "aliased", "exposure", "shrunk"),
+    }
+
+
+def network_state(old: dict[str, Any]) -> dict[str, Any]:
+    return _coding(old["inputs"]) | _packed(old, "layers", "losses", "powers")
+
+
+def predictor_state(old: dict[str, Any]) -> dict[str, Any]:
+    return {
+        **_coding(old["coding"]),
+        **_packed(old, "coefficients"),
+        "covariance": _packed(old["covariance"], "diagonal", "factor"),
+        "network": old["network"] and old["network"]._state(),
+    }
+
+
+def _column(values: Any) -> Any:
+    if not isinstance(values, _Attributes):
+        return values
+    return _pick(values, "codes", "levels", "ordered") | {"times": isinstance(values, _Times)}
+
+
+def _job_state(job: Any) -> dict[str, Any]:
+    (sample,) = job.source.samples.items
+    rows = _pick(sample, "total", "weight", "counts", "offset", "kept", "rows_given", "threads")
+    for kind in ("values", "keys"):
+        rows[kind] = {name: _column(values) for name, values in vars(sample)[kind].items()}
+    return {
+        "options": {k: x for k, x in vars(job).items() if k not in {"source", "formulas"}},
+        "formulas": {part: _pick(formula, *_FORMULA) for part, formula in job.formulas.items()},
+        "notes": job.source.notes,
+        "rows": rows,
+    }
+
+
+def fit_fields(old: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any] | None]:
+    """Return a fit's fields, with mappings for its records, and the state of its job."""
+    fields = {k: x for k, x in old.items() if k not in {"_variables", "_maximum", "_job"}}
+    fields |= {name: vars(old[name]) for name in ("_power", "_totals", "_inputs")}
+    if not isinstance(old.get("_dispersion", ""), tuple | str):  # it waited to be asked for
+        fields["_dispersion"] = old.get("_maximum")
+    return fields, old["_job"] and _job_state(old["_job"])
+
+
+def triangle_state(old: dict[str, Any]) -> dict[str, Any]:
+    given = {"cumulative": old["_is_cumulative"], "excluded": old["_excluded"]}
+    return {**given, **vars(old["_cells"])}

@@ -1,0 +1,1 @@
+"""`Fit`, and what is done with one: prediction, tests, evaluation and saving."""

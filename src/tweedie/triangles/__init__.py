@@ -1,0 +1,1 @@
+"""Run-off triangles, and reading them from tables and files."""

@@ -16,9 +16,9 @@ from tweedie.fitting.double import DoubleFit
 from tweedie.formula.grammar import parse
 from tweedie.models.glm import read_source
 from tweedie.models.varying import VaryingDispersionFit
-from tweedie.results.estimates import Totals
 from tweedie.results.job import Job, ridge_by_term
 from tweedie.results.predictor import Predictor
+from tweedie.results.totals import Totals
 from tweedie_core.arrays import Floats
 
 

@@ -28,10 +28,11 @@ from tweedie.models.frequency_severity_fit import (
     joint_log_densities,
 )
 from tweedie.models.glm import solver_notes
-from tweedie.results.estimates import Totals
 from tweedie.results.inputs import Source
 from tweedie.results.job import Job, ridge_by_term
+from tweedie.results.predictions import expected_total
 from tweedie.results.predictor import Predictor
+from tweedie.results.totals import Totals
 from tweedie_core.arrays import Floats
 
 _COUNT = "count effect"
@@ -193,7 +194,7 @@ class FrequencySeverityJob(Job[FrequencySeverityFit]):
         one."""
         if not constant.any():
             raise DataError("balance=True needs an intercept in the severity's formula.")
-        factor = fit._totals.amount / self.source.samples.total(fit._expected_total)
+        factor = fit._totals.amount / self.source.samples.total(expected_total, fit)
         severity = replace(
             fit.severity, coefficients=fit.severity.coefficients + np.log(factor) * constant
         )

@@ -15,7 +15,7 @@ from tweedie.results import simulation, state
 from tweedie.results.fit import Fit
 from tweedie.results.inputs import spread
 from tweedie.results.job import Job
-from tweedie.results.predictions import TINY
+from tweedie.results.predictions import TINY, new_rows, rates_of
 from tweedie.results.predictor import Predictor
 from tweedie_core.arrays import Floats
 
@@ -219,14 +219,14 @@ class FrequencySeverityFit(VaryingDispersionFit):
         self, data: Any = None, *, unseen: str = "raise", offset: Any = None
     ) -> Any:
         """Return each row's expected claims per unit of exposure."""
-        sample = self._new_rows(data, False, unseen, None if data is None else 1, offset)
+        sample = new_rows(self, data, False, unseen, None if data is None else 1, offset)
         return spread(sample, self._means(sample, unseen)[0])
 
     def predict_severity(
         self, data: Any = None, *, unseen: str = "raise", exposure: Any = None, offset: Any = None
     ) -> Any:
         """Return each row's expected amount per claim, so that frequency times it is the rate."""
-        sample = self._new_rows(data, False, unseen, exposure, offset)
+        sample = new_rows(self, data, False, unseen, exposure, offset)
         frequency, severity = self._means(sample, unseen)
         return spread(sample, severity * np.exp(self._log_correction(sample.weight * frequency)))
 
@@ -250,7 +250,7 @@ class FrequencySeverityFit(VaryingDispersionFit):
         offset: Any = None,
     ) -> Any:
         """Return the variance of each row's rate over its own exposure, or of its total."""
-        sample = self._new_rows(data, True, unseen, exposure, offset)
+        sample = new_rows(self, data, True, unseen, exposure, offset)
         variance = self._total_variances(sample, unseen)
         infinite = np.full(variance.size, np.inf)  # the rate over no exposure
         rate = np.divide(variance, sample.weight**2, infinite, where=sample.weight > 0)
@@ -269,7 +269,7 @@ class FrequencySeverityFit(VaryingDispersionFit):
         if kind not in {"pearson", "deviance"}:
             return super()._residuals(kind, sample, unseen, rng)
         assert sample.counts is not None
-        difference = sample.total - sample.weight * self._rates(sample, unseen)
+        difference = sample.total - sample.weight * rates_of(self, sample, unseen)
         if kind == "pearson":
             return np.asarray(difference / np.sqrt(self._total_variances(sample, unseen) + TINY))
         (frequency, severity), counts = self._means_given_counts(sample, unseen), sample.counts

@@ -38,6 +38,7 @@ class GEEFit(GLMFit):
     """
 
     title, kind = "Tweedie GEE", "gee"
+    _maximises_likelihood = False
     _stored = GLMFit._stored | {
         "structure": str,
         "correlation": int | float | np.ndarray,

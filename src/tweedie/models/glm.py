@@ -32,10 +32,10 @@ from tweedie.frames.arrays import ArrayTable
 from tweedie.frames.parts import Parts
 from tweedie.frames.table import Table
 from tweedie.models.glm_fit import GLMFit, Solution
-from tweedie.results.estimates import Totals
 from tweedie.results.inputs import Source
 from tweedie.results.job import Job, ridge_by_term
 from tweedie.results.predictor import Predictor
+from tweedie.results.totals import Totals
 from tweedie_core.clusters import Clusters
 
 

@@ -116,6 +116,9 @@ class GLMFit(Fit):
     def _residual_weights(self, sample: Sample, unseen: str) -> Floats:
         return sample.weight
 
+    def _f_scales(self) -> dict[str, float]:
+        return {"deviance": self.deviance, "pearson": self.pearson}
+
     def _without_rows(self) -> Self:
         try:
             found: tuple[float, float] | str = self._maximum

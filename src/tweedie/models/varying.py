@@ -5,9 +5,11 @@ from typing import Any, Self
 
 import numpy as np
 
+from tweedie.results.checks import deviance_of
 from tweedie.results.fit import Fit
 from tweedie.results.inputs import spread
 from tweedie.results.job import Job
+from tweedie.results.predictions import new_rows
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -19,10 +21,10 @@ class VaryingDispersionFit(Fit):
 
     def predict_phi(self, data: Any = None, *, unseen: str = "raise", offset: Any = None) -> Any:
         """Return each row's dispersion per unit of exposure. Arguments are as in `predict`."""
-        sample = self._new_rows(data, False, unseen, None, offset)
+        sample = new_rows(self, data, False, unseen, None, offset)
         return spread(sample, self._dispersions(sample, unseen))
 
     def _completed(self, job: Job[Self]) -> Self:
         """Return the result with its deviance, which takes the finished model to compute."""
         with np.errstate(all="ignore"):
-            return replace(self, deviance=job.source.samples.total(self._deviance), _job=job)
+            return replace(self, deviance=job.source.samples.total(deviance_of, self), _job=job)

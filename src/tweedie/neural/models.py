@@ -25,9 +25,11 @@ from tweedie.models.frequency_severity_fit import FrequencySeverityFit
 from tweedie.models.glm import GLMJob
 from tweedie.models.glm_fit import GLMFit
 from tweedie.neural.training import Loss, Training, train
+from tweedie.results.checks import deviance_of
 from tweedie.results.fit import Fit
 from tweedie.results.inputs import Source
 from tweedie.results.network import Network
+from tweedie.results.predictions import expected_total
 from tweedie_core.arrays import Floats
 
 Result = TypeVar("Result", bound=Fit)
@@ -111,12 +113,12 @@ def _finished(
     sample: Sample = source.samples.items[0]
     parts = {name: replace(part, network=networks[name]) for name, part in fit._parts.items()}
     fit = replace(fit._without_rows(), _parts=parts)
-    shortfall = np.log(sample.total.sum() / fit._expected_total(sample))
+    shortfall = np.log(sample.total.sum() / expected_total(sample, fit))
     for name, multiple in shifts.items():
         coefficients: Floats = parts[name].coefficients
         coefficients[0] += multiple * shortfall
     changes: dict[str, Any] = {
-        "deviance": fit._deviance(sample),
+        "deviance": deviance_of(sample, fit),
         "degrees": fit.degrees + sum({id(n): n.weights for n in networks.values()}.values()),
     }
     if shifts:

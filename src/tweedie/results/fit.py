@@ -1,25 +1,33 @@
-"""The result that every pricing model returns, with its tests of terms and its output."""
+"""The result that every pricing model returns. The work is done by the modules beside it."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from functools import cached_property
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from tweedie import released
-from tweedie.errors import DataError, check_power, counted
+from tweedie.design.notes import unused_levels
+from tweedie.design.sample import Sample
+from tweedie.distribution import Tweedie
+from tweedie.errors import DataError, check_power, check_threads, counted
 from tweedie.fitting.power import Power
+from tweedie.formula.grammar import Variable
 from tweedie.frames.table import in_memory
 from tweedie.io import envelope
 from tweedie.io.writing import FilePath, write_table
 from tweedie.report import html, pricing
 from tweedie.report.document import Summary
-from tweedie.results import hypotheses, state
-from tweedie.results.checks import Checks
-from tweedie.results.estimates import Totals
+from tweedie.results import checks, hypotheses, predictions, simulation, state
+from tweedie.results.evaluation import Evaluation
 from tweedie.results.inputs import Inputs
 from tweedie.results.job import Job
+from tweedie.results.network import Network
 from tweedie.results.predictor import Predictor
+from tweedie.results.relativities import rating_table
+from tweedie.results.totals import Totals
+from tweedie_core.arrays import Floats
 
 _TOTALS = {"rows": int, "claim_rows": int} | dict.fromkeys(
     ("exposure", "amount", "square", "claims"), float
@@ -27,7 +35,7 @@ _TOTALS = {"rows": int, "claim_rows": int} | dict.fromkeys(
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Fit(Checks):
+class Fit:
     """A fitted pricing model. It never changes.
 
     Attributes
@@ -48,6 +56,7 @@ class Fit(Checks):
 
     title: ClassVar[str]
     kind: ClassVar[str]
+    _maximises_likelihood: ClassVar[bool] = True
     # The attributes that a saved model holds under their own names, with their types.
     _stored: ClassVar[dict[str, Any]] = {
         "converged": bool,
@@ -59,12 +68,211 @@ class Fit(Checks):
         "notes": list,
     }
 
-    def _refit_job(self) -> Job[Any]:
-        if self._job is None:
-            raise DataError(
-                "This needs the rows of the fit, which a saved model or a network lacks."
-            )
-        return self._job
+    converged: bool
+    deviance: float
+    degrees: float
+    scale: float = 1.0
+    likelihood: str
+    link_power: float = 0.0
+    notes: tuple[str, ...]
+    _parts: dict[str, Predictor]
+    _power: Power
+    _totals: Totals
+    _inputs: Inputs
+    _loglik: float | None = None
+    _job: Job[Any] | None = None  # a loaded model has none
+
+    # ---- Estimates ----
+
+    @property
+    def formula(self) -> str:
+        return "; ".join(part.layout.formula.text for part in self._parts.values())
+
+    @property
+    def coef(self) -> Any:
+        """The coefficients, as a Series. Base, aliased and claimless levels have none."""
+        return self._main.coef
+
+    @property
+    def stderr(self) -> Any:
+        """Their standard errors."""
+        return self._main.stderr
+
+    @property
+    def cov(self) -> Any:
+        """Their covariance, as a DataFrame."""
+        return self._main.cov
+
+    @property
+    def aliased(self) -> list[str]:
+        """The names of the coefficients that the data cannot give, and of unused levels."""
+        parts = self._parts.values()
+        names = [
+            n
+            for p in parts
+            for n in (*p.layout.names_of(p.coding.aliased), *unused_levels(p.layout))
+        ]
+        return list(dict.fromkeys(names))
+
+    @property
+    def networks(self) -> dict[str, Network]:
+        """The network behind each part that has one, with its training `history`."""
+        return {name: part.network for name, part in self._parts.items() if part.network}
+
+    @property
+    def p(self) -> float:
+        return self._power.p
+
+    @property
+    def p_stderr(self) -> float:
+        """The standard error of an estimated p, from the curvature of its profile likelihood."""
+        return self._power.error()
+
+    def p_interval(self, level: float = 0.95) -> tuple[float, float]:
+        """Return the Wald interval for p on log(shape) (Jørgensen and de Souza 1994, section 4)."""
+        return self._power.interval(level)
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._totals.rows
+
+    @property
+    def loglik(self) -> float:
+        """The exact log-likelihood of the rates, at the maximum-likelihood dispersion."""
+        assert self._loglik is not None
+        return self._loglik
+
+    @property
+    def n_parameters(self) -> float:
+        """The number that AIC counts: coefficients, and phi and p where they were estimated."""
+        return self.degrees + self._extra_parameters
+
+    @property
+    def aic(self) -> float:
+        return 2 * (self.n_parameters - self.loglik)
+
+    def relativities(self, level: float = 0.95) -> Any:
+        """Return the rating table: term, level, relativity, lower, upper and exposure.
+
+        A policy's rate is the base rate times the relativity of each term. That of a numeric
+        term is per unit, and a spline is tabulated across its range.
+        """
+        if self.link_power != 0:
+            raise DataError("Only the log link gives a multiplicative tariff. Read coef instead.")
+        return rating_table(self._rating_parts, level)
+
+    # ---- Predictions and checks ----
+
+    def predict(
+        self,
+        data: Any = None,
+        *,
+        total: bool = False,
+        unseen: str = "raise",
+        exposure: Any = None,
+        offset: Any = None,
+    ) -> Any:
+        """Return the expected rate of each row, as a NumPy array or a lazy Dask Series.
+
+        Parameters
+        ----------
+        data : data frame, optional
+            Defaults to the rows that the fit used. A row with a missing value gets NaN, with a
+            warning.
+        total : bool
+            Multiply by the exposure, or by the weights.
+        unseen : {"raise", "base"}
+            What a level that the fit has not seen gets: an error, or the base level's rate.
+        exposure, offset : str, number or array, optional
+            Default to the columns that the fit used.
+        """
+        return predictions.predict(self, data, total, unseen, exposure, offset)
+
+    def predict_interval(
+        self,
+        data: Any = None,
+        level: float = 0.95,
+        *,
+        total: bool = False,
+        unseen: str = "raise",
+        exposure: Any = None,
+        offset: Any = None,
+    ) -> Any:
+        """Return prediction, lower, upper and stderr_link: a confidence interval for each mean.
+
+        For the spread of the claims themselves, see `distribution`. Arguments are as in `predict`.
+        """
+        return predictions.predict_interval(self, data, level, total, unseen, exposure, offset)
+
+    def distribution(
+        self,
+        data: Any = None,
+        *,
+        total: bool = False,
+        unseen: str = "raise",
+        exposure: Any = None,
+        offset: Any = None,
+    ) -> Tweedie:
+        """Return the law of each row's rate over its own exposure, or with `total` of its amount.
+
+        The parameters are taken as known. Arguments are as in `predict`.
+        """
+        return predictions.distribution(self, data, total, unseen, exposure, offset)
+
+    def simulate(
+        self,
+        data: Any = None,
+        size: int = 1000,
+        rng: np.random.Generator | int | None = None,
+        *,
+        unseen: str = "raise",
+        exposure: Any = None,
+        offset: Any = None,
+    ) -> Floats:
+        """Return `size` draws of the portfolio's total amount, with the parameters as known."""
+        return predictions.simulate(self, data, size, rng, unseen, exposure, offset)
+
+    def residuals(
+        self,
+        kind: str = "deviance",
+        data: Any = None,
+        *,
+        rng: np.random.Generator | int | None = 0,
+        unseen: str = "raise",
+        **options: Any,
+    ) -> Floats:
+        """Return a residual of the rate for each row that the fit used, or each row of `data`.
+
+        Parameters
+        ----------
+        kind : {"deviance", "response", "pearson", "anscombe", "quantile"}
+            Quantile residuals are standard normal if the model is right. As in R, the others are
+            not divided by a constant dispersion; they are by one that varies between rows.
+        data : data frame, optional
+            Rows that cannot be used get NaN.
+        rng : Generator or seed
+            Places the quantile residuals of zeros within the mass at zero.
+        **options
+            As in `evaluate`.
+        """
+        return checks.residuals_of(self, kind, data, rng, unseen, options)
+
+    def evaluate(self, data: Any = None, *, unseen: str = "raise", **options: Any) -> Evaluation:
+        """Return deviance, log-likelihood, actual against expected, lift and Gini on some rows.
+
+        Parameters
+        ----------
+        data : data frame, optional
+            Usually held-out rows. Defaults to those that the fit used.
+        unseen : {"raise", "base"}
+        **options
+            `missing` and `invalid` as in `glm`; and `y`, `exposure`, `weights`, `offset` and
+            `counts` where they are not the columns that the fit used.
+        """
+        return checks.evaluate(self, data, unseen, options)
+
+    # ---- Tests and output ----
 
     def profile(self, powers: Iterable[float] | None = None) -> Any:
         """Return the log-likelihood at each of some powers, with all else refitted.
@@ -85,10 +293,6 @@ class Fit(Checks):
         """Test whether some levels of a factor can share one relativity."""
         return hypotheses.test_merge(self, factor, levels)
 
-    def _facts(self) -> dict[str, str]:
-        """Return the summary's lines that are particular to this model."""
-        return {}
-
     def summary(self) -> Summary:
         """Return the fit at a glance, as text that also displays in a notebook."""
         return Summary(pricing.describe(self))
@@ -104,6 +308,97 @@ class Fit(Checks):
     def save(self, path: FilePath) -> None:
         """Write the model as JSON, without its rows, for `tw.load`."""
         envelope.save(path, self.kind, self._state())
+
+    # ---- What a model may define for itself ----
+
+    @classmethod
+    def _job_type(cls) -> type[Job[Any]]:
+        raise NotImplementedError
+
+    @property
+    def _rating_parts(self) -> list[Predictor]:
+        """The independent predictors whose sum is the rate's."""
+        return [self._main]
+
+    @property
+    def _extra_parameters(self) -> int:
+        return int(self._power.estimated)
+
+    @property
+    def _needs_exposure(self) -> bool:
+        """Whether a row's rate depends on its exposure."""
+        return False
+
+    def _predictor(self, sample: Sample, unseen: str) -> tuple[Floats, Any]:
+        """Return the rate's linear predictor, and a mask of rows whose rate is 0 or None."""
+        eta, claimless = sample.offset, None
+        for part in self._rating_parts:
+            design = part.design(sample, unseen)
+            eta = part.value(design, eta, sample.threads)
+            if (marked := part.is_claimless(design, sample.threads)) is not None:
+                claimless = marked if claimless is None else marked | claimless
+        assert eta is not None
+        return eta, claimless
+
+    def _predictor_variance(self, sample: Sample, unseen: str) -> Floats:
+        parts = self._rating_parts
+        return sum(
+            (p.variance(p.design(sample, unseen), sample.threads) for p in parts), np.zeros(())
+        )
+
+    def _dispersions(self, sample: Sample, unseen: str) -> Any:
+        """Return phi for each row, or one for all."""
+        raise NotImplementedError
+
+    def _residual_weights(self, sample: Sample, unseen: str) -> Floats:
+        return np.asarray(sample.weight / self._dispersions(sample, unseen))
+
+    def _residuals(self, kind: str, sample: Sample, unseen: str, rng: Any) -> Floats:
+        return checks.rate_residuals(self, kind, sample, unseen, rng)
+
+    def _log_densities(self, sample: Sample, unseen: str) -> Floats:
+        return checks.log_densities(self, sample, unseen)
+
+    def _simulate(self, sample: Sample, unseen: str, size: int, rng: np.random.Generator) -> Floats:
+        threads = check_threads(self._inputs.threads)
+        return simulation.totals(predictions.law_of(self, sample, unseen, True), size, rng, threads)
+
+    def _facts(self) -> dict[str, str]:
+        """Return the summary's lines that are particular to this model."""
+        return {}
+
+    def _f_scales(self) -> dict[str, float]:
+        """Return the statistics that an F test divides by, if the model has one dispersion."""
+        return {}
+
+    # ---- The rows and the saved state ----
+
+    @property
+    def _main(self) -> Predictor:
+        return self._parts["mean"]
+
+    @cached_property
+    def _variables(self) -> list[Variable]:
+        layouts = [part.inputs.layout for part in self._parts.values()]
+        return list(
+            {n: v for layout in layouts for n, v in layout.formula.variables.items()}.values()
+        )
+
+    def _without_rows(self) -> Self:
+        return replace(self, _job=None)
+
+    def _own_rows(self) -> Sample:
+        if self._job is None or not self._job.source.samples.is_local:
+            raise DataError("This model does not hold its rows here. Pass the data.")
+        sample: Sample = self._job.source.samples.items[0]
+        return sample
+
+    def _refit_job(self) -> Job[Any]:
+        if self._job is None:
+            raise DataError(
+                "This needs the rows of the fit, which a saved model or a network lacks."
+            )
+        return self._job
 
     def _state(self) -> dict[str, Any]:
         return {
@@ -137,10 +432,6 @@ class Fit(Checks):
         with np.errstate(all="ignore"):
             fit.summary()  # which fails if the parts do not fit together
         return fit
-
-    @classmethod
-    def _job_type(cls) -> type[Job[Any]]:
-        raise NotImplementedError
 
     def __getstate__(self) -> dict[str, Any]:
         """Rows on a cluster cannot go into a pickle."""

@@ -63,9 +63,9 @@ class Comparison:
 
 def _check_comparable(small: "Fit", large: "Fit") -> None:
     for fit in (small, large):
-        if not hasattr(fit, "_totals"):
+        if getattr(fit, "_maximises_likelihood", None) is None:
             raise DataError(f"compare takes two fitted pricing models, not {type(fit).__name__}.")
-        if hasattr(fit, "qic"):
+        if not fit._maximises_likelihood:
             raise DataError("A GEE maximises no likelihood. Compare its qic, or use wald_tests().")
     if small.likelihood != large.likelihood:
         raise DataError(
@@ -86,7 +86,7 @@ def _check_comparable(small: "Fit", large: "Fit") -> None:
 
 def _f_tests(small: "Fit", large: "Fit") -> dict[str, float]:
     gained, left = large.degrees - small.degrees, large.nobs - large.degrees
-    if not all(hasattr(fit, "pearson") for fit in (small, large)) or min(gained, left) <= 0:
+    if not (small._f_scales() and large._f_scales()) or min(gained, left) <= 0:
         return {}
     if small.p != large.p:  # deviances at different powers have different units
         if small._job is None:
@@ -94,8 +94,8 @@ def _f_tests(small: "Fit", large: "Fit") -> dict[str, float]:
         with refitting():
             small = replace(small._job, p=large.p).run()
     tests, fall = dict[str, float](), max(small.deviance - large.deviance, 0) / gained
-    for name in ("deviance", "pearson"):
-        ratio = fall / max(getattr(large, name) / left, 1e-300)
+    for name, statistic in large._f_scales().items():
+        ratio = fall / max(statistic / left, 1e-300)
         tests |= {f"f_{name}": ratio, f"f_{name}_p_value": float(fdtrc(gained, left, ratio))}
     return tests
 

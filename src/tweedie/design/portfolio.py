@@ -35,7 +35,7 @@ class Portfolio:
     coding: Coding
     survey: Survey
     constant: Floats  # coefficients that give 1 on every row, or zeros if there are none
-    ridge: Floats
+    ridge: Mapping[tuple[str, ...], float]  # of each term that has one
     rank: int  # counting the levels with no claims, as R would
     sheared: list[int]
     shear: Floats
@@ -150,17 +150,17 @@ def prepare(
             if not survey.claim_rows
             else "The amounts must have a positive sum."
         )
-    exposure, penalty = np.full(layout.columns, np.nan), np.zeros(layout.columns)
+    exposure, shrunken = np.full(layout.columns, np.nan), np.zeros(layout.columns, bool)
     squares = survey.gram.diagonal()
     for block in layout.blocks:
-        penalty[block.columns] = ridge.get(block.term, 0)
+        shrunken[block.columns] = block.term in ridge
         if is_plain(block):
             exposure[block.columns] = squares[block.columns]
-    claimless = (exposure > 0) & (survey.amounts == 0) & (penalty == 0)
+    claimless = (exposure > 0) & (survey.amounts == 0) & ~shrunken
     exposure[0] = squares[0]
     chosen = _bases(layout, rows, exposure, survey.amounts, bases or {})
     coded, constant = contrasts(layout, chosen, ridge)
-    tested = coded & (penalty == 0)
+    tested = coded & ~shrunken
 
     conditioner = _Conditioner(layout, constant, tested)
     if not sparse:
@@ -179,9 +179,7 @@ def prepare(
 
     shrunk = [term[0] for term in ridge if len(term) == 1 and term[0] in chosen]
     coding = Coding(layout, chosen, free, claimless, aliased, exposure, shrunk)
-    return Portfolio(
-        rows, coding, survey, constant, penalty, rank, *conditioner.shear(), has_offset
-    )
+    return Portfolio(rows, coding, survey, constant, ridge, rank, *conditioner.shear(), has_offset)
 
 
 def input_rows(

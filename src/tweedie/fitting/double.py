@@ -17,6 +17,7 @@ from tweedie.fitting.anderson import Anderson
 from tweedie.fitting.dispersion import PP, SP, SS, VALUE, P, S, zeros_likelihood
 from tweedie.fitting.linear import Cholesky, Covariance
 from tweedie.fitting.mean import MeanObjective, tolerance_for
+from tweedie.fitting.penalty import Penalty
 from tweedie.fitting.shape import power_from_shape
 from tweedie_core.arrays import Floats, logpdf_derivatives, total_deviance
 from tweedie_core.gram import Gram
@@ -136,26 +137,29 @@ class DoubleFit:
         level = np.log(phi) * spread.constant * spread.coding.free
         self.point = np.concatenate([rough.coefficients + rough.step, level])
         # The ridge of the GLM, in units of this likelihood.
-        self.penalty = (
-            np.concatenate([mean.ridge, spread.ridge]) * objective.mean_rate ** (2 - p) / phi
-        )
+        unit = objective.mean_rate ** (2 - p) / phi
+        self.penalties = Penalty.of(mean) * unit, Penalty.of(spread) * unit
         self.reach = np.concatenate([mean.reach, spread.reach])
         self.tangent = np.zeros_like(self.point)
 
     def _evaluate(self, point: Floats, expected: bool = False, safe: bool = False) -> _Sums:
         beta, gamma = np.split(point, [self.split])
         sums = self.pairs.total(_part_sums, beta, gamma, self.p, self.joint, expected, safe)
-        on_mean, on_spread = np.split(self.penalty, [self.split])
+        on_mean, on_spread = self.penalties
         return _Sums(
             sums.likelihood,
-            sums.score - self.penalty * point,
-            sums.mean.plus_diagonal(on_mean),
-            sums.dispersion.plus_diagonal(on_spread),
+            sums.score - self._pull(point),
+            on_mean.added_to(sums.mean),
+            on_spread.added_to(sums.dispersion),
             sums.cross,
         )
 
+    def _pull(self, point: Floats) -> Floats:
+        parts = np.split(point, [self.split])
+        return np.concatenate(list(map(Penalty.gradient, self.penalties, parts)))
+
     def _height(self, point: Floats, sums: _Sums) -> float:
-        height = float(sums.likelihood[VALUE] - self.penalty @ point**2 / 2)
+        height = float(sums.likelihood[VALUE] - self._pull(point) @ point / 2)
         return height if np.isfinite(height + sums.score.sum()) else -np.inf
 
     def _find_step(self) -> None:
@@ -246,13 +250,13 @@ class DoubleFit:
             spread = self.pairs.total(_expected_counts, *parts, self.p) * (
                 1 / ((self.p - 1) * (2 - self.p))
             )
-            spread = spread.plus_diagonal(self.penalty[self.split :])
+            spread = self.penalties[1].added_to(spread)
         elif not self.converged:
             spread = self._evaluate(point, safe=True).dispersion
         inverses = [
             Cholesky.damped(gram, portfolio.coding.free).inverse()
             for gram, portfolio in zip((sums.mean, spread), self.portfolios, strict=True)
         ]
-        shrinkage = self.penalty @ np.concatenate([inverse.variances() for inverse in inverses])
-        degrees = sum(portfolio.rank for portfolio in self.portfolios) - float(shrinkage)
+        shrinkage = sum(map(Penalty.shrinkage, self.penalties, inverses))
+        degrees = sum(portfolio.rank for portfolio in self.portfolios) - shrinkage
         return list(zip(parts, inverses, strict=True)), float(sums.likelihood[VALUE]), degrees

@@ -99,7 +99,7 @@ class _Equations:
         return bool(neighbours * abs(value) < 0.1)
 
     def solver(self, information: Floats) -> Cholesky:
-        gram = Gram(information, np.zeros(0)).plus_diagonal(self.objective.penalty)
+        gram = self.objective.penalty.added_to(Gram(information, np.zeros(0)))
         try:
             return Cholesky.damped(gram, self.objective.free)
         except np.linalg.LinAlgError:
@@ -142,7 +142,7 @@ def solve(
             raise DataError(_NO_ROOT)
         solver = solver or equations.solver(sums["information"])
         estimate = equations.estimate(sums)
-        step = solver.solve(sums["score"] - objective.penalty * beta)
+        step = solver.solve(sums["score"] - objective.penalty.gradient(beta))
         step[start.diverging] = 0
         step = np.append(step, equations.admissible(estimate) - value)
         size = float(np.abs(step * scales).max())

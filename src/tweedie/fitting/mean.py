@@ -12,6 +12,7 @@ from tweedie.fitting.linear import Cholesky, Covariance
 from tweedie.fitting.links import link
 from tweedie.fitting.newton import Optimum, minimise
 from tweedie.fitting.passes import MeanSums, Point
+from tweedie.fitting.penalty import Penalty
 from tweedie_core.arrays import Floats
 from tweedie_core.gram import Gram
 
@@ -67,9 +68,9 @@ class MeanObjective:
         return self.portfolio.reach
 
     @cached_property
-    def penalty(self) -> Floats:
+    def penalty(self) -> Penalty:
         """The ridge as a curvature. A ridge of k weighs as much as k units of exposure."""
-        return np.asarray(self.portfolio.ridge * self.mean_rate ** (2 - self.p))
+        return Penalty.of(self.portfolio) * self.mean_rate ** (2 - self.p)
 
     def at(self, coefficients: Floats) -> Point:
         return Point(coefficients, self.p, self.link_power)
@@ -81,15 +82,15 @@ class MeanObjective:
         return self._penalised(sums, coefficients)
 
     def _penalised(self, sums: MeanSums, coefficients: Floats) -> MeanSums:
-        if not self.portfolio.ridge.any():
+        if not self.penalty:
             return sums
-        pull = self.penalty * coefficients
+        pull = self.penalty.gradient(coefficients)
         return replace(
             sums,
-            objective=sums.objective + float(pull @ coefficients) / 2,
+            objective=sums.objective + self.penalty.value(coefficients),
             gradient=sums.gradient + pull,
             tilt=sums.tilt + pull * np.log(self.mean_rate),
-            matrix=sums.matrix.plus_diagonal(self.penalty),
+            matrix=self.penalty.added_to(sums.matrix),
         )
 
     def is_unbounded(self, step: Floats) -> bool:
@@ -108,7 +109,7 @@ class MeanObjective:
                 raise DataError("exp(offset) is out of range. Give the offset as a logarithm.")
             level -= np.log(shift) if self.link_power == 0 else shift
         if not portfolio.constant.any():
-            gram = survey.gram.plus_diagonal(portfolio.ridge)
+            gram = Penalty.of(portfolio).added_to(survey.gram)
             return level * Cholesky.damped(gram, self.free).solve(survey.gram.left[:, 0]), None
         start = level * portfolio.constant * self.free
         no_zeros = survey.claim_rows == survey.rows
@@ -158,7 +159,7 @@ class MeanObjective:
 
     def degrees(self, inverse: Covariance) -> float:
         """Return the trace of the hat matrix, given the inverse of the penalised information."""
-        return self.portfolio.rank - float(self.penalty @ inverse.variances())
+        return self.portfolio.rank - self.penalty.shrinkage(inverse)
 
     def finish(self, optimum: Optimum) -> MeanFit:
         """Take the last step, and find the expected information and the statistics there."""
@@ -170,7 +171,7 @@ class MeanObjective:
             sizes[0] += sums.zeros_matrix.left[:, 0] @ optimum.step
             information = claims.total(passes.subset_sums, at, True, False).matrix
             information += sums.zeros_matrix * (1 / alpha)
-            information = information.plus_diagonal(self.penalty)
+            information = self.penalty.added_to(information)
         else:
             sums = self(at.coefficients, expected=True)
             sizes, information = sums.moments, sums.matrix

@@ -91,7 +91,7 @@ def profile_at(
         evaluate = dispersion.likelihood(portfolio, at, optimum.sums.moments, joint)
         found = dispersion.highest(evaluate, profile.dispersion, p, joint)
         # A ridge's pull balances the score, so there the step gains to first order.
-        pull = profile.objective.penalty * (optimum.coefficients + optimum.step / 2)
+        pull = profile.objective.penalty.gradient(optimum.coefficients + optimum.step / 2)
         gain = (pull - optimum.sums.gradient / 2) @ optimum.step / found.phi
         points.append((found.phi, found.loglik + float(gain)))
     return points

@@ -1,16 +1,12 @@
 """Plots on matplotlib. Each takes optional axes, and returns the axes that it drew on."""
 
-from tweedie.report.pricing_plots import (
-    actual_vs_expected,
-    density,
-    lift,
-    lorenz,
-    profile,
-    qq,
-    relativities,
-    residuals,
-)
-from tweedie.report.reserve_plots import development, reserve_distribution, residual_map
+from typing import Any
+
+from tweedie.frames.table import in_memory
+from tweedie.report import pricing_plots, reserve_plots
+from tweedie.report.pricing_plots import density
+from tweedie.reserving.result import Reserve
+from tweedie.results.fit import Fit
 
 __all__ = [
     "actual_vs_expected",
@@ -25,3 +21,61 @@ __all__ = [
     "residual_map",
     "residuals",
 ]
+
+
+def _evaluation(source: Any) -> Any:
+    return source.evaluate() if hasattr(source, "evaluate") else source
+
+
+def profile(fit: Fit, level: float = 0.95, *, ax: Any = None) -> Any:
+    """Plot the profile log-likelihood of p, with its interval."""
+    return pricing_plots.profile(fit.profile(), fit._power, level, ax)
+
+
+def relativities(fit: Fit, term: str, level: float = 0.95, *, ax: Any = None) -> Any:
+    """Plot a term's relativities with their intervals, over bars of exposure."""
+    return pricing_plots.relativities(fit.relativities(level), term, level, ax)
+
+
+def qq(fit: Fit, data: Any = None, *, ax: Any = None) -> Any:
+    """Plot quantile residuals against normal quantiles. The dense middle is thinned, not the
+    tails."""
+    return pricing_plots.qq(fit.residuals("quantile", data), ax)
+
+
+def residuals(fit: Fit, data: Any = None, kind: str = "quantile", *, ax: Any = None) -> Any:
+    """Plot residuals against the fitted rate, as points or, for many rows, as their density."""
+    data = in_memory(data)
+    return pricing_plots.residuals(fit.residuals(kind, data), fit.predict(data), kind, ax)
+
+
+def actual_vs_expected(source: Any, by: str, *, ax: Any = None) -> Any:
+    """Plot actual and expected rates by a column. `source` is a fit or its `evaluate` result."""
+    return pricing_plots.actual_vs_expected(_evaluation(source).by(by), by, ax)
+
+
+def lift(source: Any, bins: int = 10, *, ax: Any = None) -> Any:
+    """Plot actual and expected rates in groups of equal exposure, ranked by the model."""
+    return pricing_plots.lift(_evaluation(source).lift(bins), ax)
+
+
+def lorenz(source: Any, *, ax: Any = None) -> Any:
+    """Plot the share of claims against the share of exposure, ranked by the model."""
+    evaluation = _evaluation(source)
+    return pricing_plots.lorenz(evaluation.lorenz(), evaluation.gini, ax)
+
+
+def development(result: Reserve, *, ax: Any = None) -> Any:
+    """Plot each origin's cumulative payments, with the forecast dashed."""
+    return reserve_plots.development(result._development(), ax)
+
+
+def residual_map(result: Reserve, *, ax: Any = None) -> Any:
+    """Plot the standardised residuals on the triangle. A diagonal band is a calendar effect."""
+    return reserve_plots.residual_map(result._development(), ax)
+
+
+def reserve_distribution(result: Reserve, *, ax: Any = None) -> Any:
+    """Plot a bootstrap's total of future payments, with its mean and two quantiles."""
+    totals = result.draws.to_numpy().sum(axis=1)
+    return reserve_plots.reserve_distribution(totals, result.total["reserve"], ax)

@@ -144,7 +144,7 @@ def comparison(table: Any, lead: Any, options: Namespace, progress: Progress) ->
     if options.save:
         lead.save(options.save)
     if options.report:
-        html.write_reserve_report(lead, options.report, table)
+        lead._report(options.report, table)
     _show(
         {"methods": table.reset_index()} if options.json else None,
         reserves.comparison(table),

@@ -70,7 +70,7 @@ class MeanObjective:
     @cached_property
     def penalty(self) -> Penalty:
         """The ridge as a curvature. A ridge of k weighs as much as k units of exposure."""
-        return Penalty.of(self.portfolio) * self.mean_rate ** (2 - self.p)
+        return Penalty.of(self.portfolio) * float(self.mean_rate ** (2 - self.p))
 
     def at(self, coefficients: Floats) -> Point:
         return Point(coefficients, self.p, self.link_power)

@@ -15,7 +15,7 @@ from tweedie.results import simulation, state
 from tweedie.results.fit import Fit
 from tweedie.results.inputs import spread
 from tweedie.results.job import Job
-from tweedie.results.predictions import TINY, new_rows, rates_of
+from tweedie.results.predictions import TINY, new_rows
 from tweedie.results.predictor import Predictor
 from tweedie_core.arrays import Floats
 
@@ -264,12 +264,12 @@ class FrequencySeverityFit(VaryingDispersionFit):
     def _log_densities(self, sample: Sample, unseen: str) -> Floats:
         return joint_log_densities(sample, *self._means_given_counts(sample, unseen), self.p)
 
-    def _residuals(self, kind: str, sample: Sample, unseen: str, rng: Any) -> Floats:
+    def _residuals(self, kind: str, sample: Sample, unseen: str, rng: Any, mean: Floats) -> Floats:
         """Pearson and deviance residuals are those of Schulz (2013, section 6.2)."""
         if kind not in {"pearson", "deviance"}:
-            return super()._residuals(kind, sample, unseen, rng)
+            return super()._residuals(kind, sample, unseen, rng, mean)
         assert sample.counts is not None
-        difference = sample.total - sample.weight * rates_of(self, sample, unseen)
+        difference = sample.total - sample.weight * mean
         if kind == "pearson":
             return np.asarray(difference / np.sqrt(self._total_variances(sample, unseen) + TINY))
         (frequency, severity), counts = self._means_given_counts(sample, unseen), sample.counts

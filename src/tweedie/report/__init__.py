@@ -1,1 +1,1 @@
-"""Text, HTML and plots. These read results through their attributes, and import no model."""
+"""Text, HTML and plots. They are drawn from plain values, and know no result's insides."""

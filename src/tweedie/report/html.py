@@ -4,22 +4,16 @@ import base64
 import io
 import warnings
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 from html import escape
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
-
-from tweedie.errors import DataError, refitting, require
+from tweedie.errors import require
 from tweedie.io.writing import FilePath, atomically, check_target
 from tweedie.report import pricing, pricing_plots, reserve_plots, reserves
 from tweedie.report.canvas import SIZE
 from tweedie.report.document import Document, Table, number
-
-if TYPE_CHECKING:
-    from tweedie.reserving.result import Reserve
-    from tweedie.results.fit import Fit
+from tweedie.report.views import Checks, Development, Pricing, Reserving
 
 _MOST_TERM_PLOTS = 24
 _STYLE = """
@@ -57,12 +51,8 @@ def _figure(plot: Callable[..., Any], caption: str) -> str:
 
 
 def _figures(plots: list[tuple[Callable[..., Any], str]]) -> str:
-    """Return the plots that this result can give: a saved one has no rows to plot."""
-    drawn = []
-    for plot, caption in plots:
-        with suppress(DataError), refitting():
-            drawn.append(_figure(plot, caption))
-    return f'<div class="figures">{"".join(drawn)}</div>' if drawn else ""
+    drawn = "".join(_figure(plot, caption) for plot, caption in plots)
+    return f'<div class="figures">{drawn}</div>' if drawn else ""
 
 
 def _paragraph(text: str, style: str = "") -> str:
@@ -93,50 +83,35 @@ def check_report_target(path: FilePath) -> None:
     require("matplotlib", "plots")
 
 
-def _checks(fit: "Fit", data: Any) -> str:
-    try:
-        with refitting():
-            evaluation = fit.evaluate(data)
-    except DataError:
-        if data is not None:
-            raise
+def _checks(model: Pricing, checks: Checks | None) -> str:
+    if checks is None:
         return _paragraph("The model does not hold its rows. Pass data to the report to check it.")
     whose = (
-        "the rows it was fitted to, which flatter it"
-        if data is None
-        else "the rows given for this report"
+        "the rows given for this report"
+        if checks.held_out
+        else "the rows it was fitted to, which flatter it"
     )
     text = (
-        f"On {whose} ({evaluation.rows:,}), the model expects {number(evaluation.expected)} "
-        "against "
-        f"an actual {number(evaluation.actual)}."
+        f"On {whose} ({checks.rows:,}), the model expects {number(checks.expected)} against an "
+        f"actual {number(checks.actual)}."
     )
-    lift = evaluation.lift().reset_index()[
-        ["group", "exposure", "actual_rate", "expected_rate", "ratio"]
-    ]
+    lift = checks.lift.reset_index()[["group", "exposure", "actual_rate", "expected_rate", "ratio"]]
     lift.columns = ["Group", "Exposure", "Actual rate", "Expected rate", "Actual / expected"]
+    caption = "A steeper line separates risks better. The dots should follow it."
     plots: list[tuple[Callable[..., Any], str]] = [
-        (
-            partial(pricing_plots.lift, evaluation),
-            "A steeper line separates risks better. The dots should follow it.",
-        ),
-        (
-            partial(pricing_plots.lorenz, evaluation),
-            "The further the curve falls below the diagonal, the better the ranking.",
-        ),
-        (
-            partial(pricing_plots.qq, fit, data),
-            "Points above the line at the right are claims larger than the model allows for.",
-        ),
-        (
-            partial(pricing_plots.residuals, fit, data),
-            "If the rates are right, the mean stays near zero throughout.",
-        ),
+        (partial(pricing_plots.lift, checks.lift), caption)
     ]
-    if fit._power.estimated:
-        plots.append(
-            (partial(pricing_plots.profile, fit), "How sharply the data determine the power p.")
-        )
+    if checks.lorenz is not None:
+        caption = "The further the curve falls below the diagonal, the better the ranking."
+        plots.append((partial(pricing_plots.lorenz, *checks.lorenz), caption))
+    if (values := checks.residuals) is not None:
+        caption = "Points above the line at the right are claims larger than the model allows for."
+        plots.append((partial(pricing_plots.qq, values), caption))
+        caption = "If the rates are right, the mean stays near zero throughout."
+        plots.append((partial(pricing_plots.residuals, values, checks.rates, "quantile"), caption))
+    if checks.profile is not None:
+        caption = "How sharply the data determine the power p."
+        plots.append((partial(pricing_plots.profile, checks.profile, model.power, 0.95), caption))
     return (
         _paragraph(text)
         + _figures(plots)
@@ -144,22 +119,21 @@ def _checks(fit: "Fit", data: Any) -> str:
     )
 
 
-def write_pricing_report(fit: "Fit", path: FilePath, data: Any) -> None:
-    check_report_target(path)
-    document, totals = pricing.describe(fit, 200, coefficients=True), fit._totals
+def write_pricing_report(model: Pricing, checks: Checks | None, path: FilePath) -> None:
+    document = pricing.describe(model, 200)
     lead = (
-        f"A model of the expected amount per unit of exposure, fitted to {totals.rows:,} rows "
+        f"A model of the expected amount per unit of exposure, fitted to {model.rows:,} rows "
         "whose "
-        f"average is {number(totals.amount / totals.exposure)}. The variance of a rate grows "
+        f"average is {number(model.amount / model.exposure)}. The variance of a rate grows "
         "as its "
-        f"mean to the power p = {fit.p:.3f}, where 1 is the Poisson law and 2 the gamma."
+        f"mean to the power p = {model.power.p:.3f}, where 1 is the Poisson law and 2 the gamma."
     )
-    lead += "" if fit.converged else " The fit did not converge: do not rely on it."
+    lead += "" if model.converged else " The fit did not converge: do not rely on it."
     tables, tariff = list(document.tables), ""
-    if pricing.is_tariff(fit):
-        sizes = fit.relativities().groupby("term", sort=False).size()
+    if model.relativities is not None:
+        sizes = model.relativities.groupby("term", sort=False).size()
         plots: list[tuple[Callable[..., Any], str]] = [
-            (partial(pricing_plots.relativities, fit, term), "")
+            (partial(pricing_plots.relativities, model.relativities, term, 0.95), "")
             for term in sizes.index[sizes > 1][:_MOST_TERM_PLOTS]
         ]
         tariff = _paragraph(
@@ -169,15 +143,18 @@ def write_pricing_report(fit: "Fit", path: FilePath, data: Any) -> None:
         )
         tariff += _figures(plots) + tables.pop(0).html()
     detail = "".join(table.html() for table in tables)
-    _write(path, document, lead, {"Tariff": tariff, "Checks": _checks(fit, data), "Detail": detail})
+    _write(
+        path, document, lead, {"Tariff": tariff, "Checks": _checks(model, checks), "Detail": detail}
+    )
 
 
-def write_reserve_report(result: "Reserve", path: FilePath, comparison: Any = None) -> None:
-    check_report_target(path)
+def write_reserve_report(
+    result: Reserving, development: Development | None, path: FilePath, comparison: Any
+) -> None:
     document, total = reserves.describe(result, in_full=True), result.total
     amount = reserves.money(total["reserve"])
     lead = (
-        f"Future payments on {len(result._origins)} origins are estimated at "
+        f"Future payments on {len(result.by_origin)} origins are estimated at "
         f"{amount(total['reserve'])}, "
         "undiscounted and with no tail past the last development period. The typical error "
         "of that "
@@ -186,21 +163,18 @@ def write_reserve_report(result: "Reserve", path: FilePath, comparison: Any = No
         "error is the chance in the payments themselves; estimation error comes from the "
         "limited data."
     )
-    plots: list[tuple[Callable[..., Any], str]] = [
-        (
-            partial(reserve_plots.development, result),
-            "Solid lines are paid; dashed lines are expected.",
-        ),
-        (
-            partial(reserve_plots.residual_map, result),
-            "A band of one colour along a diagonal points to a calendar effect, which the "
-            "method ignores.",
-        ),
-        (
-            partial(reserve_plots.reserve_distribution, result),
-            "Simulated outcomes, with both kinds of error.",
-        ),
-    ]
+    plots: list[tuple[Callable[..., Any], str]] = []
+    if development is not None:
+        caption = "Solid lines are paid; dashed lines are expected."
+        plots.append((partial(reserve_plots.development, development), caption))
+        caption = (
+            "A band of one colour along a diagonal points to a calendar effect, which the method "
+            "ignores."
+        )
+        plots.append((partial(reserve_plots.residual_map, development), caption))
+    if result.totals is not None:
+        plot = partial(reserve_plots.reserve_distribution, result.totals, total["reserve"])
+        plots.append((plot, "Simulated outcomes, with both kinds of error."))
     sections = {
         "Results": "".join(table.html() for table in document.tables),
         "Pictures": _figures(plots),
@@ -208,10 +182,8 @@ def write_reserve_report(result: "Reserve", path: FilePath, comparison: Any = No
     if comparison is not None:
         others = reserves.comparison(comparison)
         sections["Other methods"] = others.tables[0].html() + others.notes_html()
-    if result._triangle is not None:
-        given = result.triangle._document()
-        legend = " A ? is missing, and a figure in brackets is excluded." * bool(
-            np.any(~result.triangle._fitted_cells & result.triangle._past)
-        )
+    if development is not None:
+        given = development.given
+        legend = " A ? is missing, and a figure in brackets is excluded." * development.has_gaps
         sections["The triangle"] = _paragraph(f"{given.title}.{legend}") + given.tables[0].html()
     _write(path, document, lead, sections)

@@ -1,26 +1,21 @@
 """What a pricing model says of itself."""
 
-from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from tweedie.errors import DataError
 from tweedie.fitting.power import Power
 from tweedie.report.document import Document, Table, number, p_value
-
-if TYPE_CHECKING:
-    from tweedie.results.fit import Fit
+from tweedie.report.views import Pricing
 
 MOST_LEVELS = 25
 
 
-def _data_line(fit: "Fit") -> str:
-    totals = fit._totals
-    line = f"{totals.rows:,} rows, {totals.claim_rows:,} with an amount"
-    line += f", {totals.claims:,.0f} claims" if totals.claims else ""
-    volume = "weight" if "weights" in fit._inputs.roles else "exposure"
-    return f"{line}; {volume} {number(totals.exposure)}; amount {number(totals.amount)}"
+def _data_line(model: Pricing) -> str:
+    line = f"{model.rows:,} rows, {model.claim_rows:,} with an amount"
+    line += f", {model.claims:,.0f} claims" if model.claims else ""
+    volume = "weight" if "weights" in model.roles else "exposure"
+    return f"{line}; {volume} {number(model.exposure)}; amount {number(model.amount)}"
 
 
 def power_line(power: Power, likelihood: str) -> str:
@@ -35,37 +30,32 @@ def power_line(power: Power, likelihood: str) -> str:
     )
 
 
-def is_tariff(fit: "Fit") -> bool:
-    return fit.link_power == 0 and fit._inputs.matrix is None and not fit.networks
-
-
-def _facts(fit: "Fit") -> dict[str, str]:
-    several = len(fit._parts) > 1
+def _facts(model: Pricing) -> dict[str, str]:
+    several = len(model.formulas) > 1
     facts = {
-        (name.capitalize() if several else "Formula"): part.layout.formula.text
-        for name, part in fit._parts.items()
+        (name.capitalize() if several else "Formula"): text for name, text in model.formulas.items()
     }
-    roles = {k: text or "an array" for k, text in fit._inputs.roles.items() if k != "response"}
+    roles = {k: text or "an array" for k, text in model.roles.items() if k != "response"}
     if roles:
         facts["Columns"] = ", ".join(f"{role} = {text}" for role, text in roles.items())
-    for name, network in fit.networks.items():
+    for name, network in model.networks.items():
         if name != "dispersion":  # which shares the mean's
-            facts["Network" if name == "mean" else f"Network, {name}"] = str(network)
-    facts["Data"] = _data_line(fit)
-    if fit.link_power:
-        facts["Link"] = f"mu^{fit.link_power:g}"
-    facts["Power p"] = power_line(fit._power, fit.likelihood)
-    facts |= fit._facts()
-    facts["Deviance"] = f"{number(fit.deviance, 6)}, with {fit.degrees:,.6g} coefficients"
-    with suppress(DataError):
-        facts["Log-likelihood"] = f"{fit.loglik:,.2f} ({fit.likelihood})"
-        facts["AIC"] = f"{fit.aic:,.2f}"
-    facts["Converged"] = "yes" if fit.converged else "NO: see the notes"
+            facts["Network" if name == "mean" else f"Network, {name}"] = network
+    facts["Data"] = _data_line(model)
+    if model.link_power:
+        facts["Link"] = f"mu^{model.link_power:g}"
+    facts["Power p"] = power_line(model.power, model.likelihood)
+    facts |= model.facts
+    facts["Deviance"] = f"{number(model.deviance, 6)}, with {model.degrees:,.6g} coefficients"
+    if model.loglik is not None:
+        facts["Log-likelihood"] = f"{model.loglik:,.2f} ({model.likelihood})"
+    if model.aic is not None:
+        facts["AIC"] = f"{model.aic:,.2f}"
+    facts["Converged"] = "yes" if model.converged else "NO: see the notes"
     return facts
 
 
-def _relativity_table(fit: "Fit", most_levels: int) -> Table:
-    table = fit.relativities()
+def _relativity_table(table: Any, most_levels: int) -> Table:
     rank = table["exposure"].fillna(np.inf).groupby(table["term"]).rank("first", ascending=False)
     shown = table[rank <= most_levels].copy()
     footnote = ""
@@ -93,12 +83,10 @@ def coefficient_table(title: str, table: Any, most_rows: int) -> Table:
     return Table.of(title, shown, 1, formats, f"And {hidden:,} more." if hidden > 0 else "")
 
 
-def describe(fit: "Fit", most_levels: int = MOST_LEVELS, coefficients: bool = False) -> Document:
-    """A tariff is read as relativities. Coefficients are shown where those do not tell all."""
-    multiplicative = is_tariff(fit)
-    tables = [_relativity_table(fit, most_levels)] if multiplicative else []
-    for name, part in fit._parts.items():
-        if coefficients or not (part.network or (multiplicative and name == "mean")):
-            title = f"Coefficients of the {name}" if len(fit._parts) > 1 else "Coefficients"
-            tables.append(coefficient_table(title, part.table(), 4 * most_levels))
-    return Document(fit.title, _facts(fit), tables, list(fit.notes))
+def describe(model: Pricing, most_levels: int = MOST_LEVELS) -> Document:
+    rating = model.relativities
+    tables = [] if rating is None else [_relativity_table(rating, most_levels)]
+    for name, table in model.coefficients.items():
+        title = f"Coefficients of the {name}" if len(model.formulas) > 1 else "Coefficients"
+        tables.append(coefficient_table(title, table, 4 * most_levels))
+    return Document(model.title, _facts(model), tables, list(model.notes))

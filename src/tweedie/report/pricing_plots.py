@@ -1,13 +1,13 @@
-"""Plots of pricing models and of distributions."""
+"""Plots of pricing models, from their tables and residuals, and of distributions."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
+from tweedie.distribution import Tweedie
 from tweedie.errors import DataError, suggestion
-from tweedie.fitting.power import critical_value
-from tweedie.frames.table import in_memory
+from tweedie.fitting.power import Power, critical_value
 from tweedie.report.canvas import (
     BLUE,
     GREY,
@@ -19,28 +19,23 @@ from tweedie.report.canvas import (
     plain,
     with_thousands,
 )
-
-if TYPE_CHECKING:
-    from tweedie.distribution import Tweedie
-    from tweedie.results.fit import Fit
+from tweedie_core.arrays import Floats
 
 MOST_LEVELS = 60
 _MOST_POINTS = 3000
 
 
-def profile(fit: "Fit", level: float = 0.95, *, ax: Any = None) -> Any:
-    """Plot the profile log-likelihood of p, with its interval."""
-    table = fit.profile()
+def profile(table: Any, power: Power, level: float, ax: Any) -> Any:
     ax = axes(ax, "Profile likelihood of the power", "p", "Log-likelihood, less its maximum")
     ax.plot(table["p"], table["loglik"] - table["loglik"].max(), "o-", color=BLUE, markersize=3)
-    if fit._power.stderr is not None:
-        low, high = fit.p_interval(level)
+    if power.stderr is not None:
+        low, high = power.interval(level)
         ax.axvspan(
             low, high, color=PALE, label=f"{100 * level:g}% interval, {low:.4f} to {high:.4f}"
         )
         ax.axhline(-(critical_value(level) ** 2) / 2, color=GREY, linestyle=":")
-    if table["p"].min() <= fit.p <= table["p"].max():
-        ax.axvline(fit.p, color=ORANGE, label=f"p = {fit.p:.4f}")
+    if table["p"].min() <= power.p <= table["p"].max():
+        ax.axvline(power.p, color=ORANGE, label=f"p = {power.p:.4f}")
         ax.legend(loc="lower center")
     return ax
 
@@ -54,9 +49,7 @@ def _largest(table: Any, name: str) -> tuple[Any, str]:
     ], f"{name} (the {MOST_LEVELS} largest of {len(table):,} levels)"
 
 
-def relativities(fit: "Fit", term: str, level: float = 0.95, *, ax: Any = None) -> Any:
-    """Plot a term's relativities with their intervals, over bars of exposure."""
-    table = fit.relativities(level)
+def relativities(table: Any, term: str, level: float, ax: Any) -> Any:
     name = term if (table["term"] == term).any() else term.removeprefix("C(").removesuffix(")")
     if not (table["term"] == name).any():
         raise DataError(f"The model has no term {term!r}. {suggestion(term, table['term'])}")
@@ -81,10 +74,7 @@ def relativities(fit: "Fit", term: str, level: float = 0.95, *, ax: Any = None) 
     return ax
 
 
-def qq(fit: "Fit", data: Any = None, *, ax: Any = None) -> Any:
-    """Plot quantile residuals against normal quantiles. The dense middle is thinned, not the
-    tails."""
-    values = fit.residuals("quantile", data)
+def qq(values: Floats, ax: Any) -> Any:
     values = np.sort(values[np.isfinite(values)])
     ends = (
         np.unique(np.geomspace(1, max(values.size / 2, 1), _MOST_POINTS // 2).astype(int))[
@@ -105,10 +95,7 @@ def qq(fit: "Fit", data: Any = None, *, ax: Any = None) -> Any:
     return ax
 
 
-def residuals(fit: "Fit", data: Any = None, kind: str = "quantile", *, ax: Any = None) -> Any:
-    """Plot residuals against the fitted rate, as points or, for many rows, as their density."""
-    data = in_memory(data)
-    values, rate = fit.residuals(kind, data), fit.predict(data)
+def residuals(values: Floats, rate: Floats, kind: str, ax: Any) -> Any:
     shown = np.isfinite(values) & (rate > 0)
     values, rate = values[shown], rate[shown]
     ax = axes(ax, f"{kind.capitalize()} residuals", "Fitted rate", "Residual")
@@ -137,10 +124,6 @@ def residuals(fit: "Fit", data: Any = None, kind: str = "quantile", *, ax: Any =
     return ax
 
 
-def _evaluation(source: Any) -> Any:
-    return source.evaluate() if hasattr(source, "evaluate") else source
-
-
 def _rates(table: Any, ax: Any) -> None:
     x = np.arange(len(table))
     ax.plot(x, table["actual_rate"], "o", color=ORANGE, label="Actual")
@@ -154,40 +137,32 @@ def _rates(table: Any, ax: Any) -> None:
     ax.legend(loc="upper left", ncols=2, frameon=False)
 
 
-def actual_vs_expected(source: Any, by: str, *, ax: Any = None) -> Any:
-    """Plot actual and expected rates by a column. `source` is a fit or its `evaluate` result."""
-    table, label = _largest(_evaluation(source).by(by), by)
+def actual_vs_expected(table: Any, by: str, ax: Any) -> Any:
+    table, label = _largest(table, by)
     ax = axes(ax, f"Actual against expected by {by}", label, "Rate")
     _rates(table, ax)
     exposure_bars(ax, table["exposure"])
     return ax
 
 
-def lift(source: Any, bins: int = 10, *, ax: Any = None) -> Any:
-    """Plot actual and expected rates in groups of equal exposure, ranked by the model."""
-    table = _evaluation(source).lift(bins)
+def lift(table: Any, ax: Any) -> Any:
     ax = axes(ax, "Lift", "Group of equal exposure, from the lowest predicted rate", "Rate")
     _rates(table, ax)
     return ax
 
 
-def lorenz(source: Any, *, ax: Any = None) -> Any:
-    """Plot the share of claims against the share of exposure, ranked by the model."""
-    evaluation = _evaluation(source)
-    curve = evaluation.lorenz()
+def lorenz(curve: Any, gini: float, ax: Any) -> Any:
     curve = curve.iloc[np.unique(np.linspace(0, len(curve) - 1, _MOST_POINTS).astype(int))]
     ax = axes(
         ax, "Lorenz curve", "Share of exposure, from the lowest predicted rate", "Share of claims"
     )
     ax.plot([0, 1], [0, 1], color=GREY, linewidth=0.8, label="One rate for all")
-    ax.plot(
-        curve["exposure"], curve["actual"], color=BLUE, label=f"Model, Gini {evaluation.gini:.3f}"
-    )
+    ax.plot(curve["exposure"], curve["actual"], color=BLUE, label=f"Model, Gini {gini:.3f}")
     ax.legend(loc="upper left", frameon=False)
     return ax
 
 
-def density(law: "Tweedie", *, ax: Any = None) -> Any:
+def density(law: Tweedie, *, ax: Any = None) -> Any:
     """Plot one distribution's density, or a few, each with its mass at zero."""
     laws = np.broadcast(law.mu, law.phi, law.p)
     if laws.size > 10:

@@ -1,20 +1,18 @@
 """Plots of reserves."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from tweedie.errors import require
 from tweedie.report.canvas import BLUE, GREY, ORANGE, PALE, axes, label_ticks, plain, with_thousands
 from tweedie.report.reserves import money
+from tweedie.report.views import Development
+from tweedie_core.arrays import Floats
 
-if TYPE_CHECKING:
-    from tweedie.reserving.result import Reserve
 
-
-def development(result: "Reserve", *, ax: Any = None) -> Any:
-    """Plot each origin's cumulative payments, with the forecast dashed."""
-    square, ages = result.completed(), result.triangle._cells.ages
+def development(view: Development, ax: Any) -> Any:
+    square, ages = view.square, view.ages
     ax = axes(ax, "Development, with forecasts dashed", "Development period", "Cumulative payments")
     colours = require("matplotlib", "plots").colormaps["viridis"](np.linspace(0, 0.9, len(ages)))
     x, step, lines = np.arange(square.shape[1]), -(-len(ages) // 12), []
@@ -36,10 +34,8 @@ def development(result: "Reserve", *, ax: Any = None) -> Any:
     return ax
 
 
-def residual_map(result: "Reserve", *, ax: Any = None) -> Any:
-    """Plot the standardised residuals on the triangle. A diagonal band is a calendar effect."""
-    triangle = result.triangle
-    values = np.ma.masked_invalid(np.asarray(result._residuals))
+def residual_map(view: Development, ax: Any) -> Any:
+    values = np.ma.masked_invalid(view.residuals)
     ax = axes(ax, "Standardised residuals", "Development period", "Origin")
     image = ax.imshow(
         values, cmap="RdBu_r", vmin=-3, vmax=3, aspect="auto", interpolation="nearest"
@@ -57,14 +53,12 @@ def residual_map(result: "Reserve", *, ax: Any = None) -> Any:
                 fontsize=8,
                 color=colour,
             )
-    label_ticks(ax.xaxis, triangle.developments, 15)
-    label_ticks(ax.yaxis, triangle.origins, 15)
+    label_ticks(ax.xaxis, view.square.columns, 15)
+    label_ticks(ax.yaxis, view.square.index, 15)
     return ax
 
 
-def reserve_distribution(result: "Reserve", *, ax: Any = None) -> Any:
-    """Plot a bootstrap's total of future payments, with its mean and two quantiles."""
-    totals, reserve = result.draws.to_numpy().sum(axis=1), result.total["reserve"]
+def reserve_distribution(totals: Floats, reserve: float, ax: Any) -> Any:
     ax = axes(ax, "Distribution of future payments", "Total", "Replicates")
     low, high = np.quantile(totals, [0, 0.999])
     ax.hist(
@@ -77,8 +71,8 @@ def reserve_distribution(result: "Reserve", *, ax: Any = None) -> Any:
     )
     marks = {
         "Mean": (reserve, BLUE, "-"),
-        "75%": (result.quantile(0.75), ORANGE, "--"),
-        "99.5%": (result.quantile(0.995), ORANGE, "-"),
+        "75%": (np.quantile(totals, 0.75), ORANGE, "--"),
+        "99.5%": (np.quantile(totals, 0.995), ORANGE, "-"),
     }
     for name, (value, colour, style) in marks.items():
         ax.axvline(value, color=colour, linestyle=style, label=f"{name}: {money(reserve)(value)}")

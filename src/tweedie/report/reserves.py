@@ -1,15 +1,13 @@
 """What a reserve says of itself."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from tweedie.report.document import Document, Table, number
-
-if TYPE_CHECKING:
-    from tweedie.reserving.result import Reserve
+from tweedie.report.views import Reserving
 
 _TITLES = {
     "latest": "Paid to date",
@@ -57,7 +55,7 @@ def comparison(table: Any) -> Document:
     )
 
 
-def describe(result: "Reserve", in_full: bool = False) -> Document:
+def describe(result: Reserving, in_full: bool = False) -> Document:
     total, origins = result.total, result.by_origin
     size = total["reserve"] or total["latest"]
     amount = money(size)
@@ -65,7 +63,7 @@ def describe(result: "Reserve", in_full: bool = False) -> Document:
         "Reserve": amount(total["reserve"]),
         "Root MSEP": f"{amount(total['rmsep'])} (process {amount(total['process_error'])}, "
         f"estimation {amount(total['estimation_error'])})",
-        **result._facts,
+        **result.facts,
     }
     if result.scale is not None:
         facts["Scale"] = f"{number(result.scale, 5)}, {result.scale_name}"
@@ -87,15 +85,13 @@ def describe(result: "Reserve", in_full: bool = False) -> Document:
                 {"Scale": lambda x: number(x, 5)},
             )
         )
-    if result._draws is not None:
+    if result.totals is not None and result.monte_carlo_error is not None:
         facts["Replicates"] = (
-            f"{len(result._draws):,}, and {result.failed:,} failed; "
+            f"{len(result.totals):,}, and {result.failed:,} failed; "
             f"Monte Carlo error of the mean {amount(result.monte_carlo_error)}"
         )
-        risk = (
-            result.risk()
-            .reset_index()
-            .set_axis(["Level", "Quantile", "±", "Tail value at risk", "± "], axis=1)
+        risk = result.risk.reset_index().set_axis(
+            ["Level", "Quantile", "±", "Tail value at risk", "± "], axis=1
         )
         risk["Level"] = risk["Level"].map(_share)
         tables.append(

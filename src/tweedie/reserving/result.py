@@ -11,7 +11,7 @@ from tweedie.errors import DataError, check_choice, counted, warn
 from tweedie.frames.columns import Level
 from tweedie.io import envelope
 from tweedie.io.writing import FilePath
-from tweedie.report import html, reserves
+from tweedie.report import html, reserves, views
 from tweedie.report.document import Summary
 from tweedie.triangles.triangle import Triangle, check_triangle
 from tweedie_core.arrays import Floats
@@ -261,11 +261,40 @@ class Reserve:
 
     def summary(self) -> Summary:
         """Return the reserve at a glance, as text that also displays in a notebook."""
-        return Summary(reserves.describe(self))
+        return Summary(reserves.describe(self._view()))
 
     def report(self, path: FilePath) -> None:
         """Write a self-contained HTML report. It needs matplotlib."""
-        html.write_reserve_report(self, path)
+        self._report(path, None)
+
+    def _report(self, path: FilePath, comparison: Any) -> None:
+        html.check_report_target(path)
+        development = None if self._triangle is None else self._development()
+        html.write_reserve_report(self._view(), development, path, comparison)
+
+    def _view(self) -> views.Reserving:
+        shared = (
+            "method", "total", "by_origin", "by_calendar", "parameters", "scales", "scale",
+            "scale_name", "correlation", "notes", "failed",
+        )  # fmt: skip
+        draws = self._draws
+        return views.Reserving(
+            **{name: getattr(self, name) for name in shared},
+            facts=self._facts,
+            totals=None if draws is None else draws.sum(axis=1),
+            risk=None if draws is None else self.risk(),
+            monte_carlo_error=None if draws is None else self.monte_carlo_error,
+        )
+
+    def _development(self) -> views.Development:
+        triangle = self.triangle
+        return views.Development(
+            square=self.completed(),
+            ages=triangle._cells.ages,
+            residuals=np.asarray(self._residuals),
+            given=triangle._document(),
+            has_gaps=bool((~triangle._fitted_cells & triangle._past).any()),
+        )
 
     def save(self, path: FilePath) -> None:
         """Write the result as JSON, without the triangle's cells, for `tw.load`."""

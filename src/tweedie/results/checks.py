@@ -32,12 +32,14 @@ def observed_rows(
     return fit._inputs.observed_rows(data, fit._variables, fit.p, given, missing, invalid)
 
 
-def rate_residuals(fit: "Fit", kind: str, sample: Sample, unseen: str, rng: Any) -> Floats:
-    rate, mean = sample.total / sample.weight, rates_of(fit, sample, unseen)
+def rate_residuals(
+    fit: "Fit", kind: str, sample: Sample, unseen: str, rng: Any, mean: Floats
+) -> Floats:
+    rate = sample.total / sample.weight
     if kind == "response":
         return rate - mean
     if kind == "quantile":
-        law = law_of(fit, sample, unseen)
+        law = law_of(fit, sample, unseen, mean)
         return residuals.quantile_residuals(rate, law, rng)
     positive = np.where(mean == 0, 1, mean) if fit.p else mean
     unit = residuals.UNIT_RESIDUALS[kind](rate, positive, fit.p)
@@ -68,13 +70,16 @@ def residuals_of(
 ) -> Floats:
     check_choice("kind", kind, residuals.KINDS)
     sample = observed_rows(fit, data, unseen, **options)
-    values = fit._residuals(kind, sample, unseen, rng)
+    values = fit._residuals(kind, sample, unseen, rng, rates_of(fit, sample, unseen))
     return values if data is None else np.asarray(spread(sample, values))
 
 
 def evaluate(fit: "Fit", data: Any, unseen: str, options: dict[str, Any]) -> Evaluation:
     data = in_memory(data)
-    sample = observed_rows(fit, data, unseen, **options)
+    return evaluation_of(fit, data, observed_rows(fit, data, unseen, **options), unseen)
+
+
+def evaluation_of(fit: "Fit", data: Any, sample: Sample, unseen: str) -> Evaluation:
     mean = rates_of(fit, sample, unseen)
     units = _unit_deviances(fit, sample, mean)
     if lost := int(np.count_nonzero(np.isinf(units))):

@@ -19,7 +19,7 @@ from tweedie.io import envelope
 from tweedie.io.writing import FilePath, write_table
 from tweedie.report import html, pricing
 from tweedie.report.document import Summary
-from tweedie.results import checks, hypotheses, predictions, simulation, state
+from tweedie.results import checks, hypotheses, predictions, reporting, simulation, state
 from tweedie.results.evaluation import Evaluation
 from tweedie.results.inputs import Inputs
 from tweedie.results.job import Job
@@ -295,11 +295,13 @@ class Fit:
 
     def summary(self) -> Summary:
         """Return the fit at a glance, as text that also displays in a notebook."""
-        return Summary(pricing.describe(self))
+        return Summary(pricing.describe(reporting.overview(self)))
 
     def report(self, path: FilePath, data: Any = None) -> None:
         """Write a self-contained HTML report, with its checks on `data` if that is given."""
-        html.write_pricing_report(self, path, in_memory(data))
+        html.check_report_target(path)
+        checked = reporting.against_outcomes(self, in_memory(data))
+        html.write_pricing_report(reporting.overview(self, all_coefficients=True), checked, path)
 
     def export(self, path: FilePath, level: float = 0.95) -> None:
         """Write the rating table as CSV, TSV, xlsx or Parquet, by the path's suffix."""
@@ -353,15 +355,17 @@ class Fit:
     def _residual_weights(self, sample: Sample, unseen: str) -> Floats:
         return np.asarray(sample.weight / self._dispersions(sample, unseen))
 
-    def _residuals(self, kind: str, sample: Sample, unseen: str, rng: Any) -> Floats:
-        return checks.rate_residuals(self, kind, sample, unseen, rng)
+    def _residuals(self, kind: str, sample: Sample, unseen: str, rng: Any, mean: Floats) -> Floats:
+        return checks.rate_residuals(self, kind, sample, unseen, rng, mean)
 
     def _log_densities(self, sample: Sample, unseen: str) -> Floats:
         return checks.log_densities(self, sample, unseen)
 
     def _simulate(self, sample: Sample, unseen: str, size: int, rng: np.random.Generator) -> Floats:
         threads = check_threads(self._inputs.threads)
-        return simulation.totals(predictions.law_of(self, sample, unseen, True), size, rng, threads)
+        return simulation.totals(
+            predictions.law_of(self, sample, unseen, total=True), size, rng, threads
+        )
 
     def _facts(self) -> dict[str, str]:
         """Return the summary's lines that are particular to this model."""
@@ -387,8 +391,12 @@ class Fit:
     def _without_rows(self) -> Self:
         return replace(self, _job=None)
 
+    @property
+    def _holds_rows(self) -> bool:
+        return self._job is not None and self._job.source.samples.is_local
+
     def _own_rows(self) -> Sample:
-        if self._job is None or not self._job.source.samples.is_local:
+        if self._job is None or not self._holds_rows:
             raise DataError("This model does not hold its rows here. Pass the data.")
         sample: Sample = self._job.source.samples.items[0]
         return sample
@@ -435,8 +443,7 @@ class Fit:
 
     def __getstate__(self) -> dict[str, Any]:
         """Rows on a cluster cannot go into a pickle."""
-        local = self._job is not None and self._job.source.samples.is_local
-        job = self._job.state() if self._job and local else None
+        job = self._job.state() if self._job and self._holds_rows else None
         return state.pickled(self._state()) | {"threads": self._inputs.threads, "job": job}
 
     def __setstate__(self, found: dict[str, Any]) -> None:

@@ -58,8 +58,7 @@ def is_nested(small: "Fit", large: "Fit") -> bool:
         return False
     if small._needs_exposure and not large._needs_exposure:
         return False
-    jobs = [fit._job for fit in (small, large)]
-    if not all(job is not None and job.source.samples.is_local for job in jobs):
+    if not (small._holds_rows and large._holds_rows):
         return True
     ours, theirs = small._own_rows(), large._own_rows()
     if not (np.allclose(ours.total, theirs.total) and np.allclose(ours.weight, theirs.weight)):

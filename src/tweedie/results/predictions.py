@@ -49,8 +49,11 @@ def rates_of(fit: "Fit", sample: Sample, unseen: str) -> Floats:
     return rates
 
 
-def law_of(fit: "Fit", sample: Sample, unseen: str, total: bool = False) -> Tweedie:
-    mean, weight = rates_of(fit, sample, unseen), sample.weight
+def law_of(
+    fit: "Fit", sample: Sample, unseen: str, rates: Floats | None = None, total: bool = False
+) -> Tweedie:
+    """Return the law of each row. `rates` spares their computation."""
+    mean, weight = rates_of(fit, sample, unseen) if rates is None else rates, sample.weight
     if not total and not weight.all():
         warn("A row with zero exposure has no rate, so its distribution is NaN.")
     volume = np.where(weight > 0, weight, 1 if total else np.nan)
@@ -93,7 +96,7 @@ def distribution(
     fit: "Fit", data: Any, total: bool, unseen: str, exposure: Any, offset: Any
 ) -> Tweedie:
     sample = new_rows(fit, data, True, unseen, exposure, offset)
-    law = law_of(fit, sample, unseen, total)
+    law = law_of(fit, sample, unseen, total=total)
     return Tweedie(spread(sample, law.mu), spread(sample, law.phi), fit.p, threads=law.threads)
 
 

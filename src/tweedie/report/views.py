@@ -1,0 +1,82 @@
+"""What reports are drawn from: plain values that a result hands over."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from tweedie.fitting.power import Power
+from tweedie.report.document import Document
+from tweedie_core.arrays import Floats
+
+
+@dataclass(frozen=True, kw_only=True)
+class Pricing:
+    """A pricing model. `loglik`, `aic` and `relativities` are None where it has none."""
+
+    title: str
+    formulas: dict[str, str]  # by part
+    roles: dict[str, str]  # the text that reads each, or "" for an array
+    networks: dict[str, str]
+    rows: int
+    claim_rows: int
+    claims: float
+    exposure: float
+    amount: float
+    link_power: float
+    power: Power
+    likelihood: str
+    facts: dict[str, str]  # particular to the kind of model
+    deviance: float
+    degrees: float
+    loglik: float | None
+    aic: float | None
+    converged: bool
+    notes: tuple[str, ...]
+    relativities: Any
+    coefficients: dict[str, Any]  # a table for each part that is to be shown
+
+
+@dataclass(frozen=True, kw_only=True)
+class Checks:
+    """A pricing model against outcomes. A figure that does not exist for them is None."""
+
+    held_out: bool
+    rows: int
+    actual: float
+    expected: float
+    lift: Any
+    lorenz: tuple[Any, float] | None  # the curve, and its Gini index
+    rates: Floats
+    residuals: Floats | None  # quantile residuals
+    profile: Any
+
+
+@dataclass(frozen=True, kw_only=True)
+class Development:
+    """A reserve on its triangle. `square` is cumulative, and forecast past each origin's age."""
+
+    square: Any
+    ages: Any
+    residuals: Floats
+    given: Document
+    has_gaps: bool  # whether a past cell is missing or excluded
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reserving:
+    """A reserve. The tables are those of its public attributes of the same names."""
+
+    method: str
+    total: Any
+    by_origin: Any
+    by_calendar: Any
+    parameters: Any
+    scales: Any
+    scale: float | None
+    scale_name: str | None
+    correlation: Any
+    facts: dict[str, str]
+    notes: tuple[str, ...]
+    totals: Floats | None  # a bootstrap's draws
+    risk: Any
+    failed: int | None
+    monte_carlo_error: float | None

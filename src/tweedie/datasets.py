@@ -1,4 +1,4 @@
-"""Example data: two published triangles and a simulated portfolio."""
+"""Example data: two published triangles and two simulated portfolios."""
 
 from importlib import resources
 from typing import Any
@@ -9,12 +9,15 @@ import pandas as pd
 from tweedie.errors import check_count
 from tweedie.triangles.triangle import Triangle
 
-__all__ = ["lumber", "motor", "swiss_motor"]
+__all__ = ["lumber", "motor", "swiss_motor", "tariff"]
 
 MOTOR_FACTORS = {"region": 22, "brand": 11, "age": 12, "area": 6, "cover": 3, "fuel": 2}
 MOTOR_NUMERIC = ["bonus", "log_density", "vehicle_age", "log_value"]
 MOTOR_TERMS = " + ".join([*MOTOR_FACTORS, *MOTOR_NUMERIC])
 MOTOR_POWER, MOTOR_DISPERSION = 1.6, 200.0
+TARIFF_FACTORS = ["cover", "fuel", "region", "brand"]
+TARIFF_CURVES = ["driver_age", "vehicle_age", "bonus", "power", "value"]
+TARIFF_TERMS = " + ".join([*TARIFF_FACTORS, *(f"bs({name}, df=8)" for name in TARIFF_CURVES)])
 
 
 def _triangle(name: str, **columns: Any) -> Triangle:
@@ -50,9 +53,50 @@ def motor(rows: int = 1_000_000, seed: int = 0) -> Any:
     for name in MOTOR_NUMERIC:
         table[name] = rng.normal(size=rows)
         eta += effects.normal(0, 0.2) * table[name]
-    mu, p, phi = np.exp(eta), MOTOR_POWER, MOTOR_DISPERSION
+    table["policy"], table["year"] = np.divmod(np.arange(rows), 5)
+    return pd.DataFrame(table | _outcomes(np.exp(eta), rng))
+
+
+def _outcomes(mu: Any, rng: np.random.Generator) -> dict[str, Any]:
+    p, phi, rows = MOTOR_POWER, MOTOR_DISPERSION, mu.size
     exposure = np.where(rng.random(rows) < 0.4, 1.0, rng.uniform(0.02, 1.0, rows))
     claims = rng.poisson(exposure * mu ** (2 - p) / (phi * (2 - p)))
     amount = rng.gamma(claims * (2 - p) / (p - 1), phi * (p - 1) * mu ** (p - 1))
-    table["policy"], table["year"] = np.divmod(np.arange(rows), 5)
-    return pd.DataFrame({**table, "exposure": exposure, "claims": claims, "amount": amount})
+    return {"exposure": exposure, "claims": claims, "amount": amount}
+
+
+def tariff(rows: int = 1_000_000, seed: int = 0) -> Any:
+    """Return simulated policies shaped like a real portfolio, as a pandas DataFrame.
+
+    The effects of `driver_age`, `vehicle_age`, `bonus`, `power` and `value` are curves, and those
+    columns are skewed and correlated. `postcode` has 2,000 levels of very unequal size, whose
+    effects have a standard deviation of 0.15. `noise` and `colour` have no effect. `rate` is the
+    true rate, and the amounts are Tweedie with p = 1.6 and phi = 200. `TARIFF_TERMS` holds four
+    factors and five splines.
+    """
+    rows = check_count("rows", rows, 1, 10**9)
+    effects, rng = np.random.default_rng(2027), np.random.default_rng(seed)
+    table: dict[str, Any] = {}
+    eta = np.full(rows, np.log(160.0))
+    factors = {"cover": (3, 0.3), "fuel": (2, 0.1), "region": (22, 0.15), "brand": (30, 0.1)}
+    for name, (levels, spread) in (factors | {"postcode": (2000, 0.15), "colour": (12, 0)}).items():
+        share = effects.lognormal(0, 1.1, levels)
+        codes = rng.choice(levels, size=rows, p=share / share.sum())
+        table[name] = pd.Categorical.from_codes(codes, [f"{name}{k:04}" for k in range(levels)])
+        eta += effects.normal(0, spread, levels)[codes]
+
+    age = np.minimum(18 + rng.gamma(3.5, 8.0, rows), 95).astype(np.int64)
+    years = np.minimum(rng.gamma(1.8, 4.0, rows), 40).astype(np.int64)
+    bonus = rng.gamma(0.7, 14, rows) + 50 + 45 * np.exp((18 - age) / 7)
+    bonus = np.clip(bonus, 50, 230).astype(np.int64)
+    power = np.clip(rng.lognormal(4.3, 0.35, rows), 25, 350).astype(np.int64)
+    value = 260 * power * np.exp(rng.normal(0, 0.3, rows) - 0.09 * years)
+    young, parents = 0.8 * np.exp((18 - age) / 6), 0.15 * np.exp(-(((age - 48) / 6) ** 2))
+    eta += young + parents + 0.3 * np.maximum(age - 70, 0) / 25
+    wear = -0.4 * (1 - np.exp(-years / 9))
+    eta += wear + 0.9 * np.log(bonus / 50) + 0.2 * np.tanh((power - 90) / 40)
+    eta += 0.12 * np.log(value / 1e4)
+    table |= dict(zip(TARIFF_CURVES, (age, years, bonus, power, value), strict=True))
+    rate = np.exp(eta)
+    outcomes = _outcomes(rate, rng)
+    return pd.DataFrame({**table, "noise": rng.normal(size=rows), **outcomes, "rate": rate})

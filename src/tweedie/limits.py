@@ -4,6 +4,7 @@ FORMULA_LENGTH = 100_000  # characters
 FORMULA_NESTING = 40  # brackets or operators, one inside another
 TERMS = 5_000  # in a formula, once products are multiplied out
 BASIS_COLUMNS = 200  # of one spline or polynomial
+CROSSED_CURVES = 8  # in one term
 LEVELS = 200_000  # of one factor, or cells of one interaction
 DENSE_COEFFICIENTS = 5_000  # outside the largest factor
 MATRIX_ENTRIES = 50_000_000  # all coefficients times those outside the largest factor

@@ -1,6 +1,6 @@
 # The C kernels, as Cython sees them. The headers document them.
 from libc.stddef cimport ptrdiff_t
-from libc.stdint cimport int32_t, int64_t
+from libc.stdint cimport int32_t, int64_t, uint8_t
 
 
 cdef extern from "distribution/density.h" nogil:
@@ -34,6 +34,7 @@ cdef extern from "vector/kernels.h" nogil:
         TW_LOG_DENSITY_JET
         TW_DEVIANCE
         TW_SCALARS
+        TW_MOST_CURVES
 
     ctypedef struct tw_strided:
         const double *data
@@ -48,16 +49,36 @@ cdef extern from "vector/kernels.h" nogil:
         ptrdiff_t out_stride
         double *sums
 
-    ctypedef struct tw_term:
-        const void *codes
+    ctypedef struct tw_codes:
+        const void *data
         int width
-        ptrdiff_t levels, first
+        ptrdiff_t levels
+
+    ctypedef struct tw_curve:
+        tw_codes pieces
+        const double *x
+        const double *breaks
+        const double *origin
+        const double *scale
+        const double *polynomials
+        const int32_t *first
+        int degree, width, pitch
+        ptrdiff_t columns
+
+    ctypedef struct tw_term:
+        tw_codes factor
         const double *values
+        int curves
+        ptrdiff_t curve[TW_MOST_CURVES]
+        ptrdiff_t first, columns, entries
 
     ctypedef struct tw_design:
-        ptrdiff_t columns, dense, numerics, terms
+        ptrdiff_t columns, dense, numerics, terms, curves
         const tw_strided *numeric
+        const ptrdiff_t *position
         const tw_term *term
+        const tw_curve *curve
+        const uint8_t *replaced
         const int64_t *sparse_starts
         const int32_t *sparse_columns
         const double *sparse_values
@@ -86,12 +107,16 @@ cdef extern from "vector/kernels.h" nogil:
         ptrdiff_t (*density)(const tw_density_job *job) noexcept nogil
         int (*sweep)(const tw_design *design, const tw_loss *loss, ptrdiff_t start,
                      ptrdiff_t stop, const tw_sums *sums) noexcept nogil
+        int (*squared_lengths)(const tw_design *design, const double *factor, ptrdiff_t width,
+                               ptrdiff_t start, ptrdiff_t stop, double *out) noexcept nogil
         void (*outer_products)(const double *vectors, int count, ptrdiff_t pitch, ptrdiff_t size,
                                double *matrix) noexcept nogil
         void (*standardise)(ptrdiff_t rows, const double *weight, const double *total, double p,
                             double *eta_to_slope, double *residual) noexcept nogil
 
     const tw_kernels *tw_kernel_set(int level)
+    void tw_term_row(const tw_design *design, const tw_term *term, ptrdiff_t row,
+                     ptrdiff_t *columns, double *values)
 
 
 cdef inline const tw_kernels *kernels_at(int level) except NULL:

@@ -3,6 +3,7 @@
 
 cimport cython
 from libc.math cimport fabs, pow, sqrt
+from libc.stddef cimport ptrdiff_t
 from libc.stdint cimport int64_t, uint8_t, uint16_t, uint32_t
 from libc.string cimport memset
 
@@ -43,6 +44,8 @@ cdef class _OuterProducts:
     cdef double[::1] buffer
     cdef Py_ssize_t[::1] entries  # of a wide vector, the columns touched
     cdef uint8_t[::1] is_touched
+    cdef Py_ssize_t[::1] row_columns  # of one row of a term with a curve
+    cdef double[::1] row_values
     cdef Py_ssize_t queued
     cdef Py_ssize_t[QUEUE] rows
     cdef double[QUEUE] weights
@@ -57,6 +60,7 @@ cdef class _OuterProducts:
         room = np.zeros(self.pitch * (BATCH if self.batched else 1) + 8)
         self.buffer = room[(64 - room.ctypes.data % 64) // 8:]  # on a cache line
         self.entries, self.is_touched = np.zeros(size, np.intp), np.zeros(size, np.uint8)
+        self.row_columns, self.row_values = np.zeros(size, np.intp), np.zeros(size)
 
     cdef inline void add_row(self, Py_ssize_t row, double weight) noexcept nogil:
         self.rows[self.queued], self.weights[self.queued] = row, weight
@@ -72,7 +76,7 @@ cdef class _OuterProducts:
             self.touched += 1
 
     cdef inline void _add_term(self, const _c.tw_term *term, const code *codes) noexcept nogil:
-        cdef Py_ssize_t k, column, first = term.first, last = term.levels - 1
+        cdef Py_ssize_t k, column, first = term.first, last = term.factor.levels - 1
         cdef const double *values = term.values
         for k in range(self.queued):
             column = first + min(<Py_ssize_t>codes[self.rows[k]], last)
@@ -80,6 +84,16 @@ cdef class _OuterProducts:
                 self.weights[k] if values == NULL else self.weights[k] * values[self.rows[k]])
         for k in range(0 if self.batched else self.queued):
             self._touch(first + min(<Py_ssize_t>codes[self.rows[k]], last))
+
+    cdef void _add_curved(self, const _c.tw_term *term) noexcept nogil:
+        cdef Py_ssize_t k, e
+        cdef ptrdiff_t *columns = <ptrdiff_t *>&self.row_columns[0]
+        cdef double *values = &self.row_values[0]
+        for k in range(self.queued):
+            _c.tw_term_row(self.design, term, self.rows[k], columns, values)
+            for e in range(term.entries):
+                self.vectors[k][columns[e]] += self.weights[k] * values[e]
+                self._touch(columns[e])
 
     cdef void _drain(self) noexcept nogil:
         cdef const _c.tw_design *design = self.design
@@ -90,19 +104,21 @@ cdef class _OuterProducts:
             self.vectors[k][0] += self.weights[k]
         self._touch(0)
         for j in range(design.numerics):
-            numeric = design.numeric[j]
+            numeric, column = design.numeric[j], design.position[1 + j]
             for k in range(self.queued):
-                self.vectors[k][1 + j] += (
+                self.vectors[k][column] += (
                     self.weights[k] * numeric.data[self.rows[k] * numeric.stride])
-            self._touch(1 + j)
+            self._touch(column)
         for j in range(design.terms):
             term = &design.term[j]
-            if term.width == 1:
-                self._add_term(term, <const uint8_t *>term.codes)
-            elif term.width == 2:
-                self._add_term(term, <const uint16_t *>term.codes)
+            if term.curves:
+                self._add_curved(term)
+            elif term.factor.width == 1:
+                self._add_term(term, <const uint8_t *>term.factor.data)
+            elif term.factor.width == 2:
+                self._add_term(term, <const uint16_t *>term.factor.data)
             else:
-                self._add_term(term, <const uint32_t *>term.codes)
+                self._add_term(term, <const uint32_t *>term.factor.data)
         for k in range(self.queued if design.sparse_starts != NULL else 0):
             for j in range(design.sparse_starts[self.rows[k]],
                            design.sparse_starts[self.rows[k] + 1]):

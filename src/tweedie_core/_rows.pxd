@@ -6,3 +6,5 @@ cdef class Columns:
     cdef readonly Py_ssize_t rows
     cdef list views
     cdef const double *_values(self, const double[::1] array) except? NULL
+    cdef void *_allocate(self, size_t count, size_t size) except NULL
+    cdef _c.tw_codes _codes(self, codes, Py_ssize_t levels) except *

@@ -1,9 +1,9 @@
 # cython: boundscheck=False, wraparound=False, cdivision=True, initializedcheck=False
 """A design's columns as the C kernels read them, and the pass over its rows."""
 
-from cpython.mem cimport PyMem_Calloc, PyMem_Free
-from libc.stdint cimport int32_t, int64_t, uint8_t, uint16_t, uint32_t
-from libc.string cimport memcpy
+from libc.stddef cimport ptrdiff_t
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint16_t, uint32_t, uint64_t
+from libc.string cimport memcpy, memset
 
 from tweedie_core cimport _c
 
@@ -19,45 +19,124 @@ cdef double *_output(double[::1] array, Py_ssize_t size) except? NULL:
 cdef class Columns:
     """Checked pointers to a design's arrays, which it keeps alive."""
 
-    def __cinit__(self, Py_ssize_t rows, list numerics not None, list terms not None, sparse):
-        cdef _c.tw_strided *numeric = <_c.tw_strided *>PyMem_Calloc(
-            len(numerics) + 1, sizeof(_c.tw_strided))
-        cdef _c.tw_term *term = <_c.tw_term *>PyMem_Calloc(len(terms) + 1, sizeof(_c.tw_term))
-        cdef const double[:] column
-        cdef const unsigned char[::1] code_bytes
-        self.design.numeric = numeric
-        self.design.term = term
-        if numeric == NULL or term == NULL:
-            raise MemoryError
-        if rows < 0 or (sparse is not None and terms):
+    def __cinit__(self, Py_ssize_t rows, list numerics not None, list positions not None,
+                  list curves not None, list terms not None, sparse):
+        """Each term is (codes, levels, values, its curves' numbers, its first column)."""
+        if rows < 0 or (sparse is not None and terms) or len(positions) != len(numerics):
             raise ValueError("a design has rows >= 0, and either terms or sparse columns")
-        self.rows = rows
-        self.views = []
-        self.design.numerics = len(numerics)
-        self.design.terms = len(terms)
-        self.design.columns = 1 + len(numerics)
-        for j in range(len(numerics)):
-            column = numerics[j]
-            if column is None:
-                raise ValueError("a numeric column is None")
-            numeric[j] = _c.strided(column, rows)
-            self.views.append(column)
+        self.rows, self.views = rows, []
+        self._attach_numerics(numerics, positions)
+        self._attach_curves(curves)
         if sparse is not None:
             self._attach_sparse(*sparse)
         self.design.dense = self.design.columns
+        self._attach_terms(terms)
+        if curves:
+            self._mark_replaced(positions)
+        elif positions != list(range(1, 1 + len(numerics))):
+            raise ValueError("only curves may lie between the numeric columns")
 
-        for j, (codes, levels, values) in enumerate(terms):
-            code_bytes = codes.view("uint8")
-            term[j].width = codes.itemsize
-            term[j].levels = levels
-            if (term[j].width not in (1, 2, 4) or code_bytes.shape[0] != rows * term[j].width
-                    or not 1 <= term[j].levels < 2**31 or not codes.flags.aligned):
-                raise ValueError("a term needs a code of at most 32 bits per row, and a level")
-            term[j].codes = &code_bytes[0] if rows else NULL
-            term[j].values = self._values(values)
-            term[j].first = self.design.dense = self.design.columns
-            self.design.columns += term[j].levels
-            self.views.append((code_bytes, values))
+    cdef void *_allocate(self, size_t count, size_t size) except NULL:
+        memory = bytearray(count * size + 1)
+        self.views.append(memory)
+        return <char *>memory
+
+    cdef _c.tw_codes _codes(self, codes, Py_ssize_t levels) except *:
+        cdef _c.tw_codes result = _c.tw_codes(NULL, 0, levels)
+        if codes is None and levels == 1:
+            return result
+        cdef const unsigned char[::1] code_bytes = codes.view("uint8")
+        cdef int width = codes.itemsize
+        if (width not in (1, 2, 4) or code_bytes.shape[0] != self.rows * width
+                or not 1 <= levels < 2**31 or not codes.flags.aligned):
+            raise ValueError("a term needs a code of at most 32 bits per row, and a level")
+        self.views.append(code_bytes)
+        if self.rows:
+            result.data = &code_bytes[0]
+        result.width = width
+        return result
+
+    def _attach_numerics(self, list numerics, list positions):
+        cdef Py_ssize_t j, count = len(numerics)
+        cdef _c.tw_strided *numeric = <_c.tw_strided *>self._allocate(count, sizeof(_c.tw_strided))
+        cdef ptrdiff_t *position = <ptrdiff_t *>self._allocate(1 + count, sizeof(ptrdiff_t))
+        cdef const double[:] column
+        for j in range(count):
+            column, position[1 + j] = numerics[j], positions[j]
+            if column is None or position[1 + j] <= position[j]:
+                raise ValueError("a numeric column is None, or out of order")
+            numeric[j] = _c.strided(column, self.rows)
+            self.views.append(column)
+        self.design.numeric, self.design.position = numeric, position
+        self.design.numerics, self.design.columns = count, 1 + position[count]
+
+    def _attach_curves(self, list curves):
+        cdef _c.tw_curve *curve = <_c.tw_curve *>self._allocate(len(curves), sizeof(_c.tw_curve))
+        cdef const double[:, :, ::1] polynomials
+        cdef const double[::1] breaks, origin, scale
+        cdef const int32_t[::1] first
+        cdef Py_ssize_t k, pieces
+        self.design.curve, self.design.curves = curve, len(curves)
+        for given in curves:
+            basis = given.basis
+            polynomials, first = basis.padded, basis.first
+            breaks, origin, scale = basis.breaks, basis.origin, basis.scale
+            pieces, curve.degree = polynomials.shape[0], polynomials.shape[1] - 1
+            curve.width, curve.pitch = basis.width, polynomials.shape[2]
+            curve.columns = basis.columns
+            if (min(pieces, curve.degree + 1, curve.width) < 1
+                    or curve.pitch != (curve.width + 3) // 4 * 4
+                    or not (pieces == first.shape[0] == origin.shape[0] == scale.shape[0]
+                            == breaks.shape[0] + 1)):
+                raise ValueError("a curve's arrays do not match")
+            for k in range(pieces):
+                if not 0 <= first[k] <= curve.columns - curve.width:
+                    raise ValueError("a piece's columns are out of range")
+            if given.data.dtype.kind == "f":
+                curve.x, curve.pieces = self._values(given.data), _c.tw_codes(NULL, 0, pieces)
+            elif curve.degree:
+                raise ValueError("a curve with codes must have degree 0")
+            else:
+                curve.pieces = self._codes(given.data, pieces)
+            curve.polynomials, curve.first = &polynomials[0, 0, 0], &first[0]
+            curve.breaks, curve.origin, curve.scale = &breaks[0], &origin[0], &scale[0]
+            self.views.append((given, polynomials, first, breaks, origin, scale))
+            curve += 1
+
+    def _attach_terms(self, list terms):
+        cdef _c.tw_term *term = <_c.tw_term *>self._allocate(len(terms), sizeof(_c.tw_term))
+        cdef Py_ssize_t c, end = 1
+        self.design.term, self.design.terms = term, len(terms)
+        for codes, levels, values, curves, first in terms:
+            if len(curves) > _c.TW_MOST_CURVES or not (curves or codes is not None):
+                raise ValueError(f"a term has a factor, or 1 to {_c.TW_MOST_CURVES} curves")
+            term.factor, term.values = self._codes(codes, levels), self._values(values)
+            term.curves, term.first, term.columns, term.entries = len(curves), first, levels, 1
+            for c in range(term.curves):
+                term.curve[c] = curves[c]
+                if not 0 <= term.curve[c] < self.design.curves:
+                    raise ValueError("a term's curve is not the design's")
+                term.columns *= self.design.curve[term.curve[c]].columns
+                term.entries *= self.design.curve[term.curve[c]].width
+                if term.columns >= 2**31:
+                    raise ValueError("a term has too many columns")
+            if term.first < (end if codes is None else self.design.columns):
+                raise ValueError("the terms overlap, or a factor precedes a numeric column")
+            end = term.first + term.columns
+            self.design.columns = max(self.design.columns, end)
+            self.design.dense = self.design.columns if codes is None else end - levels
+            self.views.append(values)
+            term += 1
+
+    def _mark_replaced(self, list positions):
+        cdef uint8_t *replaced = <uint8_t *>self._allocate(self.design.columns, 1)
+        cdef const _c.tw_term *term
+        cdef Py_ssize_t t, column
+        for column in positions:
+            for t in range(self.design.terms):
+                term = &self.design.term[t]
+                if term.first <= column < term.first + term.columns:
+                    replaced[column], self.design.replaced = True, replaced
 
     def _attach_sparse(self, const int64_t[::1] starts not None,
                        const int32_t[::1] columns not None, const double[::1] values not None,
@@ -77,10 +156,6 @@ cdef class Columns:
         self.design.sparse_values = &values[0]
         self.design.columns += width
         self.views.append((starts, columns, values))
-
-    def __dealloc__(self):
-        PyMem_Free(<void *>self.design.numeric)
-        PyMem_Free(<void *>self.design.term)
 
     @property
     def columns(self):
@@ -139,6 +214,20 @@ cdef class Columns:
         if status:
             raise MemoryError
 
+    def squared_lengths(self, Py_ssize_t start, Py_ssize_t stop, int level,
+                        const double[:, ::1] factor not None, out not None):
+        """Add to `out` the squared length of each row times `factor`."""
+        cdef const _c.tw_kernels *kernels = _c.kernels_at(level)
+        cdef double *lengths = _output(out, self.rows)
+        cdef int status
+        if not 0 <= start <= stop <= self.rows or factor.shape[0] != self.design.columns:
+            raise ValueError("the rows are out of range, or the factor does not match")
+        with nogil:
+            status = kernels.squared_lengths(
+                &self.design, &factor[0, 0], factor.shape[1], start, stop, lengths)
+        if status:
+            raise MemoryError
+
 
 ctypedef fused code:
     uint8_t
@@ -173,3 +262,38 @@ def addresses(items, Py_ssize_t[::1] out not None):
         raise ValueError("expected a contiguous array of objects, as long as out")
     if size:
         memcpy(&out[0], <void *><size_t>items.ctypes.data, size * sizeof(Py_ssize_t))
+
+
+cdef enum:
+    SLOT_BITS = 13
+    SLOTS = 8192
+
+
+def find_distinct(const uint64_t[:] bits not None, uint16_t[::1] codes not None,
+                  uint64_t[::1] distinct not None, int64_t[::1] counts not None):
+    """Number the different values as they turn up, and add to their counts.
+
+    Returns how many there are, or -1 as soon as `distinct` has no room for one.
+    """
+    cdef Py_ssize_t i, found = 0, room = distinct.shape[0]
+    cdef uint16_t table[SLOTS]  # one more than each value's number
+    cdef uint64_t value, slot
+    if codes.shape[0] != bits.shape[0] or counts.shape[0] != room or 2 * room > SLOTS:
+        raise ValueError("the arrays do not match")
+    with nogil:
+        memset(table, 0, sizeof(table))
+        for i in range(bits.shape[0]):
+            value = bits[i]
+            slot = ((value ^ (value >> 39)) * 0x9E3779B97F4A7C15ULL) >> (64 - SLOT_BITS)
+            while table[slot] and distinct[table[slot] - 1] != value:
+                slot = (slot + 1) % SLOTS
+            if not table[slot]:
+                if found == room:
+                    found = -1
+                    break
+                distinct[found] = value
+                found += 1
+                table[slot] = found
+            codes[i] = table[slot] - 1
+            counts[table[slot] - 1] += 1
+    return found

@@ -1,8 +1,9 @@
 """A design matrix that keeps factors as codes, and the threaded passes over its rows."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from itertools import accumulate
+from math import prod
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -11,18 +12,31 @@ from numpy.typing import NDArray
 from tweedie_core import parallel
 from tweedie_core._rows import Columns, addresses, mark_levels
 from tweedie_core.arrays import Floats
+from tweedie_core.curves import Curve
 from tweedie_core.gram import Gram
 
 # Waking a thread costs about as much as this many rows.
 _LEAST_ROWS = 12_000
+# Against this many rows, setting up a curve's cross tables is negligible.
+_ROWS_PER_TABLE = 60_000
 
 
 class Term(NamedTuple):
-    """One column per level. Row i holds values[i], or 1, in the column of codes[i]."""
+    """The product of a factor, a number and some curves, of which a factor or a curve is needed.
 
-    codes: NDArray[Any]
-    levels: int
+    It has a column for each level and each choice of a column from each curve, with the level as
+    the fastest digit. They start at `first`, or by default after all earlier columns.
+    """
+
+    codes: NDArray[Any] | None
+    levels: int = 1
     values: Floats | None = None
+    curves: tuple[Curve, ...] = ()
+    first: int | None = None
+
+    @property
+    def columns(self) -> int:
+        return self.levels * prod(curve.basis.columns for curve in self.curves)
 
 
 @dataclass(frozen=True)
@@ -53,15 +67,25 @@ class Matrix:
     numerics : sequence of ndarray
         They are read in place, at any stride.
     terms : sequence of Term
-        The last one's block of a Gram matrix is stored as a diagonal: put the largest there.
+        Those with a factor come last. The block of a Gram matrix for the last run of levels is
+        stored as a diagonal: put the largest factor there.
     sparse : scipy.sparse.csr_array, optional
         In canonical form. Not together with `terms`.
+    positions : sequence of int, optional
+        The rising columns of the numerics, where terms without a factor lie among them. One that
+        falls inside such a term takes the place of its column.
     """
 
     def __init__(
-        self, rows: int, numerics: Sequence[Floats], terms: Sequence[Term], sparse: Any = None
+        self,
+        rows: int,
+        numerics: Sequence[Floats],
+        terms: Sequence[Term],
+        sparse: Any = None,
+        positions: Sequence[int] | None = None,
     ) -> None:
         self.rows, self.numerics, self.terms = rows, list(numerics), list(terms)
+        self.positions = list(range(1, 1 + len(numerics)) if positions is None else positions)
         self.sparse = sparse
         compressed = None
         if sparse is not None:
@@ -71,20 +95,56 @@ class Matrix:
                 sparse.data,
                 sparse.shape[1],
             )
-        self.pointers = Columns(rows, self.numerics, self.terms, compressed)
+        self.curves = list(dict.fromkeys(curve for term in terms for curve in term.curves))
+        placed, end = [], 1 + max(self.positions, default=0)
+        for term in terms:
+            first = end if term.first is None else term.first
+            placed.append((*term[:3], list(map(self.curves.index, term.curves)), first))
+            end = max(end, first + term.columns)
+        self.pointers = Columns(
+            rows, self.numerics, self.positions, self.curves, placed, compressed
+        )
         self.columns, self.dense = self.pointers.columns, self.pointers.dense
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Matrix, (self.rows, self.numerics, self.terms, self.sparse)
+        return Matrix, (self.rows, self.numerics, self.terms, self.sparse, self.positions)
 
     def take(self, index: NDArray[np.intp], threads: int) -> "Matrix":
-        """Return a copy of some rows."""
-        arrays = [*self.numerics, *(x for t in self.terms for x in (t.codes, t.values))]
-        taken = iter(take_rows(arrays, index, threads))
-        numerics = [next(taken) for _ in self.numerics]
-        terms = [Term(next(taken), term.levels, next(taken)) for term in self.terms]
+        """Return a copy of some rows. Terms that shared an array still do."""
+        used: list[Any] = [*self.numerics, *(curve.data for curve in self.curves)]
+        used += [array for term in self.terms for array in (term.codes, term.values)]
+        arrays = {id(array): array for array in used}
+        taken = dict(zip(arrays, take_rows(list(arrays.values()), index, threads), strict=True))
+        curves = {curve: Curve(curve.basis, taken[id(curve.data)]) for curve in self.curves}
+        terms = [
+            Term(
+                taken[id(codes)],
+                levels,
+                taken[id(values)],
+                tuple(map(curves.__getitem__, own)),
+                first,
+            )
+            for codes, levels, values, own, first in self.terms
+        ]
+        numerics = [taken[id(column)] for column in self.numerics]
         sparse = None if self.sparse is None else self.sparse[index]
-        return Matrix(index.size, numerics, terms, sparse)
+        return Matrix(index.size, numerics, terms, sparse, self.positions)
+
+    def replacing(self, columns: Mapping[int, Floats]) -> "Matrix":
+        """Return the design with other values in some columns that have no factor."""
+        numerics = {**dict(zip(self.positions, self.numerics, strict=True)), **columns}
+        positions = sorted(numerics)
+        return Matrix(self.rows, [numerics[k] for k in positions], self.terms, None, positions)
+
+    def squared_lengths(self, factor: Floats, threads: int) -> Floats:
+        """Return the diagonal of X factor factor' X'."""
+        lengths, factor = np.zeros(self.rows), np.ascontiguousarray(factor)
+        parallel.run(
+            lambda part: self.pointers.squared_lengths(*part, parallel.level, factor, lengths),
+            parallel.split(self.rows, threads, _LEAST_ROWS),
+            threads,
+        )
+        return lengths
 
     def predictor(self, coefficients: Floats, offset: Floats | None, threads: int) -> Floats:
         """Return X coefficients + offset."""
@@ -151,12 +211,15 @@ class Matrix:
             )
             return out
 
-        least = max(_LEAST_ROWS * 8 // (4 + len(self.numerics)), edges[-1] // 16, 256)
+        least = max(
+            _LEAST_ROWS * 8 // (4 + len(self.numerics) + len(self.curves)), edges[-1] // 16, 256
+        )
         if span or threads == 1 or self.rows < 2 * least:
             total = task(span or (0, self.rows))
         else:
             # More parts than threads let a faster core take more, but each has tables to set up.
-            parts = threads * min(4, max(1, self.rows // (threads * (8 * least + 2 * edges[-1]))))
+            worth = 8 * least + 2 * edges[-1] + _ROWS_PER_TABLE * with_matrix * len(self.curves)
+            parts = threads * min(4, max(1, self.rows // (threads * worth)))
             total, *others = parallel.run(task, parallel.split(self.rows, parts, least), threads)
             with np.errstate(all="ignore"):  # a trial step may overflow, which the solver sees
                 for other in others:

@@ -27,6 +27,7 @@ python.install_sources(
     '_triangles.pyi',
     'arrays.py',
     'clusters.py',
+    'curves.py',
     'gram.py',
     'matrix.py',
     'parallel.py',

@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 import scipy.sparse
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from tweedie_core.clusters import Clusters
+from tweedie_core.curves import Basis, tally
 from tweedie_core.matrix import Matrix, Term, levels_seen
 
 
@@ -91,3 +93,112 @@ def test_wrong_arrays_are_refused_and_wrong_codes_stay_in_bounds():
 @given(st.lists(st.integers(-1, 2), max_size=80), st.sampled_from([np.int8, np.int16, np.int32]))
 def test_levels_seen(codes, kind):
     assert levels_seen(np.array(codes, kind), 3).tolist() == [k in codes for k in (0, 1, 2, -1)]
+
+
+def random_curve(rng, rows, degree, width, distinct):
+    """Return a basis of random polynomials on some rows, and its columns there."""
+    pieces, columns = 4, width + rng.integers(3)
+    breaks, origin, scale = np.array([-1.0, 0, 1]), rng.normal(size=4), rng.uniform(0.2, 0.5, 4)
+    polynomials = rng.normal(0, 0.5, (pieces, degree + 1, width))
+    first = rng.integers(columns - width + 1, size=pieces).astype(np.int32)
+    x = (
+        rng.choice(np.append(rng.normal(size=distinct), 0), rows)
+        if distinct
+        else rng.normal(size=rows)
+    )
+    dense = np.zeros((rows, columns))
+    for k in range(pieces):
+        own = np.digitize(x, breaks) == k
+        powers = ((x[own, None] - origin[k]) * scale[k]) ** np.arange(degree + 1)
+        dense[own, first[k] : first[k] + width] = powers @ polynomials[k]
+    basis = Basis(breaks, origin, scale, polynomials, first, columns)
+    np.testing.assert_allclose(basis(x), dense, atol=1e-13)
+    return basis.on(tally(x) or x), dense
+
+
+def curved_design(rng, rows, numerics, shapes, terms):
+    """Each term is (levels or 0, its curves, whether it has values)."""
+    curves = [random_curve(rng, rows, *shape) for shape in shapes]
+    factors = {
+        levels: rng.integers(levels or 1, size=rows).astype(np.int16) for levels, *_ in terms
+    }
+    built, columns, plain = [], [np.ones((rows, 1))], {}
+    for levels, chosen, valued in sorted(terms, key=lambda term: term[0]):
+        while len(plain) < numerics and (levels or rng.random() < 0.5):
+            columns.append(rng.normal(size=(rows, 1)))
+            plain[sum(x.shape[1] for x in columns) - 1] = columns[-1][:, 0]
+        own = [curves[k] for k in chosen or [0] * (not levels)]
+        values = rng.normal(size=rows) if valued else None
+        dense = np.ones((rows, 1)) if values is None else values[:, None]
+        for part in [x for _, x in own] + [np.eye(levels or 1)[factors[levels]]]:
+            dense = (dense[:, :, None] * part[:, None]).reshape(
+                rows, dense.shape[1] * part.shape[1]
+            )
+        codes, first = factors[levels] if levels else None, sum(x.shape[1] for x in columns)
+        built.append(Term(codes, levels or 1, values, tuple(c for c, _ in own), first))
+        columns.append(dense)
+    return Matrix(rows, list(plain.values()), built, None, list(plain)), np.hstack(columns)
+
+
+def check_curves(rng, matrix, X, threads):
+    check_pass(rng, matrix, X, 1.6, threads)
+    factor, scores = rng.normal(size=(X.shape[1], 37)), rng.normal(size=len(X))
+    close = {"rtol": 1e-11, "atol": 1e-13 * (1 + len(X))}
+    np.testing.assert_allclose(matrix.products(scores, None, threads).gradient, scores @ X, **close)
+    lengths = np.square(X @ factor).sum(axis=1)
+    np.testing.assert_allclose(matrix.squared_lengths(factor, threads), lengths, rtol=1e-11)
+    starts = np.append(np.arange(0, len(X), 3), len(X))
+    totals = np.add.reduceat(X * scores[:, None], starts[:-1]) if len(X) else X
+    meat = Clusters(starts, np.arange(len(X)) % 3, 0, threads).meat(matrix, scores)
+    np.testing.assert_allclose(meat, totals.T @ totals, **close)
+
+
+@settings(max_examples=150)
+@given(
+    rows=st.sampled_from([0, 1, 40, 300, 2500]),
+    numerics=st.sampled_from([0, 0, 1, 3]),
+    shapes=st.lists(
+        st.tuples(
+            st.sampled_from([0, 2, 3]),
+            st.sampled_from([1, 4, 4, 5]),
+            st.sampled_from([0, 2, 9, 90]),
+        ),
+        min_size=3,
+        max_size=3,
+    ),
+    terms=st.lists(
+        st.tuples(
+            st.sampled_from([0, 0, 1, 2, 5]),
+            st.lists(st.integers(0, 2), max_size=2, unique=True),
+            st.sampled_from([False, False, True]),
+        ),
+        min_size=1,
+        max_size=4,
+    ),
+)
+def test_any_design_with_curves(instructions, rows, numerics, shapes, terms):
+    rng = np.random.default_rng(rows)
+    matrix, X = curved_design(rng, rows, numerics, shapes, terms)
+    check_curves(rng, matrix, X, 1)
+    if matrix.terms[0].codes is None:  # a column of a curve, replaced; and some rows of that
+        column, some = matrix.terms[0].first, np.flatnonzero(rng.random(rows) < 0.7)
+        X[:, column] = rng.normal(size=rows)
+        check_curves(rng, matrix.replacing({column: X[:, column]}).take(some, 1), X[some], 1)
+
+
+@pytest.mark.parametrize("large", [7, 600])
+def test_curves_beside_a_large_factor_on_threads(instructions, large):
+    rng, shapes = np.random.default_rng(0), [(3, 4, 30), (3, 4, 200), (3, 4, 0)]
+    terms = [(0, [0], False), (0, [1], False), (0, [2], False), (2, [], False), (2, [0], False)]
+    terms += [(0, [1, 2], False), (3, [], False), (large, [], False)]
+    check_curves(rng, *curved_design(rng, 30_001, 0, shapes, terms), 2)
+
+
+@given(st.lists(st.integers(-3, 3), max_size=90), st.sampled_from(["i1", "u8", "i8", "f4", "f8"]))
+def test_a_tally_gives_the_column_back(values, kind):
+    column = np.array(values).astype(kind)[::-1]
+    if (found := tally(column)) is None:
+        assert not values or 8 * len(set(column.astype(float))) > len(values)
+    else:
+        np.testing.assert_array_equal(found.values[found.codes], column.astype(float))
+        np.testing.assert_array_equal(found.counts, np.bincount(found.codes))

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 import support
 import tweedie as tw
 from tweedie.formula.expressions import Expression, parse_python
-from tweedie.frames import quantiles
 from tweedie.frames.columns import as_numbers
+from tweedie.frames.numbers import Counted, Numbers
 from tweedie.frames.parts import Parts
 
 SMALL = support.policies(200)
@@ -208,5 +208,8 @@ def test_any_text_gives_a_fit_or_a_data_error(text, end):
 @given(st.lists(st.floats(-1e9, 1e9), min_size=1, max_size=30), st.integers(0, 30))
 def test_quantiles_across_parts_are_exact(values, cut):
     values, q = np.array(values), np.linspace(0, 1, 7)
-    found = quantiles.quantiles(Parts([values[:cut], values[cut:]]), q)
-    np.testing.assert_allclose(found, np.quantile(values, q), rtol=1e-12, atol=1e-6)
+    tallied = Counted(*np.unique(values[cut:], return_counts=True))
+    whole = Counted(*np.unique(values, return_counts=True))
+    for parts in ([Counted(values[:cut]), tallied], [whole], [Counted(values)]):
+        found = Numbers(Parts(parts)).quantiles(q)
+        np.testing.assert_allclose(found, np.quantile(values, q), rtol=1e-12, atol=1e-6)

@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tweedie import limits
-from tweedie.design import bases
 from tweedie.design.sample import Sample
 from tweedie.errors import DataError, first_few, suggestion
 from tweedie.formula.grammar import Variable
@@ -18,13 +17,16 @@ from tweedie.frames.columns import (
     Column,
     Level,
     as_level,
-    as_numbers,
     code_type,
     factorise,
     looks_numeric,
 )
+from tweedie.frames.numbers import Counted, Numbers
 from tweedie.frames.parts import Parts
+from tweedie.terms.kind import Factor, Smooth
+from tweedie_core import parallel
 from tweedie_core.arrays import Floats
+from tweedie_core.curves import Basis
 from tweedie_core.matrix import levels_seen
 
 
@@ -49,20 +51,19 @@ class Encoder:
     merged: dict[Level, Level] = field(default_factory=dict)  # values that count as a level
 
     @cached_property
+    def basis(self) -> Basis | None:
+        """A curve's columns. The first is left out, as the constant stands for it."""
+        kind = self.variable.kind
+        return kind.basis(self.knots).without_first() if isinstance(kind, Smooth) else None
+
+    @property
     def width(self) -> int:
         """The number of columns of a numeric variable."""
-        return len(self.columns(np.zeros(1))) if self.variable.transform else 1
-
-    def columns(self, values: Column) -> list[Floats]:
-        numbers = as_numbers(values, self.variable.expression.text)
-        if not self.variable.transform:
-            return [numbers]
-        return bases.columns(self.variable, self.knots, numbers)
+        return self.basis.columns if self.basis else 1
 
     def as_factor(self, values: Column) -> Coded:
-        if self.variable.transform == "cut":
-            return bases.bands(self.variable, self.knots, as_numbers(values, self.variable.name))
-        return factorise(values)
+        kind = self.variable.kind
+        return kind.levels(self.knots, values) if isinstance(kind, Factor) else factorise(values)
 
     @cached_property
     def _positions(self) -> dict[Level, int]:
@@ -99,8 +100,8 @@ class Encoder:
         return recoded.take(column.codes)
 
 
-def _values(sample: Sample, name: str) -> Column:
-    return sample.values[name]
+def _counted(sample: Sample, name: str) -> Counted:
+    return Counted.of(sample.numbers(name))
 
 
 def _describe(sample: Sample, encoders: list[Encoder]) -> list[Any]:
@@ -108,7 +109,9 @@ def _describe(sample: Sample, encoders: list[Encoder]) -> list[Any]:
 
     def describe(encoder: Encoder) -> Any:
         name = encoder.variable.name
-        if not isinstance(sample.values[name], Coded) and encoder.variable.transform != "cut":
+        if not (
+            isinstance(sample.values[name], Coded) or isinstance(encoder.variable.kind, Factor)
+        ):
             return None
         column = encoder.as_factor(sample.values[name])
         seen = sample.seen.get(name)
@@ -147,7 +150,8 @@ def _agree(encoder: Encoder, descriptions: list[Any]) -> Encoder:
     used = {level for _, levels, _ in descriptions for level in levels}
     if ordered and all(other == categories for other, _, _ in descriptions[1:]):
         levels = [level for level in dict.fromkeys(categories) if level in used]
-        unused = [] if variable.transform == "cut" else [c for c in categories if c not in used]
+        is_derived = variable.kind and variable.kind.reads_numbers
+        unused = [] if is_derived else [c for c in categories if c not in used]
     else:
         levels, unused = sorted(used, key=natural_order), []
         if not ordered and not variable.transform:
@@ -157,13 +161,17 @@ def _agree(encoder: Encoder, descriptions: list[Any]) -> Encoder:
 
 def learn(variables: list[Variable], samples: Parts[Sample]) -> dict[str, Encoder]:
     """Return an encoder for each variable, agreed across the parts."""
-    encoders = []
-    for variable in variables:
-        if variable.transform in {"", "C"}:
-            encoders.append(Encoder(variable))
-        else:
-            numbers: Parts[Any] = samples.map(_values, variable.name)
-            encoders.append(Encoder(variable, None, *bases.learn(variable, numbers)))
+
+    def fix_knots(variable: Variable) -> Encoder:
+        if variable.kind is None or not variable.kind.reads_numbers:
+            return Encoder(variable)
+        numbers = Numbers(samples.map(_counted, variable.name))
+        return Encoder(variable, None, variable.kind.learn(numbers), numbers.span)
+
+    with_knots = samples.is_local and any(variable.transform for variable in variables)
+    encoders = parallel.run(
+        fix_knots, variables, samples.items[0].busy_threads if with_knots else 1
+    )
     described = [part for part in samples.collect(_describe, encoders) if part]
     return {
         encoder.variable.name: _agree(encoder, [part[k] for part in described])

@@ -16,11 +16,13 @@ from numpy.typing import NDArray
 
 from tweedie import limits
 from tweedie.design.encoders import Encoder
-from tweedie.design.sample import SPARSE
+from tweedie.design.sample import SPARSE, Sample
 from tweedie.errors import DataError
 from tweedie.formula.grammar import Formula
-from tweedie.frames.columns import Column, Level, Mask, code_type
+from tweedie.frames.columns import Column, Level, Mask, as_numbers, code_type
+from tweedie_core import parallel
 from tweedie_core.arrays import Floats
+from tweedie_core.curves import Curve
 from tweedie_core.matrix import Matrix, Term
 
 
@@ -41,6 +43,13 @@ class Block:
     @property
     def columns(self) -> slice:
         return slice(self.first, self.first + self.size)
+
+    def cells(self, codes: Mapping[str, NDArray[Any]]) -> NDArray[Any]:
+        """Return each row's column within the block, from the codes of its factors."""
+        joint = codes[self.factors[0]]
+        for name, levels in zip(self.factors[1:], self.shape[1:], strict=True):
+            joint = joint.astype(code_type(self.size)) * levels + codes[name]
+        return joint
 
 
 def check_size(columns: int, dense: int) -> None:
@@ -69,6 +78,8 @@ class Layout:
                     f"{limits.LEVELS:,}."
                 )
             widths = {name: encoders[name].width for name in term if name not in factors}
+            if sum(encoders[name].basis is not None for name in widths) > limits.CROSSED_CURVES:
+                raise DataError(f"A term may cross at most {limits.CROSSED_CURVES} curves.")
             check_size(*[len(runs) + prod(widths.values())] * 2)
             for choice in product(*map(range, widths.values())):
                 runs.append((term, factors, tuple(zip(widths, choice, strict=True)), shape))  # noqa: PERF401
@@ -97,7 +108,7 @@ class Layout:
         return [
             [str(level) for level in self.levels(name)]
             if name in block.factors
-            else [str(chosen[name] + 1) if self.encoders[name].variable.transform else ""]
+            else [str(chosen[name] + 1) if self.encoders[name].basis else ""]
             for name in block.term
         ]
 
@@ -125,41 +136,39 @@ class Layout:
             if encoder.levels is not None
         }
 
+    def curves(self, sample: Sample) -> dict[str, Curve]:
+        bases = {name: e.basis for name, e in self.encoders.items() if e.basis}
+        numbers = parallel.run(sample.numbers, list(bases), sample.busy_threads)
+        return {name: bases[name].on(rows) for name, rows in zip(bases, numbers, strict=True)}
+
     def matrix(
         self,
-        rows: int,
-        values: Mapping[str, Any],
+        sample: Sample,
         codes: Mapping[str, NDArray[Any]],
         present: Mapping[str, Floats] | None = None,
     ) -> Matrix:
         """Return the design. Where a factor's entry in `present` is 0, its terms have no effect."""
+        rows, values = sample.total.size, sample.values
         if SPARSE in values:
+            sparse: Any = values[SPARSE]
             used = [k for k, name in enumerate(self._known) if name in self.encoders]
-            whole = len(used) == len(self._known)
-            return Matrix(rows, [], [], values[SPARSE] if whole else values[SPARSE][:, used])
-        bases = {
-            name: encoder.columns(values[name])
-            for name, encoder in self.encoders.items()
-            if encoder.levels is None
-        }
-        numerics, terms, cells = [], [], {}
-        for block in sorted(self.blocks, key=lambda block: block.first):
-            factors = [bases[name][k] for name, k in block.numerics]
+            return Matrix(
+                rows, [], [], sparse if len(used) == len(self._known) else sparse[:, used]
+            )
+        curves, numerics, terms, cells = self.curves(sample), {}, [], {}
+        leading = {block.term: block for block in reversed(self.blocks)}
+        for block in sorted(leading.values(), key=lambda block: block.first):
+            names = [name for name, _ in block.numerics]
+            factors = [as_numbers(values[name], name) for name in names if name not in curves]
             factors += [present[name] for name in block.factors if present and name in present]
             with np.errstate(over="ignore"):  # the survey reports it
-                value = reduce(np.multiply, factors) if factors else None
-            if not block.factors:
-                numerics.append(value)
+                value: Any = reduce(np.multiply, factors) if factors else None
+            crossed = tuple(curves[name] for name in names if name in curves)
+            if not block.factors and not crossed:
+                numerics[block.first] = value
                 continue
             if block.factors not in cells:
-                cells[block.factors] = _joint_codes(block, codes)
-            contiguous = None if value is None else np.ascontiguousarray(value)
-            terms.append(Term(cells[block.factors], block.size, contiguous))
-        return Matrix(rows, numerics, terms)  # type: ignore[arg-type]
-
-
-def _joint_codes(block: Block, codes: Mapping[str, NDArray[Any]]) -> NDArray[Any]:
-    joint = codes[block.factors[0]]
-    for name, levels in zip(block.factors[1:], block.shape[1:], strict=True):
-        joint = joint.astype(code_type(block.size)) * levels + codes[name]
-    return joint
+                cells[block.factors] = block.cells(codes) if block.factors else None
+            value = None if value is None else np.ascontiguousarray(value)
+            terms.append(Term(cells[block.factors], block.size, value, crossed, block.first))
+        return Matrix(rows, list(numerics.values()), terms, None, list(numerics))

@@ -93,7 +93,7 @@ class Rows:
 
     @classmethod
     def encode(cls, sample: Sample, layout: Layout) -> "Rows":
-        matrix = layout.matrix(sample.total.size, sample.values, layout.codes(sample.values))
+        matrix = layout.matrix(sample, layout.codes(sample.values))
         return cls.split(sample, matrix, sample.weight)
 
     @classmethod
@@ -139,9 +139,5 @@ class Rows:
 
     def recombined(self, combinations: dict[int, Floats]) -> "Rows":
         """Replace numeric columns by combinations of columns."""
-        old = self.matrix
-        numerics = [
-            old.predictor(combinations[k], None, self.threads) if k in combinations else column
-            for k, column in enumerate(old.numerics, 1)
-        ]
-        return Rows.split(self.sample, Matrix(old.rows, numerics, old.terms), self.weight)
+        columns = {k: self.matrix.predictor(c, None, self.threads) for k, c in combinations.items()}
+        return Rows.split(self.sample, self.matrix.replacing(columns), self.weight)

@@ -26,10 +26,12 @@ from tweedie.frames.columns import (
 from tweedie.frames.table import Table
 from tweedie_core import parallel
 from tweedie_core.arrays import Floats
+from tweedie_core.curves import Tally, tally
 from tweedie_core.matrix import levels_seen, take_rows
 
 # The key in a sample's values of a sparse matrix, whose columns are then the only variables.
 SPARSE = "sparse matrix"
+_LEAST_ROWS = 50_000  # for threads
 _WITHOUT_COUNTS = "Or fit the GLM without counts=, on the marginal likelihood."
 
 
@@ -70,6 +72,19 @@ class Sample:
     seen: dict[str, Mask] = field(default_factory=dict)  # per factor, which levels occur
     # While these references live, pandas copies on write rather than change our arrays.
     owners: list[Any] = field(default_factory=list)
+    _numbers: dict[str, Floats | Tally] = field(default_factory=dict)
+
+    @property
+    def busy_threads(self) -> int:
+        """The threads that it pays to wake for a task on each column."""
+        return self.threads if self.total.size > _LEAST_ROWS else 1
+
+    def numbers(self, name: str) -> Floats | Tally:
+        """Return a curve's variable as the kernels read it. It is kept for later fits."""
+        if name not in self._numbers:
+            column: Any = self.values[name]
+            self._numbers[name] = tally(column) or np.require(column, np.float64, ["C", "A"])
+        return self._numbers[name]
 
     def take(self, index: NDArray[np.intp]) -> "Sample":
         total, weight, counts, offset, *columns = take_rows(
@@ -96,6 +111,7 @@ class Sample:
             kept=index if self.kept is None else self.kept[index],
             seen={},
             owners=[],
+            _numbers={},
         )
 
     def of_counts(self) -> "Sample":
@@ -148,14 +164,15 @@ def _role_expression(table: Table, given: str) -> Expression:
 
 
 def _typed(variable: Variable, values: Column) -> Column:
-    if variable.transform == "C":
+    kind = variable.kind
+    if kind and not kind.reads_numbers:
         return factorise(values)
     if isinstance(values, Times):
         raise DataError(
             f"{variable.expression.text!r} holds dates or times. Derive a number from it, or "
             "write it inside C() for a level per date."
         )
-    if isinstance(values, Coded) and not variable.transform:
+    if isinstance(values, Coded) != bool(kind):  # a factor, or numbers that may stay whole
         return values
     return as_numbers(values, variable.expression.text)
 
@@ -175,7 +192,7 @@ class Reading:
     def __init__(self, data: Any, request: Request) -> None:
         table = data if isinstance(data, Table) else Table(data)
         variables = request.variables if table.sparse is None else []
-        self.rows, self.threads = table.rows, request.threads if table.rows > 50_000 else 1
+        self.rows, self.threads = table.rows, request.threads if table.rows > _LEAST_ROWS else 1
         given = {name: value for name, value in request.roles.items() if value is not None}
         named, names = columns_used(table, request)
         self.owners = [table.native(name) for name in names]
@@ -210,7 +227,7 @@ class Reading:
                 self.seen[name] = seen[:-1]
                 return not seen[-1]
             with np.errstate(all="ignore"):
-                return bool(np.isfinite(column.sum()))
+                return column.dtype.kind != "f" or bool(np.isfinite(column.sum()))
 
         items = [*self._unchecked.items(), *((f"{name}=", key) for name, key in self.keys.items())]
         for role in {"offset", "exposure", "weights"} & self.roles.keys():

@@ -13,6 +13,7 @@ import numpy as np
 from tweedie import limits
 from tweedie.errors import DataError
 from tweedie.frames.columns import Coded, Column, as_level, as_numbers, is_missing
+from tweedie.terms import KINDS
 
 _FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
     "I": (np.positive, 1),
@@ -196,7 +197,7 @@ class _Compiler:
         if name not in _FUNCTIONS:
             raise DataError(
                 f"A formula cannot call {name or ast.unparse(node.func)[:80]!r} here. It may hold "
-                f"{_ALLOWED}, and around those C, cut, poly, bs or cr."
+                f"{_ALLOWED}, and around those one of {', '.join(KINDS)}."
             )
         function, arity = _FUNCTIONS[name]
         if len(node.args) != arity or node.keywords:

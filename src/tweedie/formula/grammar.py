@@ -9,28 +9,26 @@ from typing import Any
 from tweedie import limits
 from tweedie.errors import DataError
 from tweedie.formula.expressions import Expression, called, literal, parse_python
+from tweedie.terms import KINDS
+from tweedie.terms.kind import Kind
 
-# The arguments that follow the first, in order.
-_TRANSFORMS = {
-    "C": ("base",),
-    "cut": ("breaks", "right", "labels", "base"),
-    "poly": ("degree", "raw"),
-    "bs": ("df", "knots", "degree", "lower_bound", "upper_bound"),
-    "cr": ("df", "knots", "lower_bound", "upper_bound", "constraints"),
-}
 _NAME = r"[^\W\d]\w*"
 _PLAIN_SUM = re.compile(rf"\s*({_NAME})\s*~\s*({_NAME}(?:\s*\+\s*{_NAME})*)\s*")
 
 
 @dataclass(frozen=True)
 class Variable:
-    """One operand of a term: an expression, perhaps inside C, cut, poly, bs or cr."""
+    """One operand of a term: an expression, perhaps inside the function of a kind of term."""
 
     source: str  # reads back to this variable
     name: str
     expression: Expression
     transform: str = ""
     options: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def kind(self) -> Kind | None:
+        return KINDS[self.transform](self.name, self.options) if self.transform else None
 
     @classmethod
     def column(cls, name: str) -> "Variable":
@@ -42,7 +40,7 @@ class Variable:
             return cls.column(source[1:-1])
         tree = parse_python(source)
         transform, options = "", dict[str, Any]()
-        if called(tree) in _TRANSFORMS:
+        if called(tree) in KINDS:
             transform, tree, options = _unwrap(tree)
             if transform == "C" and called(tree) == "cut":
                 transform, tree, inner = _unwrap(tree)
@@ -53,7 +51,7 @@ class Variable:
 
 
 def _unwrap(call: Any) -> tuple[str, ast.expr, dict[str, Any]]:
-    name, known = called(call), _TRANSFORMS[called(call)]
+    name, known = called(call), KINDS[called(call)].arguments
     given = dict(zip(known, call.args[1:], strict=False))
     given |= {keyword.arg: keyword.value for keyword in call.keywords}
     if not call.args or len(call.args) > 1 + len(known) or given.keys() - known:

@@ -98,7 +98,7 @@ def _on_features(source: Source, networks: dict[str, Network]) -> dict[str, Any]
             )
         formulas[part] = by_network[id(network)]
     encoders = {name: Encoder(Variable.column(name)) for name in values}
-    samples: Parts[Sample] = Parts([replace(sample, values=values, seen={})])
+    samples: Parts[Sample] = Parts([replace(sample, values=values, seen={}, _numbers={})])
     return {"source": replace(source, samples=samples, encoders=encoders), "formulas": formulas}
 
 

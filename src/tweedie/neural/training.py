@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from tweedie.design.coding import Coding
+from tweedie.design.layout import Layout
 from tweedie.design.rows import Rows
 from tweedie.errors import DataError, check_count, check_number
 from tweedie.results.network import Network
@@ -81,22 +82,23 @@ class _Model:
     """The first layer looks a level's weights up by its code, so no dummy column is built."""
 
     def __init__(
-        self, rows: Rows, widths: list[int], bias: Floats, rng: np.random.Generator
+        self, rows: Rows, layout: Layout, widths: list[int], bias: Floats, rng: np.random.Generator
     ) -> None:
         matrix = rows.matrix
         self.centre, self.spread = np.zeros(matrix.columns), np.ones(matrix.columns)
-        index, values, first = [np.zeros(matrix.rows, int)], [np.ones(matrix.rows)], 1
-        for column in matrix.numerics:
-            self.centre[first], self.spread[first] = column.mean(), column.std() or 1
-            index.append(np.full(matrix.rows, first))
-            values.append((column - self.centre[first]) / self.spread[first])
-            first += 1
-        for codes, levels, given in matrix.terms:
-            size = 1 if given is None else np.sqrt(np.mean(given**2)) or 1
-            self.spread[first : first + levels] = size
-            index.append(first + codes.astype(int))
-            values.append(np.ones(matrix.rows) if given is None else given / size)
-            first += levels
+        index, values = [np.zeros(matrix.rows, int)], [np.ones(matrix.rows)]
+        codes = layout.codes(rows.sample.values)
+        for block in sorted(layout.blocks, key=lambda block: block.first):
+            chosen = np.zeros(matrix.columns)
+            chosen[block.columns] = 1
+            column, own = matrix.predictor(chosen, None, rows.threads), block.columns
+            if block.factors:
+                self.spread[own] = np.sqrt(np.mean(column**2)) or 1
+                index.append(block.first + block.cells(codes).astype(int))
+            else:
+                self.centre[own], self.spread[own] = column.mean(), column.std() or 1
+                index.append(np.full(matrix.rows, block.first))
+            values.append((column - self.centre[block.first]) / self.spread[block.first])
         self.index = torch.tensor(np.column_stack(index))
         self.values = _tensor(np.column_stack(values))
 
@@ -153,7 +155,7 @@ def train(
     """Return the network of the epoch with the least validation loss."""
     rng = np.random.default_rng(how.seed)
     training, validation = _split(rows, how.validation, rng)
-    model = _Model(rows, list(how.hidden), bias, rng)
+    model = _Model(rows, inputs.layout, list(how.hidden), bias, rng)
     data = {k: _tensor(x) for k, x in columns.items()}
     optimiser = torch.optim.NAdam(model.layers, lr=how.learning_rate)
     batch = how.batch_size or int(np.clip(training.size // 40, 64, 5000))

@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 from scipy.special import ndtr
 
 from tweedie import released
-from tweedie.design import bases
 from tweedie.design.coding import Coding
 from tweedie.design.layout import Layout
 from tweedie.design.portfolio import Portfolio
@@ -21,6 +20,7 @@ from tweedie.io.envelope import pack
 from tweedie.results import state
 from tweedie.results.network import Network
 from tweedie.results.relativities import rating_table
+from tweedie.terms.kind import Smooth
 from tweedie_core.arrays import Floats
 from tweedie_core.matrix import Matrix
 
@@ -90,12 +90,7 @@ class Predictor:
         coding, layout = self.inputs, self.inputs.layout
         codes, present = layout.codes(sample.values), {}
         for name, encoder in layout.encoders.items():
-            if name not in codes:
-                if encoder.variable.transform:
-                    bases.warn_of_extrapolation(
-                        encoder.variable, encoder.knots, np.asarray(sample.values[name])
-                    )
-            elif (new := codes[name] < 0).any():
+            if name in codes and (new := codes[name] < 0).any():
                 if unseen != "base":
                     column = encoder.as_factor(sample.values[name])
                     levels = [repr(column.levels[k]) for k in np.unique(column.codes[new])]
@@ -107,7 +102,10 @@ class Predictor:
                 codes[name] = np.where(new, coding.bases[name], codes[name])
                 if name in coding.shrunk:  # the mean of the levels stands in for a base
                     present[name] = np.where(new, 0.0, 1.0)
-        design = layout.matrix(sample.total.size, sample.values, codes, present)
+        design = layout.matrix(sample, codes, present)
+        for name, encoder in layout.encoders.items():
+            if isinstance(kind := encoder.variable.kind, Smooth):
+                kind.check_new(encoder.knots, sample.numbers(name))
         if self.network:
             return Matrix(design.rows, self.network.features(design, sample.threads), [])
         return design
@@ -123,14 +121,9 @@ class Predictor:
 
     def variance(self, design: Matrix, threads: int) -> Floats:
         """Return the sampling variance of each row's predictor."""
-        total = np.zeros(design.rows)
-        for column in np.ascontiguousarray(self.covariance.factor.T):
-            total += design.predictor(column, None, threads) ** 2
-        if design.terms:  # the diagonal part belongs to the last term
-            codes, _, values = design.terms[-1]
-            total += self.covariance.diagonal[design.dense :][codes] * (
-                1 if values is None else values**2
-            )
+        total = design.squared_lengths(self.covariance.factor, threads)
+        if self.covariance.diagonal.any():  # it is the last factor's, where a row has one column
+            total += design.predictor(np.sqrt(self.covariance.diagonal), None, threads) ** 2
         return total
 
     def _state(self) -> dict[str, Any]:

@@ -38,8 +38,9 @@ class _Curve:
     def of(cls, predictor: "Predictor", blocks: list[Block]) -> "_Curve":
         name, formula = blocks[0].term[0], predictor.layout.formula
         encoder, columns = predictor.layout.encoders[name], [block.first for block in blocks]
+        assert encoder.basis is not None
         points = np.linspace(*encoder.span, _CURVE_POINTS)
-        basis = np.column_stack(encoder.columns(points))
+        basis = encoder.basis(points)
         movable = formula.intercept and sum(name in term for term in formula.terms) == 1
         effect, factor = predictor.coefficients[columns], predictor.covariance.factor[columns]
         return cls(points, basis @ effect, basis @ factor, movable)
@@ -60,7 +61,7 @@ def _curves(predictor: "Predictor") -> _Curves:
     return {
         term: _Curve.of(predictor, blocks)
         for term, blocks in _blocks_by_term(predictor).items()
-        if len(term) == 1 and not blocks[0].factors and encoders[term[0]].variable.transform
+        if len(term) == 1 and encoders[term[0]].basis
     }
 
 

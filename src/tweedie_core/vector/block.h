@@ -1,4 +1,4 @@
-/* A block of rows in the pass: its working arrays, its codes and its linear predictor. */
+/* A block of rows: its numeric columns, its cell in each group, and the values of its curves. */
 #ifndef TW_BLOCK_H
 #define TW_BLOCK_H
 
@@ -6,112 +6,221 @@
 #include "plan.h"
 
 #define STRIP 16 /* a block is padded to a multiple of this */
-#define MOST_STREAMS 16
 
 typedef double quartet __attribute__((vector_size(32), aligned(8), may_alias));
 
+#define FOUR(pointer) (*(quartet *)(pointer))
+
+typedef struct {
+    const uint32_t *code; /* each row's cell */
+    const double *values; /* rows x pitch; NULL for a plain group */
+    uint32_t *code_buffer;
+    double *buffer;
+} group_rows;
+
+typedef struct {
+    const uint32_t *piece; /* where the curve has codes */
+    uint32_t *first;
+    double *values; /* rows x pitch; NULL unless a wide group needs them */
+} curve_rows;
+
 typedef struct {
     const tw_design *design;
-    const tw_loss *loss;
-    const tw_sums *sums;
     tw_plan plan;
-    int streams;
-    const double *stream[MOST_STREAMS]; /* arrays worth prefetching */
-
     ptrdiff_t start;
     int rows, padded; /* the padding has zero weights, and codes from the block before */
-    uint32_t (*term_code)[BLOCK], (*group_code)[BLOCK];
-    uintptr_t (*address)[BLOCK]; /* per group, of each row's cell in a panel */
-    const double **term_values; /* NULL for a plain factor */
-    const double **column;  /* the numeric columns */
-    const double **summand; /* what the plan sums per cell, then zeros to fill a panel */
-    double (*values_buffer)[BLOCK], (*column_buffer)[BLOCK], (*product)[BLOCK];
-    double *weight_sums; /* gradient, tilt and curvature, times the constant and each numeric */
+    uint32_t (*digit)[BLOCK];
+    const uint32_t **level; /* of each term that has a factor */
+    group_rows *group;
+    curve_rows *curve;
+    const double **column; /* the numeric columns */
+    double (*column_buffer)[BLOCK];
+} block;
 
-    double eta[BLOCK] ALIGNED, gradient[BLOCK], tilt[BLOCK], curvature[BLOCK];
-    double zeros[BLOCK], buffer[3][BLOCK];
-} pass;
+/* Returns 0, or -1 if memory ran out. The plan must be released either way. */
+static int prepare_block(block *at, const tw_design *design, const double *coefficients,
+                         ptrdiff_t rows, const tw_sums *sums)
+{
+    tw_plan *plan = &at->plan;
+    at->design = design;
+    if (tw_plan_create(plan, design, coefficients, rows, sums))
+        return -1;
+    at->digit = tw_plan_allocate(plan, plan->digits + 1, sizeof *at->digit); /* the last is all 0 */
+    at->level = tw_plan_allocate(plan, design->terms, sizeof *at->level);
+    at->group = tw_plan_allocate(plan, plan->groups, sizeof *at->group);
+    at->curve = tw_plan_allocate(plan, design->curves, sizeof *at->curve);
+    at->column = tw_plan_allocate(plan, design->numerics, sizeof *at->column);
+    at->column_buffer = tw_plan_allocate(plan, design->numerics, sizeof *at->column_buffer);
+    if (plan->failed)
+        return -1;
+    for (ptrdiff_t t = 0; t < design->terms; t++)
+        at->level[t] = at->digit[tw_plan_digit(plan, &design->term[t].factor)];
+    for (ptrdiff_t g = 0; g < plan->groups; g++) {
+        const tw_group *group = &plan->group[g];
+        const tw_term *term = group->member[0];
+        at->group[g].code_buffer = tw_plan_allocate(plan, BLOCK, sizeof(uint32_t));
+        if (g >= plan->plain_groups)
+            at->group[g].buffer = tw_plan_allocate(plan, BLOCK * group->pitch, sizeof(double));
+        for (int c = 0; g >= plan->coded_groups && c < term->curves; c++) {
+            const tw_curve *curve = &design->curve[term->curve[c]];
+            curve_rows *own = &at->curve[term->curve[c]];
+            if (own->values)
+                continue;
+            own->piece = at->digit[tw_plan_digit(plan, &curve->pieces)];
+            own->first = tw_plan_allocate(plan, BLOCK, sizeof(uint32_t));
+            own->values = tw_plan_allocate(plan, BLOCK * curve->pitch, sizeof(double));
+        }
+    }
+    return -plan->failed;
+}
 
-TW_INLINE const double *row_values(const pass *at, const double *array, double *buffer)
+TW_INLINE const double *row_values(const block *at, const double *array, double *buffer)
 {
     return load_block((tw_strided){array, 1}, at->start, at->rows, at->padded, 0, buffer);
 }
 
 #define READ_CODES(type)                                                                         \
     EACH(i, rows) {                                                                              \
-        uint32_t code = ((const type *)term->codes)[start + i];                                  \
-        code = code < last ? code : last;                                                        \
-        own[i] = code;                                                                           \
-        joint[i] = joint[i] * radix + code;                                                      \
+        uint32_t code = ((const type *)codes->data)[start + i];                                  \
+        own[i] = code < last ? code : last;                                                      \
     }
 
-static void load_rows(pass *at)
+TW_INLINE void load_codes(const tw_codes *codes, ptrdiff_t start, int rows, uint32_t *restrict own)
 {
-    const tw_design *design = at->design;
-    ptrdiff_t start = at->start;
-    int rows = at->rows;
-    for (ptrdiff_t g = 0; g < at->plan.groups; g++) {
-        const tw_group *group = &at->plan.group[g];
-        for (int m = 0; m < group->members; m++) {
-            const tw_term *term = &design->term[group->member[m]];
-            uint32_t *restrict own = at->term_code[group->member[m]];
-            uint32_t *restrict joint = at->group_code[g];
-            for (int byte = 0; byte < BLOCK * term->width; byte += 64)
-                __builtin_prefetch((const char *)term->codes + (start + BLOCK) * term->width + byte);
-            uint32_t last = (uint32_t)term->levels - 1, radix = m ? last + 1 : 0;
-            if (term->width == 1)
-                READ_CODES(uint8_t)
-            else if (term->width == 2)
-                READ_CODES(uint16_t)
-            else
-                READ_CODES(uint32_t)
-            if (term->values)
-                at->term_values[group->member[m]] =
-                    row_values(at, term->values, at->values_buffer[g - at->plan.plain_groups]);
-        }
-    }
-    for (ptrdiff_t j = 0; j < design->numerics; j++)
-        at->column[j] = load_block(design->numeric[j], start, rows, at->padded, 0, at->column_buffer[j]);
+    uint32_t last = (uint32_t)codes->levels - 1;
+    for (int byte = 0; byte < BLOCK * codes->width; byte += 64)
+        __builtin_prefetch((const char *)codes->data + (start + BLOCK) * codes->width + byte);
+    if (codes->width == 1)
+        READ_CODES(uint8_t)
+    else if (codes->width == 2)
+        READ_CODES(uint16_t)
+    else
+        READ_CODES(uint32_t)
 }
 
-static void predict(pass *at)
+/* Horner's rule, on four columns at a time. */
+TW_INLINE void evaluate_pieces(const tw_curve *curve, const double *x, const int64_t *piece, int rows,
+                               int degree, int pitch, curve_rows *own)
 {
-    const tw_design *design = at->design;
-    const double *coefficients = at->loss->coefficients, constant = coefficients[0];
-    const double *offset = at->loss->offset ? row_values(at, at->loss->offset, at->buffer[0]) : at->zeros;
-    double *restrict eta = at->eta;
-    int rows = at->rows, padded = at->padded;
-    EACH(i, padded) eta[i] = constant + offset[i];
-
-    ptrdiff_t j = 1;
-    for (; j + 3 <= design->numerics; j += 4) {
-        const double *const *x = at->column + j - 1, *c = coefficients + j;
-        const double *x0 = x[0], *x1 = x[1], *x2 = x[2], *x3 = x[3];
-        double c0 = c[0], c1 = c[1], c2 = c[2], c3 = c[3];
-        EACH(i, padded) eta[i] += (c0 * x0[i] + c1 * x1[i]) + (c2 * x2[i] + c3 * x3[i]);
-    }
-    for (; j <= design->numerics; j++) {
-        const double *x = at->column[j - 1], c = coefficients[j];
-        EACH(i, padded) eta[i] += c * x[i];
-    }
-    for (ptrdiff_t g = 0; g < at->plan.groups; g++) {
-        const tw_group *group = &at->plan.group[g];
-        const double *effect = group->effect, *values = at->term_values[group->member[0]];
-        const uint32_t *code = at->group_code[g];
-        if (values) {
-            EACH(i, rows) eta[i] += effect[code[i]] * values[i];
-        } else {
-            /* Plain loads: the gather instructions are slower on many processors. */
-            for (int i = 0; i < padded; i += 4)
-                *(quartet *)(eta + i) += (quartet){effect[code[i]], effect[code[i + 1]],
-                                                   effect[code[i + 2]], effect[code[i + 3]]};
+    const double *polynomials = curve->polynomials, *origin = curve->origin, *scale = curve->scale;
+    const int32_t *first = curve->first;
+    double *restrict values = own->values;
+    uint32_t *restrict window = own->first;
+    for (int i = 0; i < rows; i++) {
+        const double *polynomial = polynomials + piece[i] * (degree + 1) * pitch;
+        double t = (x[i] - origin[piece[i]]) * scale[piece[i]];
+        window[i] = first[piece[i]];
+        for (int j = 0; j < pitch; j += 4) {
+            quartet value = FOUR(polynomial + degree * pitch + j);
+            for (int power = degree - 1; power >= 0; power--)
+                value = value * t + FOUR(polynomial + power * pitch + j);
+            FOUR(values + i * pitch + j) = value;
         }
     }
-    for (int i = 0; design->sparse_starts && i < rows; i++)
-        for (int64_t k = design->sparse_starts[at->start + i];
-             k < design->sparse_starts[at->start + i + 1]; k++)
-            eta[i] += coefficients[1 + design->numerics + design->sparse_columns[k]] *
-                      design->sparse_values[k];
+}
+
+static void load_curve(const block *at, const tw_curve *curve, curve_rows *own)
+{
+    int rows = at->padded, pitch = curve->pitch;
+    if (!curve->x) {
+        for (int i = 0; i < rows; i++) {
+            own->first[i] = curve->first[own->piece[i]];
+            for (int j = 0; j < pitch; j += 4)
+                FOUR(own->values + i * pitch + j) = FOUR(curve->polynomials + own->piece[i] * pitch + j);
+        }
+        return;
+    }
+    double buffer[BLOCK] ALIGNED;
+    int64_t piece[BLOCK] ALIGNED;
+    const double *x =
+        load_block((tw_strided){curve->x, 1}, at->start, at->rows, rows, curve->x[at->start], buffer);
+    for (int i = 0; i < rows; i += STRIP) {
+        typedef int64_t counts __attribute__((vector_size(8 * LANES), may_alias));
+        counts below[STRIP / LANES] = {0};
+        for (ptrdiff_t k = 0; k < curve->pieces.levels - 1; k++) /* a comparison that holds is -1 */
+            UNROLLED(j, STRIP / LANES) below[j] -= (counts)(AT(x + i + j * LANES) >= curve->breaks[k]);
+        UNROLLED(j, STRIP / LANES) *(counts *)(piece + i + j * LANES) = below[j];
+        __builtin_prefetch(curve->x + at->start + BLOCK + i, 0, 2);
+        __builtin_prefetch(curve->x + at->start + BLOCK + i + 8, 0, 2);
+    }
+    if (curve->degree == 3 && pitch == 4)
+        evaluate_pieces(curve, x, piece, rows, 3, 4, own);
+    else if (curve->degree == 3)
+        evaluate_pieces(curve, x, piece, rows, 3, pitch, own);
+    else
+        evaluate_pieces(curve, x, piece, rows, curve->degree, pitch, own);
+}
+
+/* Replace each row's `count` values by their products with a curve's, from the back. */
+static void cross_values(double *values, ptrdiff_t pitch, ptrdiff_t count, const tw_curve *curve,
+                         const double *basis, int rows)
+{
+    int width = curve->width;
+    for (int i = 0; i < rows; i++, values += pitch, basis += curve->pitch) {
+        for (ptrdiff_t k = count - 1; k >= 0; k--) {
+            double before = values[k];
+            int j = 0;
+            for (; j + 4 <= width; j += 4)
+                FOUR(values + k * width + j) = before * FOUR(basis + j);
+            for (; j < width; j++)
+                values[k * width + j] = before * basis[j];
+        }
+    }
+}
+
+static void load_wide(const block *at, const tw_group *group, group_rows *own)
+{
+    const tw_term *term = group->member[0];
+    const uint32_t *slower = at->level[term - at->design->term];
+    uint32_t *code = own->code_buffer;
+    for (int c = 0; c < term->curves; c++, slower = code) {
+        const uint32_t *first = at->curve[term->curve[c]].first;
+        uint32_t radix = tw_windows(&at->design->curve[term->curve[c]]);
+        EACH(i, at->padded) code[i] = slower[i] * radix + first[i];
+    }
+    own->code = code;
+    own->values = term->curves == 1 && !term->values ? at->curve[term->curve[0]].values : own->buffer;
+    if (own->values != own->buffer)
+        return;
+    for (int i = 0; i < at->padded; i++)
+        own->buffer[i * group->pitch] = term->values && i < at->rows ? term->values[at->start + i] : 1;
+    for (ptrdiff_t c = 0, count = 1; c < term->curves; c++) {
+        const tw_curve *curve = &at->design->curve[term->curve[c]];
+        cross_values(own->buffer, group->pitch, count, curve, at->curve[term->curve[c]].values,
+                     at->padded);
+        count *= curve->width;
+    }
+}
+
+static void load_coded(const block *at, const tw_group *group, group_rows *own)
+{
+    uint32_t *code = own->code_buffer;
+    own->code = at->digit[group->digit[0]];
+    for (int d = 1; d < group->digits; d++, own->code = code) {
+        const uint32_t *slower = own->code, *next = at->digit[group->digit[d]];
+        uint32_t radix = at->plan.digit[group->digit[d]]->levels;
+        EACH(i, at->padded) code[i] = slower[i] * radix + next[i];
+    }
+    if (group->member[0]->values)
+        own->values = row_values(at, group->member[0]->values, own->buffer);
+}
+
+static void load_rows(block *at, ptrdiff_t start, ptrdiff_t stop)
+{
+    const tw_design *design = at->design;
+    const tw_plan *plan = &at->plan;
+    at->start = start;
+    at->rows = stop - start < BLOCK ? (int)(stop - start) : BLOCK;
+    at->padded = (at->rows + STRIP - 1) / STRIP * STRIP;
+    for (ptrdiff_t d = 0; d < plan->digits; d++)
+        load_codes(plan->digit[d], start, at->rows, at->digit[d]);
+    for (ptrdiff_t c = 0; c < design->curves; c++)
+        if (at->curve[c].values)
+            load_curve(at, &design->curve[c], &at->curve[c]);
+    for (ptrdiff_t g = 0; g < plan->groups; g++)
+        (g < plan->coded_groups ? load_coded : load_wide)(at, &plan->group[g], &at->group[g]);
+    for (ptrdiff_t j = 0; j < design->numerics; j++)
+        at->column[j] = load_block(design->numeric[j], start, at->rows, at->padded, 0, at->column_buffer[j]);
 }
 
 #endif

@@ -30,25 +30,59 @@ typedef struct {
 
 /* ---- The pass over rows ---- */
 
-/* A factor, or a factor times a number. Level c is column first + c. */
+#define TW_MOST_CURVES 8 /* in one term */
+
+/* A code per row. Codes are read as unsigned, and held below `levels`. */
 typedef struct {
-    const void *codes;
-    int width; /* bytes per code; codes are read as unsigned and held below `levels` */
-    ptrdiff_t levels, first;
-    const double *values; /* NULL for a plain factor */
+    const void *data;
+    int width; /* in bytes */
+    ptrdiff_t levels;
+} tw_codes;
+
+/* A basis of piecewise polynomials in one variable. On piece k only the `width` columns from
+ * first[k] are not zero, and they are polynomials in (x - origin[k]) * scale[k].
+ *
+ * A row's piece is the number of `breaks` at or below its x. A variable with few distinct values
+ * has no x: each value is a piece of degree 0, which `pieces` gives for each row. */
+typedef struct {
+    tw_codes pieces; /* data is NULL if there is an x */
+    const double *x, *breaks, *origin, *scale;
+    const double *polynomials; /* pieces x (degree + 1) x pitch, from the constant up */
+    const int32_t *first;
+    int degree, width, pitch; /* the pitch is the width, padded with zeros to a multiple of 4 */
+    ptrdiff_t columns;
+} tw_curve;
+
+/* The product of a factor, some curves and a number, each of which may be absent. Its columns
+ * run from `first`, with the first curve as the slowest digit and the level as the fastest. */
+typedef struct {
+    tw_codes factor;      /* without one, data is NULL and there is one level */
+    const double *values; /* or NULL */
+    int curves;
+    ptrdiff_t curve[TW_MOST_CURVES]; /* among the design's */
+    ptrdiff_t first, columns;
+    ptrdiff_t entries; /* the most columns that are not zero in one row */
 } tw_term;
 
-/* Column 0 is the constant, then come the numeric columns, the sparse ones and the terms. */
+/* Column 0 is the constant. Then come the numeric columns and the terms without a factor, in any
+ * order; the sparse columns; and the terms with a factor. */
 typedef struct {
     ptrdiff_t columns;
-    ptrdiff_t dense; /* columns before the last term's, whose own block is diagonal */
-    ptrdiff_t numerics, terms;
+    ptrdiff_t dense; /* columns before the last run of levels, whose own block is diagonal */
+    ptrdiff_t numerics, terms, curves;
     const tw_strided *numeric;
+    const ptrdiff_t *position; /* the columns of the constant and of each numeric */
     const tw_term *term;
+    const tw_curve *curve;
+    const uint8_t *replaced; /* or NULL; marks where a numeric stands in for a term's column */
     const int64_t *sparse_starts; /* compressed rows; NULL if there are none */
     const int32_t *sparse_columns;
     const double *sparse_values;
 } tw_design;
+
+/* Write one row's `entries` columns of a term, and their values. */
+void tw_term_row(const tw_design *design, const tw_term *term, ptrdiff_t row, ptrdiff_t *columns,
+                 double *values);
 
 /* With u = a e^(alpha eta) and v = b e^(beta eta), each row adds the integral of u - v over eta to
  * the objective, u - v to the gradient, and curvature_u u + curvature_v v to the matrix. Where
@@ -81,6 +115,10 @@ typedef struct {
     /* Returns 0, or -1 if memory ran out. */
     int (*sweep)(const tw_design *design, const tw_loss *loss, ptrdiff_t start, ptrdiff_t stop,
                  const tw_sums *sums);
+    /* Add to out[i] the squared length of row i times `factor`, which is columns x width.
+     * Returns as `sweep` does. */
+    int (*squared_lengths)(const tw_design *design, const double *factor, ptrdiff_t width,
+                           ptrdiff_t start, ptrdiff_t stop, double *out);
     /* Add x x' to the lower triangle of a size x size matrix, for `count` vectors that lie `pitch`
      * apart. The pitch is a multiple of 16 and at least the size. */
     void (*outer_products)(const double *vectors, int count, ptrdiff_t pitch, ptrdiff_t size,

@@ -21,7 +21,7 @@ foreach name, flags : instruction_sets
   endif
   variants += static_library(
     'vector_' + name,
-    ['cluster_rows.c', 'density_array.c', 'sweep.c'],
+    ['cluster_rows.c', 'density_array.c', 'lengths.c', 'sweep.c'],
     c_args: vector_args + flags + ['-DTW_INSTRUCTIONS=' + name],
     gnu_symbol_visibility: 'hidden',
   )
@@ -29,7 +29,7 @@ endforeach
 
 vector = static_library(
   'vector',
-  ['dispatch.c', 'plan.c'],
+  ['dispatch.c', 'plan.c', 'terms.c', 'unfold.c'],
   c_args: dispatch_args,
   link_with: variants + [distribution],
   gnu_symbol_visibility: 'hidden',

@@ -1,10 +1,12 @@
 #include "plan.h"
 
 #include <stdlib.h>
-#include <string.h>
 
-/* A cross table larger than this leaves the cache, and is no quicker than the matrix itself. */
-#define LARGEST_CROSS 100000
+#include "terms.h"
+
+/* A cross table larger than this squared leaves the cache, and is no quicker than the matrix. */
+#define LARGEST_SIDE 360
+#define LARGEST_SQUARES 30000000
 
 void *tw_plan_allocate(tw_plan *plan, size_t count, size_t size)
 {
@@ -26,150 +28,241 @@ void tw_plan_release(tw_plan *plan)
     }
 }
 
-/* First fit, from the last term, which is the largest. */
-static void merge_factors(tw_plan *plan, const tw_design *design, ptrdiff_t rows)
+ptrdiff_t tw_plan_digit(const tw_plan *plan, const tw_codes *codes)
+{
+    ptrdiff_t d = 0;
+    while (d < plan->digits && (plan->digit[d]->data != codes->data ||
+                                plan->digit[d]->width != codes->width ||
+                                plan->digit[d]->levels != codes->levels))
+        d++;
+    return d;
+}
+
+/* Part -1 of a term is its factor, and the others are its curves. */
+static const tw_codes *codes_of(const tw_design *design, const tw_term *term, int part)
+{
+    return part < 0 ? &term->factor : &design->curve[term->curve[part]].pieces;
+}
+
+static void list_digits(tw_plan *plan, const tw_design *design)
+{
+    for (const tw_term *term = design->term; term < design->term + design->terms; term++) {
+        for (int part = -1; part < term->curves; part++) {
+            const tw_codes *codes = codes_of(design, term, part);
+            if (codes->data && tw_plan_digit(plan, codes) == plan->digits)
+                plan->digit[plan->digits++] = codes;
+        }
+    }
+}
+
+/* Add a term to a coded group, unless it would have more than `most` cells. */
+static int join(const tw_plan *plan, tw_group *group, const tw_design *design, const tw_term *term,
+                ptrdiff_t most)
+{
+    tw_group joined = *group;
+    for (int part = -1; part < term->curves; part++) {
+        const tw_codes *codes = codes_of(design, term, part);
+        if (!codes->data && part >= 0)
+            return 0;
+        if (!codes->data)
+            continue;
+        ptrdiff_t digit = tw_plan_digit(plan, codes);
+        int d = 0;
+        while (d < joined.digits && joined.digit[d] != digit)
+            d++;
+        if (d < joined.digits)
+            continue;
+        if (d == TW_MOST_MEMBERS || (joined.cells *= codes->levels) > most)
+            return 0;
+        joined.digit[joined.digits++] = digit;
+    }
+    if (joined.members == TW_MOST_MEMBERS)
+        return 0;
+    joined.offset[joined.members] = joined.entries;
+    joined.member[joined.members++] = term;
+    joined.entries += term->entries;
+    *group = joined;
+    return 1;
+}
+
+static ptrdiff_t root(ptrdiff_t square, ptrdiff_t most)
+{
+    ptrdiff_t side = 1;
+    while (side < most && side * side < square)
+        side++;
+    return side;
+}
+
+static tw_group wide_group(const tw_design *design, const tw_term *term)
+{
+    tw_group group = {.members = 1, .member = {term}, .cells = term->factor.levels,
+                      .entries = term->entries, .pitch = (term->entries + 3) / 4 * 4};
+    for (int c = 0; c < term->curves; c++)
+        group.cells *= tw_windows(&design->curve[term->curve[c]]);
+    return group;
+}
+
+static int by_falling_cells(const void *one, const void *other)
+{
+    const tw_group *a = one, *b = other;
+    if (a->cells != b->cells)
+        return a->cells < b->cells ? 1 : -1;
+    return a->member[0] < b->member[0] ? 1 : -1;
+}
+
+/* Give each term a group of its own in `alone`, then merge the plain ones by first fit. */
+static void form_groups(tw_plan *plan, const tw_design *design, tw_group *alone, ptrdiff_t rows,
+                        int with_matrix)
 {
     /* Unfolding costs a few steps per cell of a cross table, so those must be few beside rows. */
-    ptrdiff_t most_cells = 1;
-    while (most_cells < 100 && 8 * most_cells * most_cells < rows)
-        most_cells++;
-
-    for (ptrdiff_t t = design->terms - 1; t >= 0; t--) {
+    ptrdiff_t most_merged = root(rows / 8, 100);
+    ptrdiff_t most_values = with_matrix ? root(2 * rows, LARGEST_SIDE) : rows / 16;
+    for (ptrdiff_t t = 0; t < design->terms; t++) {
         const tw_term *term = &design->term[t];
+        alone[t] = (tw_group){.cells = 1, .pitch = 1};
+        if (!join(plan, &alone[t], design, term, term->curves ? most_values : PTRDIFF_MAX))
+            alone[t] = wide_group(design, term);
+    }
+    qsort(alone, design->terms, sizeof *alone, by_falling_cells);
+
+    for (ptrdiff_t t = 0; t < design->terms; t++) {
+        const tw_term *term = alone[t].member[0];
         tw_group *group = plan->group, *end = plan->group + plan->groups;
-        if (term->values)
+        if (alone[t].pitch > 1 || term->values)
             continue;
-        while (group < end &&
-               (group->members == TW_MOST_MEMBERS || group->cells * term->levels > most_cells))
+        while (group < end && !join(plan, group, design, term,
+                                    group->cells > most_merged ? group->cells : most_merged))
             group++;
         if (group == end)
-            plan->group[plan->groups++].cells = 1;
-        group->member[group->members++] = t;
-        group->cells *= term->levels;
+            plan->group[plan->groups++] = alone[t];
     }
     plan->plain_groups = plan->groups;
-    for (ptrdiff_t t = design->terms - 1; t >= 0; t--)
-        if (design->term[t].values)
-            plan->group[plan->groups++] =
-                (tw_group){.members = 1, .member = {t}, .cells = design->term[t].levels};
+    for (ptrdiff_t t = 0; t < design->terms; t++)
+        if (alone[t].pitch == 1 && alone[t].member[0]->values)
+            plan->group[plan->groups++] = alone[t];
+    plan->coded_groups = plan->groups;
+    for (ptrdiff_t t = 0; t < design->terms; t++)
+        if (alone[t].pitch > 1)
+            plan->group[plan->groups++] = alone[t];
+}
+
+static void describe_coded(const tw_plan *plan, tw_group *group, const tw_design *design)
+{
+    for (int m = 0; m < group->members; m++) {
+        const tw_term *term = group->member[m];
+        int place[1 + TW_MOST_CURVES] = {0}; /* of each part's code among the group's digits */
+        for (int part = -1; part < term->curves; part++) {
+            ptrdiff_t digit = tw_plan_digit(plan, codes_of(design, term, part));
+            while (place[1 + part] < group->digits && group->digit[place[1 + part]] != digit)
+                place[1 + part]++;
+        }
+        ptrdiff_t code[1 + TW_MOST_MEMBERS] = {0}, piece[TW_MOST_CURVES], first[TW_MOST_CURVES];
+        for (ptrdiff_t cell = 0; cell < group->cells; cell++) {
+            ptrdiff_t entry = cell * group->entries + group->offset[m];
+            if (term->curves) {
+                for (int c = 0; c < term->curves; c++) {
+                    piece[c] = code[place[1 + c]];
+                    first[c] = design->curve[term->curve[c]].first[piece[c]];
+                }
+                tw_term_columns(design, term, code[place[0]], first, group->column + entry);
+                tw_term_values(design, term, piece, NULL, 1, group->column + entry,
+                               group->value + entry);
+            } else {
+                group->column[entry] = term->first + code[place[0]];
+                group->value[entry] = 1;
+            }
+            for (int d = group->digits - 1; d >= 0 && ++code[d] == plan->digit[group->digit[d]]->levels; d--)
+                code[d] = 0;
+        }
+    }
+}
+
+/* The level is the slowest digit of a wide group's cell, and each curve's window follows. */
+static void describe_wide(tw_group *group, const tw_design *design)
+{
+    const tw_term *term = group->member[0];
+    for (ptrdiff_t cell = 0; cell < group->cells; cell++) {
+        ptrdiff_t rest = cell, first[TW_MOST_CURVES], *column = group->column + cell * group->entries;
+        for (int c = term->curves - 1; c >= 0; c--) {
+            first[c] = rest % tw_windows(&design->curve[term->curve[c]]);
+            rest /= tw_windows(&design->curve[term->curve[c]]);
+        }
+        tw_term_columns(design, term, rest, first, column);
+        for (ptrdiff_t e = 0; e < group->entries; e++)
+            group->value[cell * group->entries + e] = !design->replaced || !design->replaced[column[e]];
+    }
 }
 
 static int prepare_group(tw_plan *plan, tw_group *group, const tw_design *design,
-                         const double *coefficients)
+                         const double *coefficients, int with_matrix)
 {
-    group->column = tw_plan_allocate(plan, group->cells * group->members, sizeof(ptrdiff_t));
-    group->effect = tw_plan_allocate(plan, group->cells, sizeof(double));
-    group->margin = tw_plan_allocate(plan, group->cells, sizeof(double));
-    group->squares = tw_plan_allocate(plan, group->cells, sizeof(double));
-    group->panels = tw_plan_allocate(plan, plan->panels * group->cells * TW_PANEL, sizeof(double));
+    int wide = group->pitch > 1;
+    ptrdiff_t size = group->cells * group->pitch;
+    ptrdiff_t sums = wide || !plan->panels ? plan->sums : plan->panels * TW_PANEL;
+    group->column = tw_plan_allocate(plan, group->cells * group->entries, sizeof(ptrdiff_t));
+    group->value = tw_plan_allocate(plan, group->cells * group->entries, sizeof(double));
+    group->effect = tw_plan_allocate(plan, size, sizeof(double));
+    group->sums = tw_plan_allocate(plan, sums * size, sizeof(double));
+    group->margin = -1;
+    if (with_matrix && (wide ? size * group->entries <= LARGEST_SQUARES : !!group->member[0]->values))
+        group->squares = tw_plan_allocate(plan, size * (wide ? group->entries : 1), sizeof(double));
     if (plan->failed)
         return -1;
-    for (ptrdiff_t cell = 0; cell < group->cells; cell++) {
-        uint32_t rest = (uint32_t)cell;
-        for (int m = group->members - 1; m >= 0; m--) {
-            const tw_term *term = &design->term[group->member[m]];
-            ptrdiff_t column = term->first + (m ? rest % (uint32_t)term->levels : rest);
-            if (m)
-                rest /= (uint32_t)term->levels;
-            group->column[cell * group->members + m] = column;
-            group->effect[cell] += coefficients ? coefficients[column] : 0;
-        }
-    }
+    if (wide)
+        describe_wide(group, design);
+    else
+        describe_coded(plan, group, design);
+    for (ptrdiff_t cell = 0, k = 0; coefficients && cell < group->cells; cell++)
+        for (ptrdiff_t e = 0; e < group->entries; e++, k++)
+            group->effect[cell * group->pitch + wide * e] +=
+                group->value[k] * coefficients[group->column[k]];
     return 0;
 }
 
-int tw_plan_create(tw_plan *plan, const tw_design *design, const tw_loss *loss, ptrdiff_t rows,
-                   const tw_sums *sums)
+/* A table pays for its unfolding by the additions that it saves on each row. */
+static int prepare_crosses(tw_plan *plan, ptrdiff_t rows)
 {
-    *plan = (tw_plan){.vectors = !!sums->gradient + !!sums->tilt};
-    plan->sums = plan->vectors + (sums->matrix ? 1 + design->numerics : 0);
-    plan->panels = (plan->sums + TW_PANEL - 1) / TW_PANEL;
-    plan->group = tw_plan_allocate(plan, design->terms, sizeof(tw_group));
-    if (!plan->group)
-        return -1;
-    merge_factors(plan, design, rows);
-    for (ptrdiff_t g = 0; g < plan->groups; g++)
-        if (prepare_group(plan, &plan->group[g], design, loss->coefficients))
-            return -1;
-
-    plan->cross = tw_plan_allocate(plan, plan->groups * plan->groups / 2, sizeof(double *));
-    if (!plan->cross)
-        return -1;
-    for (ptrdiff_t g = 0, pair = 0; sums->matrix && g < plan->groups; g++) {
-        for (ptrdiff_t h = 0; h < g; h++, pair++) {
-            const tw_group *one = &plan->group[g], *other = &plan->group[h];
-            ptrdiff_t cells = one->cells * other->cells;
-            if (one->members * other->members == 1 || cells > LARGEST_CROSS || 4 * cells > rows)
+    ptrdiff_t room = 0;
+    for (ptrdiff_t g = 0; g < plan->groups; g++) {
+        for (ptrdiff_t h = 0; h < g; h++) {
+            tw_group *one = &plan->group[g], *other = &plan->group[h];
+            ptrdiff_t length = one->cells * one->pitch, saved = one->entries * other->entries - 1;
+            ptrdiff_t size = length * other->cells * (other->pitch > 1 ? other->entries : 1);
+            if (size > (saved > 64 ? saved / 64 : 1) * LARGEST_SIDE * LARGEST_SIDE ||
+                4 * size > rows * saved)
                 continue;
-            if (!(plan->cross[pair] = tw_plan_allocate(plan, cells, sizeof(double))))
-                return -1;
+            plan->cross[tw_pair(g, h)] = tw_plan_allocate(plan, size, sizeof(double));
+            for (int m = 0; m < other->members; m++)
+                if (room < other->member[m]->columns * length)
+                    room = other->member[m]->columns * length;
+            if (h < plan->plain_groups && (one->pitch > 1 || !plan->panels))
+                one->margin = h;
+            if (g < plan->plain_groups && !plan->panels)
+                other->margin = g;
         }
     }
-    return 0;
+    plan->folded = tw_plan_allocate(plan, room, sizeof(double));
+    return -plan->failed;
 }
 
-static void unfold_group(const tw_plan *plan, const tw_group *group, const tw_design *design,
-                         const tw_sums *sums)
+int tw_plan_create(tw_plan *plan, const tw_design *design, const double *coefficients,
+                   ptrdiff_t rows, const tw_sums *sums)
 {
-    int has_values = design->term[group->member[0]].values != NULL;
-    for (ptrdiff_t cell = 0; cell < group->cells; cell++) {
-        const ptrdiff_t *column = group->column + cell * group->members;
-        for (ptrdiff_t s = 0; s < plan->sums; s++) {
-            double sum = group->panels[(s / TW_PANEL * group->cells + cell) * TW_PANEL + s % TW_PANEL];
-            for (int m = 0; m < group->members; m++) {
-                if (s < plan->vectors)
-                    (s == 0 && sums->gradient ? sums->gradient : sums->tilt)[column[m]] += sum;
-                else
-                    *tw_entry(design, sums->matrix, column[m], s - plan->vectors) += sum;
-            }
-        }
-        if (!sums->matrix)
-            continue;
-        double square = has_values ? group->squares[cell]
-                                   : group->panels[cell * TW_PANEL + plan->vectors];
-        for (int m = 0; m < group->members; m++) {
-            if (column[m] >= design->dense)
-                sums->diagonal[column[m] - design->dense] += square;
-            else
-                *tw_entry(design, sums->matrix, column[m], column[m]) += square;
-            for (int k = 0; k < m; k++)
-                *tw_entry(design, sums->matrix, column[m], column[k]) += square;
-        }
-    }
-}
-
-/* For each level of each member of one group, add up its rows of the table, and only then hand
- * their sum to the members of the other. */
-static void unfold_cross(const double *cross, const tw_group *one, const tw_group *other,
-                         const tw_design *design, double *matrix)
-{
-    double *restrict sum = other->margin;
-    ptrdiff_t width = other->cells, run = one->cells;
-    for (int m = 0; m < one->members; m++) {
-        const tw_term *term = &design->term[one->member[m]];
-        ptrdiff_t period = run;
-        run /= term->levels;
-        for (ptrdiff_t level = 0; level < term->levels; level++) {
-            memset(sum, 0, width * sizeof *sum);
-            for (ptrdiff_t first = level * run; first < one->cells; first += period)
-                for (ptrdiff_t i = first; i < first + run; i++)
-                    for (ptrdiff_t j = 0; j < width; j++)
-                        sum[j] += cross[i * width + j];
-            for (ptrdiff_t j = 0; j < width; j++)
-                for (int k = 0; k < other->members; k++)
-                    *tw_entry(design, matrix, term->first + level,
-                              other->column[j * other->members + k]) += sum[j];
-        }
-    }
-}
-
-void tw_plan_unfold(const tw_plan *plan, const tw_design *design, const tw_sums *sums)
-{
-    for (ptrdiff_t g = 0, pair = 0; g < plan->groups; g++) {
-        unfold_group(plan, &plan->group[g], design, sums);
-        for (ptrdiff_t h = 0; h < g; h++, pair++)
-            if (plan->cross[pair])
-                unfold_cross(plan->cross[pair], &plan->group[g], &plan->group[h], design,
-                             sums->matrix);
-    }
+    int with_matrix = sums->matrix != NULL;
+    *plan = (tw_plan){.vectors = !!sums->gradient + !!sums->tilt};
+    plan->sums = plan->vectors + (with_matrix ? 1 + design->numerics : 0);
+    plan->panels = plan->sums - with_matrix > 1 ? (plan->sums + TW_PANEL - 1) / TW_PANEL : 0;
+    plan->digit = tw_plan_allocate(plan, design->terms + design->curves, sizeof *plan->digit);
+    plan->group = tw_plan_allocate(plan, 2 * design->terms, sizeof(tw_group));
+    if (plan->failed)
+        return -1;
+    list_digits(plan, design);
+    form_groups(plan, design, plan->group + design->terms, rows, with_matrix);
+    for (ptrdiff_t g = 0; g < plan->groups; g++)
+        if (prepare_group(plan, &plan->group[g], design, coefficients, with_matrix))
+            return -1;
+    if (!with_matrix)
+        return 0;
+    plan->cross = tw_plan_allocate(plan, plan->groups * plan->groups / 2, sizeof(double *));
+    return plan->cross ? prepare_crosses(plan, rows) : -1;
 }

@@ -1,4 +1,5 @@
 /* The fused pass over rows: predictor, exponentials, gradient and matrix, a block at a time. */
+#include "predict.h"
 #include "scatter.h"
 
 /* Below this exponent, (e^x - 1) / exponent replaces e^x / exponent in the objective. */
@@ -33,14 +34,14 @@ TW_INLINE void exponential(const double *weight, double rate, const double *eta,
 static void evaluate_loss(pass *at)
 {
     const tw_loss *loss = at->loss;
-    int rows = at->padded;
+    int rows = at->rows.padded;
     double v[BLOCK] ALIGNED, factor_buffer[BLOCK] ALIGNED;
     double scalars[TW_SCALARS] = {0}, integral, magnitude;
-    const double *a = row_values(at, loss->a, at->buffer[0]), *t = at->eta;
-    const double *b = loss->b ? row_values(at, loss->b, at->buffer[1]) : NULL;
+    const double *a = row_values(&at->rows, loss->a, at->buffer[0]), *t = at->eta;
+    const double *b = loss->b ? row_values(&at->rows, loss->b, at->buffer[1]) : NULL;
     if (loss->log_factor) {
         double *scaled_a = at->buffer[0], *scaled_b = at->buffer[1], rate = loss->factor_rate;
-        t = row_values(at, loss->log_factor, at->buffer[2]);
+        t = row_values(&at->rows, loss->log_factor, at->buffer[2]);
         EACH(i, rows) factor_buffer[i] = tw_exp(rate * t[i]);
         EACH(i, rows) scaled_a[i] = a[i] * factor_buffer[i];
         a = scaled_a;
@@ -101,48 +102,47 @@ static void add_numerics(pass *at)
 {
     const tw_loss *loss = at->loss;
     const tw_sums *sums = at->sums;
-    ptrdiff_t numerics = at->design->numerics, width = 1 + numerics, vectors = at->plan.vectors;
-    int rows = at->padded;
+    ptrdiff_t numerics = at->rows.design->numerics, width = 1 + numerics, vectors = at->rows.plan.vectors;
+    int rows = at->rows.padded;
     if (sums->gradient)
-        at->summand[0] = loss->a ? at->gradient : row_values(at, loss->gradient, at->gradient);
+        at->summand[0] = loss->a ? at->gradient : row_values(&at->rows, loss->gradient, at->gradient);
     if (sums->tilt)
         at->summand[vectors - 1] = at->tilt;
     for (ptrdiff_t s = 0; s < vectors; s++)
         at->weight_sums[s * width] += total(at->summand[s], NULL, NULL, rows);
-    add_products(at->summand, vectors, at->column, numerics, width, rows, at->weight_sums + 1, width);
+    add_products(at->summand, vectors, at->rows.column, numerics, width, rows, at->weight_sums + 1, width);
     if (!sums->matrix)
         return;
 
     const double **weighted = at->summand + vectors;
     double *first_column = at->weight_sums + vectors * width;
-    weighted[0] = loss->a ? at->curvature : row_values(at, loss->curvature, at->curvature);
+    weighted[0] = loss->a ? at->curvature : row_values(&at->rows, loss->curvature, at->curvature);
     first_column[0] += total(weighted[0], NULL, NULL, rows);
     for (ptrdiff_t j = 0; j < numerics; j++) {
         weighted[1 + j] = at->product[j];
-        first_column[1 + j] += total(weighted[0], at->column[j], at->product[j], rows);
+        first_column[1 + j] += total(weighted[0], at->rows.column[j], at->product[j], rows);
     }
-    add_products(weighted + 1, numerics, at->column, numerics, 0, rows,
-                 sums->matrix + at->design->dense + 1, at->design->dense);
+    ptrdiff_t dense = at->rows.design->dense;
+    add_products(weighted + 1, numerics, at->rows.column, numerics, 0, rows,
+                 at->products ? at->products : sums->matrix + dense + 1, at->products ? numerics : dense);
 }
 
 static int allocate(pass *at)
 {
-    tw_plan *plan = &at->plan;
-    ptrdiff_t numerics = at->design->numerics;
-    at->term_code = tw_plan_allocate(plan, at->design->terms, sizeof *at->term_code);
-    at->group_code = tw_plan_allocate(plan, plan->groups, sizeof *at->group_code);
-    at->address = tw_plan_allocate(plan, plan->groups, sizeof *at->address);
-    at->term_values = tw_plan_allocate(plan, at->design->terms, sizeof *at->term_values);
-    at->values_buffer =
-        tw_plan_allocate(plan, plan->groups - plan->plain_groups, sizeof *at->values_buffer);
-    at->column = tw_plan_allocate(plan, numerics, sizeof *at->column);
-    at->summand = tw_plan_allocate(plan, plan->panels * TW_PANEL, sizeof *at->summand);
-    at->column_buffer = tw_plan_allocate(plan, numerics, sizeof *at->column_buffer);
+    tw_plan *plan = &at->rows.plan;
+    ptrdiff_t numerics = at->rows.design->numerics, summands = plan->sums + TW_PANEL, widest = 0;
+    for (ptrdiff_t g = plan->coded_groups; g < plan->groups; g++)
+        widest = plan->group[g].pitch > widest ? plan->group[g].pitch : widest;
+    at->address = tw_plan_allocate(plan, plan->coded_groups, sizeof *at->address);
+    at->summand = tw_plan_allocate(plan, summands, sizeof *at->summand);
     at->product = tw_plan_allocate(plan, numerics, sizeof *at->product);
+    at->weighted = tw_plan_allocate(plan, BLOCK * widest, sizeof(double));
     at->weight_sums = tw_plan_allocate(plan, 3 * (1 + numerics), sizeof(double));
+    if (at->sums->matrix && at->rows.design->curves)
+        at->products = tw_plan_allocate(plan, numerics * numerics, sizeof(double));
     if (plan->failed)
         return -1;
-    for (ptrdiff_t s = 0; s < plan->panels * TW_PANEL; s++)
+    for (ptrdiff_t s = 0; s < summands; s++)
         at->summand[s] = at->zeros;
     return 0;
 }
@@ -155,25 +155,30 @@ static void list_streams(pass *at)
     for (size_t k = 0; k < sizeof arrays / sizeof *arrays; k++)
         if (arrays[k])
             at->stream[at->streams++] = arrays[k];
-    for (ptrdiff_t j = 0; j < at->design->numerics && at->streams < MOST_STREAMS; j++)
-        if (at->design->numeric[j].stride == 1)
-            at->stream[at->streams++] = at->design->numeric[j].data;
+    for (ptrdiff_t j = 0; j < at->rows.design->numerics && at->streams < MOST_STREAMS; j++)
+        if (at->rows.design->numeric[j].stride == 1)
+            at->stream[at->streams++] = at->rows.design->numeric[j].data;
 }
 
 static void finish(const pass *at)
 {
+    const tw_design *design = at->rows.design;
     const tw_sums *sums = at->sums;
-    ptrdiff_t width = 1 + at->design->numerics, vectors = at->plan.vectors;
+    ptrdiff_t width = 1 + design->numerics, vectors = at->rows.plan.vectors;
     for (ptrdiff_t j = 0; j < width; j++) {
+        ptrdiff_t column = design->position[j];
         if (sums->gradient)
-            sums->gradient[j] += at->weight_sums[j];
+            sums->gradient[column] += at->weight_sums[j];
         if (sums->tilt)
-            sums->tilt[j] += at->weight_sums[(vectors - 1) * width + j];
+            sums->tilt[column] += at->weight_sums[(vectors - 1) * width + j];
         if (sums->matrix)
-            sums->matrix[j * at->design->dense] += at->weight_sums[vectors * width + j];
+            sums->matrix[column * design->dense] += at->weight_sums[vectors * width + j];
+        for (ptrdiff_t k = 1; at->products && k <= j; k++)
+            *tw_entry(design, sums, column, design->position[k]) +=
+                at->products[(j - 1) * design->numerics + k - 1];
     }
-    tw_plan_unfold(&at->plan, at->design, sums);
-    ptrdiff_t dense = sums->matrix ? at->design->dense : 0;
+    tw_plan_unfold(&at->rows.plan, design, sums);
+    ptrdiff_t dense = sums->matrix ? design->dense : 0;
     for (ptrdiff_t i = 0; i < dense; i++)
         for (ptrdiff_t j = 0; j < i; j++)
             sums->matrix[j * dense + i] = sums->matrix[i * dense + j];
@@ -182,33 +187,32 @@ static void finish(const pass *at)
 int TW_VARIANT(tw_sweep)(const tw_design *design, const tw_loss *loss, ptrdiff_t start,
                          ptrdiff_t stop, const tw_sums *sums)
 {
-    pass at = {.design = design, .loss = loss, .sums = sums};
-    if (tw_plan_create(&at.plan, design, loss, stop - start, sums) || allocate(&at)) {
-        tw_plan_release(&at.plan);
+    pass at = {.loss = loss, .sums = sums};
+    block *rows = &at.rows;
+    if (prepare_block(rows, design, loss->coefficients, stop - start, sums) || allocate(&at)) {
+        tw_plan_release(&rows->plan);
         return -1;
     }
     list_streams(&at);
-    for (at.start = start; at.start < stop; at.start += BLOCK) {
-        at.rows = stop - at.start < BLOCK ? (int)(stop - at.start) : BLOCK;
-        at.padded = (at.rows + STRIP - 1) / STRIP * STRIP;
-        load_rows(&at);
+    for (ptrdiff_t row = start; row < stop; row += BLOCK) {
+        load_rows(rows, row, stop);
         if (loss->coefficients)
-            predict(&at);
+            predict(rows, loss->coefficients,
+                    loss->offset ? row_values(rows, loss->offset, at.buffer[0]) : at.zeros, at.eta);
         if (sums->predictor)
-            memcpy(sums->predictor + at.start, at.eta, at.rows * sizeof(double));
+            memcpy(sums->predictor + row, at.eta, rows->rows * sizeof(double));
         if (loss->a)
             evaluate_loss(&at);
-        if (!at.plan.sums)
+        if (!rows->plan.sums)
             continue;
         add_numerics(&at);
-        for (ptrdiff_t panel = 0; at.plan.groups && panel < at.plan.panels; panel++)
-            add_panel(&at, panel);
+        add_sums(&at);
         if (sums->matrix)
             add_crosses(&at);
         if (design->sparse_starts)
             add_sparse(&at);
     }
     finish(&at);
-    tw_plan_release(&at.plan);
+    tw_plan_release(&rows->plan);
     return 0;
 }

@@ -1,0 +1,11 @@
+"""The kinds of term that a formula can call. A new kind is a file here, listed in `KINDS`."""
+
+from tweedie.terms.b_spline import BSpline
+from tweedie.terms.bands import Bands
+from tweedie.terms.kind import Factor, Kind
+from tweedie.terms.natural_spline import NaturalSpline
+from tweedie.terms.polynomial import Polynomial
+
+KINDS: dict[str, type[Kind]] = {
+    kind.name: kind for kind in (Factor, Bands, Polynomial, BSpline, NaturalSpline)
+}

@@ -1,0 +1,45 @@
+"""`cut`: a number in bands."""
+
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from tweedie.errors import DataError
+from tweedie.frames.columns import Coded, Column, as_level, as_numbers, code_type
+from tweedie.frames.numbers import Numbers
+from tweedie.terms.kind import Factor
+from tweedie_core.arrays import Floats
+
+
+class Bands(Factor):
+    name, arguments, reads_numbers = "cut", ("breaks", "right", "labels", "base"), True
+
+    def learn(self, numbers: Numbers) -> Floats:
+        if isinstance(self.options.get("breaks"), list):
+            breaks = self.rising("breaks")
+            return breaks[np.isfinite(breaks)]
+        return np.unique(np.linspace(*numbers.span, self.count("breaks", 2) + 1)[1:-1])
+
+    def levels(self, knots: Floats, values: Column) -> Coded:
+        """The outer bands are open, so no value is left without one."""
+        breaks, values = knots, as_numbers(values, self.label)
+        right = bool(self.options.get("right", True))
+        edges = [f"{edge:.12g}" for edge in (-np.inf, *breaks, np.inf)]
+        names: list[Any] = [f"({a}, {b}]" if right else f"[{a}, {b})" for a, b in pairwise(edges)]
+        names[0], names[-1] = "(" + names[0][1:], names[-1][:-1] + ")"
+        if (labels := self.options.get("labels")) is not None:
+            # Labels may name all bands, or those between the breaks as they were written.
+            written = self.options["breaks"]
+            first = int(isinstance(written, list) and len(written) > 0 and written[0] > -np.inf)
+            between = len(written) - 1 if isinstance(written, list) else written
+            if not isinstance(labels, list) or len(labels) not in {len(names), between}:
+                raise DataError(f"{self.label} needs {len(names)} labels, one for each band.")
+            start = 0 if len(labels) == len(names) else first
+            names[start : start + len(labels)] = map(as_level, labels)
+            if len(set(names)) < len(names):
+                raise DataError(f"The labels in {self.label} must differ.")
+        codes = np.searchsorted(breaks, values, "left" if right else "right")
+        return Coded(
+            np.where(np.isnan(values), -1, codes).astype(code_type(len(names))), names, True
+        )

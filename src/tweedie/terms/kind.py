@@ -1,0 +1,73 @@
+"""What a kind of term is asked for."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, ClassVar
+
+import numpy as np
+
+from tweedie import limits
+from tweedie.errors import DataError, check_count
+from tweedie.frames.columns import Coded, Column, factorise
+from tweedie.frames.numbers import Numbers
+from tweedie_core.arrays import Floats
+from tweedie_core.curves import Basis, Tally
+
+
+@dataclass(frozen=True)
+class Kind:
+    """A function in a formula, with its options. `label` names the call in messages.
+
+    A fit fixes the term by one array of numbers, its `knots`, which is saved with the model.
+    """
+
+    name: ClassVar[str]
+    arguments: ClassVar[tuple[str, ...]]  # those that follow the column, in order
+    reads_numbers: ClassVar[bool] = True
+
+    label: str
+    options: dict[str, Any]
+
+    def learn(self, numbers: Numbers) -> Floats:
+        """Return the knots for the values that the model is fitted to."""
+        raise NotImplementedError
+
+    def count(self, option: str, least: int, default: int | None = None) -> int:
+        value = self.options.get(option, default)
+        return check_count(f"{option} in {self.label}", value, least, limits.BASIS_COLUMNS)
+
+    def rising(self, option: str) -> Floats:
+        values = self.options[option]
+        if (
+            not isinstance(values, list)
+            or len(values) > limits.BASIS_COLUMNS
+            or not all(isinstance(value, int | float) for value in values)
+            or any(after <= before for before, after in pairwise(values))
+        ):
+            raise DataError(
+                f"{option} in {self.label} must be a rising list of at most "
+                f"{limits.BASIS_COLUMNS} numbers."
+            )
+        return np.array(values, np.float64)
+
+
+class Factor(Kind):
+    """A term with levels. This one makes each value a level."""
+
+    name = "C"
+    arguments: ClassVar[tuple[str, ...]] = ("base",)
+    reads_numbers = False
+
+    def levels(self, knots: Floats, values: Column) -> Coded:
+        return factorise(values)
+
+
+class Smooth(Kind):
+    """A term that is a curve."""
+
+    def basis(self, knots: Floats) -> Basis:
+        """Return columns that span the constant too, but no longer do without the first."""
+        raise NotImplementedError
+
+    def check_new(self, knots: Floats, rows: Floats | Tally) -> None:
+        """Warn of rows to be scored for which the curve is doubtful."""

@@ -2,8 +2,7 @@
 """A design's columns as the C kernels read them, and the pass over its rows."""
 
 from libc.stddef cimport ptrdiff_t
-from libc.stdint cimport int32_t, int64_t, uint8_t, uint16_t, uint32_t, uint64_t
-from libc.string cimport memcpy, memset
+from libc.stdint cimport int32_t, int64_t, uint8_t
 
 from tweedie_core cimport _c
 
@@ -227,73 +226,3 @@ cdef class Columns:
                 &self.design, &factor[0, 0], factor.shape[1], start, stop, lengths)
         if status:
             raise MemoryError
-
-
-ctypedef fused code:
-    uint8_t
-    uint16_t
-    uint32_t
-
-
-def mark_levels(const code[::1] codes not None, uint8_t[::1] seen not None):
-    """Set seen[c] for each code c. The last entry stands for all codes out of range."""
-    cdef Py_ssize_t i = 0, last = seen.shape[0] - 1, unseen = last, level, size = codes.shape[0]
-    cdef const code *values = &codes[0]
-    cdef code largest = 0
-    if last < 0:
-        raise ValueError("seen is empty")
-    with nogil:
-        while unseen and i < size:
-            level = min(<Py_ssize_t>values[i], last)
-            if not seen[level]:
-                seen[level] = 1
-                unseen -= level < last
-            i += 1
-        for i in range(i, size):  # every level has turned up, which usually happens early
-            largest = max(largest, values[i])
-        if size and largest >= last:
-            seen[last] = 1
-
-
-def addresses(items, Py_ssize_t[::1] out not None):
-    """Write the identity of each item of a contiguous array of objects, without touching them."""
-    cdef Py_ssize_t size = out.shape[0]
-    if items.dtype != object or items.shape != (size,) or not items.flags.c_contiguous:
-        raise ValueError("expected a contiguous array of objects, as long as out")
-    if size:
-        memcpy(&out[0], <void *><size_t>items.ctypes.data, size * sizeof(Py_ssize_t))
-
-
-cdef enum:
-    SLOT_BITS = 13
-    SLOTS = 8192
-
-
-def find_distinct(const uint64_t[:] bits not None, uint16_t[::1] codes not None,
-                  uint64_t[::1] distinct not None, int64_t[::1] counts not None):
-    """Number the different values as they turn up, and add to their counts.
-
-    Returns how many there are, or -1 as soon as `distinct` has no room for one.
-    """
-    cdef Py_ssize_t i, found = 0, room = distinct.shape[0]
-    cdef uint16_t table[SLOTS]  # one more than each value's number
-    cdef uint64_t value, slot
-    if codes.shape[0] != bits.shape[0] or counts.shape[0] != room or 2 * room > SLOTS:
-        raise ValueError("the arrays do not match")
-    with nogil:
-        memset(table, 0, sizeof(table))
-        for i in range(bits.shape[0]):
-            value = bits[i]
-            slot = ((value ^ (value >> 39)) * 0x9E3779B97F4A7C15ULL) >> (64 - SLOT_BITS)
-            while table[slot] and distinct[table[slot] - 1] != value:
-                slot = (slot + 1) % SLOTS
-            if not table[slot]:
-                if found == room:
-                    found = -1
-                    break
-                distinct[found] = value
-                found += 1
-                table[slot] = found
-            codes[i] = table[slot] - 1
-            counts[table[slot] - 1] += 1
-    return found

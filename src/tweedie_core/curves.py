@@ -2,34 +2,13 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from tweedie_core._rows import find_distinct
 from tweedie_core.arrays import Floats
-
-_MOST_DISTINCT = 2000
-
-
-class Tally(NamedTuple):
-    """A column with few distinct values: each row's code into them, and how often each occurs."""
-
-    codes: NDArray[np.uint16]
-    values: Floats
-    counts: NDArray[np.int64]
-
-
-def tally(column: NDArray[Any]) -> Tally | None:
-    """Return the tally of some numbers, unless too many of them differ for it to pay."""
-    if column.dtype not in (np.int64, np.float64) or not column.flags.aligned:
-        column = column.astype(np.float64)
-    room = min(_MOST_DISTINCT, column.size // 8)
-    codes, counts = np.empty(column.size, np.uint16), np.zeros(room, np.int64)
-    distinct = np.empty(room, column.dtype)
-    found = find_distinct(column.view(np.uint64), codes, distinct.view(np.uint64), counts)
-    return Tally(codes, distinct[:found].astype(np.float64), counts[:found]) if found > 0 else None
+from tweedie_core.scans import Tally
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tweedie_core import parallel
-from tweedie_core._rows import Columns, addresses, mark_levels
+from tweedie_core._rows import Columns
 from tweedie_core.arrays import Floats
 from tweedie_core.curves import Curve
 from tweedie_core.gram import Gram
@@ -242,17 +242,3 @@ def take_rows(arrays: Sequence[Any], index: NDArray[np.intp], threads: int) -> l
         return array.take(index) if contiguous else array[index]
 
     return parallel.run(take, arrays, threads if index.size > _LEAST_ROWS else 1)
-
-
-def levels_seen(codes: NDArray[Any], levels: int) -> NDArray[np.bool_]:
-    """Return which of the levels occur, and in one more entry whether any code is negative."""
-    seen = np.zeros(levels + 1, np.uint8)
-    mark_levels(codes.view(f"u{codes.itemsize}"), seen)
-    return seen.view(np.bool_)
-
-
-def identities(items: NDArray[np.object_]) -> NDArray[np.intp]:
-    """Return id() of each item."""
-    out = np.empty(items.size, np.intp)
-    addresses(np.ascontiguousarray(items), out)
-    return out

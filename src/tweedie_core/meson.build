@@ -2,7 +2,7 @@ subdir('distribution')
 subdir('vector')
 
 # Cython finds the package's own .pxd files from the source root.
-foreach name : ['_clusters', '_pointwise', '_rows', '_triangles', 'scalar']
+foreach name : ['_clusters', '_pointwise', '_rows', '_scans', '_triangles', 'scalar']
   python.extension_module(
     name,
     name + '.pyx',
@@ -24,6 +24,7 @@ python.install_sources(
     '_clusters.pyi',
     '_pointwise.pyi',
     '_rows.pyi',
+    '_scans.pyi',
     '_triangles.pyi',
     'arrays.py',
     'clusters.py',
@@ -33,6 +34,7 @@ python.install_sources(
     'parallel.py',
     'py.typed',
     'sampling.py',
+    'scans.py',
     'scalar.pxd',
     'scalar.pyi',
   ],

@@ -7,8 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tweedie_core.clusters import Clusters
-from tweedie_core.curves import Basis, tally
-from tweedie_core.matrix import Matrix, Term, levels_seen
+from tweedie_core.curves import Basis
+from tweedie_core.matrix import Matrix, Term
+from tweedie_core.scans import at_ranks, levels_seen, tally
 
 
 def random_design(rng, rows, numerics, levels, valued):
@@ -202,3 +203,12 @@ def test_a_tally_gives_the_column_back(values, kind):
     else:
         np.testing.assert_array_equal(found.values[found.codes], column.astype(float))
         np.testing.assert_array_equal(found.counts, np.bincount(found.codes))
+
+
+@pytest.mark.parametrize("power", [0, 1, 30])
+def test_values_by_rank_are_those_of_a_sort(power):
+    rng = np.random.default_rng(power)
+    values = np.round(rng.normal(size=30_000), 3) * rng.lognormal(size=30_000) ** power
+    ranks = np.array([0, 29_999, *rng.integers(30_000, size=9)])
+    found = at_ranks(values, ranks, values.min(), values.max())
+    np.testing.assert_array_equal(found, np.sort(values)[ranks])

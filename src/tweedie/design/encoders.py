@@ -27,7 +27,7 @@ from tweedie.terms.kind import Factor, Smooth
 from tweedie_core import parallel
 from tweedie_core.arrays import Floats
 from tweedie_core.curves import Basis
-from tweedie_core.matrix import levels_seen
+from tweedie_core.scans import levels_seen
 
 
 def natural_order(level: Level) -> tuple[Any, ...]:

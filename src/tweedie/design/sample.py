@@ -26,8 +26,8 @@ from tweedie.frames.columns import (
 from tweedie.frames.table import Table
 from tweedie_core import parallel
 from tweedie_core.arrays import Floats
-from tweedie_core.curves import Tally, tally
-from tweedie_core.matrix import levels_seen, take_rows
+from tweedie_core.matrix import take_rows
+from tweedie_core.scans import Tally, levels_seen, tally
 
 # The key in a sample's values of a sparse matrix, whose columns are then the only variables.
 SPARSE = "sparse matrix"

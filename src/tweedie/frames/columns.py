@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from tweedie.errors import DataError, first_few
 from tweedie_core.arrays import Floats
-from tweedie_core.matrix import identities
+from tweedie_core.scans import identities
 
 Level: TypeAlias = str | int | float | bool
 Mask: TypeAlias = NDArray[np.bool_]

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from tweedie.frames.parts import Parts
 from tweedie_core.arrays import Floats
-from tweedie_core.curves import Tally
+from tweedie_core.scans import Tally, at_ranks
 
 _SIGN = np.uint64(1 << 63)
 
@@ -45,11 +45,11 @@ class Counted:
         return Counted(self.values[order], self.counts[order])
 
 
-def _at_ranks(part: Counted, ranks: NDArray[np.int64]) -> Floats:
-    ordered = part.sorted()
-    if ordered.counts is None:
-        return ordered.values[ranks]
-    return ordered.values[ordered.counts.cumsum().searchsorted(ranks, "right")]
+def _at_ranks(part: Counted, ranks: NDArray[np.int64], span: tuple[float, float]) -> Floats:
+    if part.counts is None:
+        return at_ranks(part.values, ranks, *span)
+    order = np.argsort(part.values)
+    return part.values[order[part.counts[order].cumsum().searchsorted(ranks, "right")]]
 
 
 def _sorted_keys(part: Counted) -> tuple[NDArray[np.uint64], Any]:
@@ -89,7 +89,7 @@ class Numbers:
     def _ranked(self, ranks: NDArray[np.int64]) -> Floats:
         """Across parts, find the values a byte at a time, so that only counts leave them."""
         if len(self.parts) == 1:
-            return self.parts.collect(_at_ranks, ranks)[0]
+            return self.parts.collect(_at_ranks, ranks, self.span)[0]
         keys, found = self.parts.map(_sorted_keys), np.zeros(ranks.size, np.uint64)
         for shift in range(56, -8, -8):
             trials = found[:, None] | np.arange(256, dtype=np.uint64) << np.uint64(shift)

@@ -6,7 +6,8 @@ from tweedie.errors import counted, warn
 from tweedie.frames.numbers import Counted, Numbers
 from tweedie.terms.spline import BOUNDS, Spline
 from tweedie_core.arrays import Floats
-from tweedie_core.curves import Basis, Tally
+from tweedie_core.curves import Basis
+from tweedie_core.scans import Tally
 
 
 def b_splines(knots: Floats, degree: int) -> Basis:

@@ -11,7 +11,8 @@ from tweedie.errors import DataError, check_count
 from tweedie.frames.columns import Coded, Column, factorise
 from tweedie.frames.numbers import Numbers
 from tweedie_core.arrays import Floats
-from tweedie_core.curves import Basis, Tally
+from tweedie_core.curves import Basis
+from tweedie_core.scans import Tally
 
 
 @dataclass(frozen=True)

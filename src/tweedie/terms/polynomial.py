@@ -1,5 +1,7 @@
 """`poly`: orthogonal polynomials with mean square 1, or plain powers."""
 
+from typing import Any
+
 import numpy as np
 
 from tweedie.errors import DataError

@@ -119,15 +119,28 @@ TW_INLINE void evaluate_pieces(const tw_curve *curve, const double *x, const int
     }
 }
 
+TW_INLINE void look_up(const tw_curve *curve, int rows, int pitch, curve_rows *own)
+{
+    const double *table = curve->polynomials;
+    const int32_t *first = curve->first;
+    const uint32_t *piece = own->piece;
+    double *restrict values = own->values;
+    uint32_t *restrict window = own->first;
+    for (int i = 0; i < rows; i++) {
+        window[i] = first[piece[i]];
+        for (int j = 0; j < pitch; j += 4)
+            FOUR(values + i * pitch + j) = FOUR(table + piece[i] * pitch + j);
+    }
+}
+
 static void load_curve(const block *at, const tw_curve *curve, curve_rows *own)
 {
     int rows = at->padded, pitch = curve->pitch;
     if (!curve->x) {
-        for (int i = 0; i < rows; i++) {
-            own->first[i] = curve->first[own->piece[i]];
-            for (int j = 0; j < pitch; j += 4)
-                FOUR(own->values + i * pitch + j) = FOUR(curve->polynomials + own->piece[i] * pitch + j);
-        }
+        if (pitch == 4)
+            look_up(curve, rows, 4, own);
+        else
+            look_up(curve, rows, pitch, own);
         return;
     }
     double buffer[BLOCK] ALIGNED;
@@ -145,25 +158,27 @@ static void load_curve(const block *at, const tw_curve *curve, curve_rows *own)
     }
     if (curve->degree == 3 && pitch == 4)
         evaluate_pieces(curve, x, piece, rows, 3, 4, own);
+    else if (curve->degree == 3 && pitch == 8)
+        evaluate_pieces(curve, x, piece, rows, 3, 8, own);
     else if (curve->degree == 3)
         evaluate_pieces(curve, x, piece, rows, 3, pitch, own);
     else
         evaluate_pieces(curve, x, piece, rows, curve->degree, pitch, own);
 }
 
-/* Replace each row's `count` values by their products with a curve's, from the back. */
-static void cross_values(double *values, ptrdiff_t pitch, ptrdiff_t count, const tw_curve *curve,
-                         const double *basis, int rows)
+/* Write the products of each row's `count` values with a curve's. It works from the back, so
+ * `out` may hold those values. */
+TW_INLINE void cross_values(const double *values, ptrdiff_t step, ptrdiff_t count, const double *basis,
+                            int width, double *out, ptrdiff_t pitch, int rows)
 {
-    int width = curve->width;
-    for (int i = 0; i < rows; i++, values += pitch, basis += curve->pitch) {
+    for (int i = 0; i < rows; i++, values += step, basis += (width + 3) / 4 * 4, out += pitch) {
         for (ptrdiff_t k = count - 1; k >= 0; k--) {
             double before = values[k];
             int j = 0;
             for (; j + 4 <= width; j += 4)
-                FOUR(values + k * width + j) = before * FOUR(basis + j);
+                FOUR(out + k * width + j) = before * FOUR(basis + j);
             for (; j < width; j++)
-                values[k * width + j] = before * basis[j];
+                out[k * width + j] = before * basis[j];
         }
     }
 }
@@ -179,16 +194,19 @@ static void load_wide(const block *at, const tw_group *group, group_rows *own)
         EACH(i, at->padded) code[i] = slower[i] * radix + first[i];
     }
     own->code = code;
-    own->values = term->curves == 1 && !term->values ? at->curve[term->curve[0]].values : own->buffer;
-    if (own->values != own->buffer)
-        return;
-    for (int i = 0; i < at->padded; i++)
-        own->buffer[i * group->pitch] = term->values && i < at->rows ? term->values[at->start + i] : 1;
-    for (ptrdiff_t c = 0, count = 1; c < term->curves; c++) {
-        const tw_curve *curve = &at->design->curve[term->curve[c]];
-        cross_values(own->buffer, group->pitch, count, curve, at->curve[term->curve[c]].values,
-                     at->padded);
-        count *= curve->width;
+
+    double numbers[BLOCK] ALIGNED;
+    const tw_curve *curves = at->design->curve, *leading = &curves[term->curve[0]];
+    ptrdiff_t step = term->values ? 1 : leading->pitch, count = term->values ? 1 : leading->width;
+    own->values = term->values ? row_values(at, term->values, numbers) : at->curve[term->curve[0]].values;
+    for (int c = !term->values; c < term->curves; c++) {
+        const double *basis = at->curve[term->curve[c]].values;
+        int width = curves[term->curve[c]].width;
+        if (width == 4 && count == 4)
+            cross_values(own->values, step, 4, basis, 4, own->buffer, group->pitch, at->padded);
+        else
+            cross_values(own->values, step, count, basis, width, own->buffer, group->pitch, at->padded);
+        own->values = own->buffer, step = group->pitch, count *= width;
     }
 }
 

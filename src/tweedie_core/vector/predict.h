@@ -8,11 +8,13 @@
 TW_INLINE void add_wide_effect(const tw_group *group, const group_rows *own, ptrdiff_t pitch,
                                int rows, double *restrict eta)
 {
+    const double *all_values = own->values, *effects = group->effect;
+    const uint32_t *code = own->code;
     for (int i = 0; i < rows; i += 4) {
         quartet sum[4];
         UNROLLED(k, 4) {
-            const double *values = own->values + (i + k) * pitch;
-            const double *effect = group->effect + own->code[i + k] * pitch;
+            const double *values = all_values + (i + k) * pitch;
+            const double *effect = effects + code[i + k] * pitch;
             sum[k] = FOUR(values) * FOUR(effect);
             for (ptrdiff_t j = 4; j < pitch; j += 4)
                 sum[k] += FOUR(values + j) * FOUR(effect + j);
@@ -52,6 +54,8 @@ static void predict(const block *at, const double *coefficients, const double *o
         const uint32_t *code = at->group[g].code;
         if (group->pitch == 4) {
             add_wide_effect(group, &at->group[g], 4, padded, eta);
+        } else if (group->pitch == 16) {
+            add_wide_effect(group, &at->group[g], 16, padded, eta);
         } else if (group->pitch > 1) {
             add_wide_effect(group, &at->group[g], group->pitch, padded, eta);
         } else if (values) {

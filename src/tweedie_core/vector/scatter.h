@@ -110,6 +110,8 @@ static void scatter_wide(double *table, const uint32_t *major, uint32_t stride, 
         add_vectors(cell, NULL, 0, values, 4, rows);
     else if (pitch == 4)
         add_vectors(cell, weight, step, values, 4, rows);
+    else if (pitch == 8 && !weight)
+        add_vectors(cell, NULL, 0, values, 8, rows);
     else if (pitch == 16 && !weight)
         add_vectors(cell, NULL, 0, values, 16, rows);
     else if (pitch == 16)
@@ -235,6 +237,39 @@ static void cross_coded(pass *at, ptrdiff_t g, const double *curvature)
     }
 }
 
+/* The lower triangle of each row's outer product, and whatever shares a vector with it. */
+TW_INLINE void add_squares(double *restrict table, const uint32_t *code, const double *values,
+                           const double *weighted, ptrdiff_t entries, ptrdiff_t pitch, int rows)
+{
+    for (int i = 0; i < rows; i++, values += pitch, weighted += pitch) {
+        double *square = table + code[i] * entries * pitch;
+        /* Each vector of `weighted` is read once, and stays in its register. */
+        ptrdiff_t j = 0;
+        for (; LANES == 8 && j + 8 <= pitch; j += 8) {
+            lanes part = AT(weighted + j);
+#pragma GCC unroll 16
+            for (ptrdiff_t e = j; e < entries; e++)
+                AT(square + e * pitch + j) += values[e] * part;
+        }
+        for (; j < pitch; j += 4) {
+            quartet part = FOUR(weighted + j);
+#pragma GCC unroll 16
+            for (ptrdiff_t e = j; e < entries; e++)
+                FOUR(square + e * pitch + j) += values[e] * part;
+        }
+    }
+}
+
+TW_INLINE void weigh(const double *values, const double *weight, double *restrict out, ptrdiff_t pitch,
+                     int rows)
+{
+    for (int i = 0; i < rows; i++) {
+        double size = weight[i];
+        for (ptrdiff_t j = 0; j < pitch; j += 4)
+            FOUR(out + i * pitch + j) = size * FOUR(values + i * pitch + j);
+    }
+}
+
 static void cross_wide(pass *at, ptrdiff_t g, const double *curvature)
 {
     const block *rows = &at->rows;
@@ -245,18 +280,20 @@ static void cross_wide(pass *at, ptrdiff_t g, const double *curvature)
     ptrdiff_t pitch = group->pitch, length = group->cells * pitch;
     int count = rows->padded;
     if (pitch == 4)
-        for (int i = 0; i < count; i++)
-            FOUR(weighted + 4 * i) = curvature[i] * FOUR(values + 4 * i);
+        weigh(values, curvature, weighted, 4, count);
+    else if (pitch == 16)
+        weigh(values, curvature, weighted, 16, count);
     else
-        for (int i = 0; i < count; i++)
-            for (ptrdiff_t j = 0; j < pitch; j += 4)
-                FOUR(weighted + i * pitch + j) = curvature[i] * FOUR(values + i * pitch + j);
+        weigh(values, curvature, weighted, pitch, count);
 
     if (!group->squares)
         add_groups_direct(at, g, g, curvature);
-    for (ptrdiff_t e = 0; group->squares && e < group->entries; e++)
-        scatter_wide(group->squares + e * pitch, code, (group->entries - 1) * pitch, code, values + e,
-                     pitch, weighted, pitch, count);
+    else if (group->entries == 4)
+        add_squares(group->squares, code, values, weighted, 4, 4, count);
+    else if (group->entries == 16)
+        add_squares(group->squares, code, values, weighted, 16, 16, count);
+    else
+        add_squares(group->squares, code, values, weighted, group->entries, pitch, count);
     for (ptrdiff_t h = 0; h < g; h++) {
         const tw_group *other = &rows->plan.group[h];
         const group_rows *theirs = &rows->group[h];

@@ -1,0 +1,61 @@
+"""What one column holds: its levels, its distinct values, and the values of given ranks."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tweedie_core._scans import addresses, count_buckets, find_distinct, mark_levels, pick_buckets
+from tweedie_core.arrays import Floats
+
+_MOST_DISTINCT = 2000
+_BUCKETS = 4096
+
+
+def levels_seen(codes: NDArray[Any], levels: int) -> NDArray[np.bool_]:
+    """Return which of the levels occur, and in one more entry whether any code is negative."""
+    seen = np.zeros(levels + 1, np.uint8)
+    mark_levels(codes.view(f"u{codes.itemsize}"), seen)
+    return seen.view(np.bool_)
+
+
+def identities(items: NDArray[np.object_]) -> NDArray[np.intp]:
+    """Return id() of each item."""
+    out = np.empty(items.size, np.intp)
+    addresses(np.ascontiguousarray(items), out)
+    return out
+
+
+class Tally(NamedTuple):
+    """A column with few distinct values: each row's code into them, and how often each occurs."""
+
+    codes: NDArray[np.uint16]
+    values: Floats
+    counts: NDArray[np.int64]
+
+
+def tally(column: NDArray[Any]) -> Tally | None:
+    """Return the tally of some numbers, unless too many of them differ for it to pay."""
+    if column.dtype not in (np.int64, np.float64) or not (
+        column.flags.aligned and column.flags.c_contiguous
+    ):
+        column = column.astype(np.float64)
+    room = min(_MOST_DISTINCT, column.size // 8)
+    codes, counts = np.empty(column.size, np.uint16), np.zeros(room, np.int64)
+    distinct = np.empty(room, column.dtype)
+    found = find_distinct(column.view(np.uint64), codes, distinct.view(np.uint64), counts)
+    return Tally(codes, distinct[:found].astype(np.float64), counts[:found]) if found > 0 else None
+
+
+def at_ranks(values: Floats, ranks: NDArray[np.int64], low: float, high: float) -> Floats:
+    """Return np.sort(values)[ranks], sorting only the values near those. They lie from `low` to
+    `high`."""
+    if values.size < 4 * _BUCKETS or not 1e-300 < high - low < np.inf:
+        return np.sort(values)[ranks]
+    scale, counts = _BUCKETS / (high - low), np.zeros(_BUCKETS, np.int64)
+    count_buckets(values, low, scale, counts)
+    buckets, wanted = counts.cumsum().searchsorted(ranks, "right"), np.zeros(_BUCKETS, np.uint8)
+    wanted[buckets] = 1
+    near = np.empty(counts @ wanted)
+    pick_buckets(values, low, scale, wanted, near)
+    return np.sort(near)[ranks - (counts * (1 - wanted)).cumsum()[buckets]]

@@ -163,6 +163,7 @@ def solve(
         sums=objective(beta),
         iterations=iteration,
         converged=converged,
+        drift=0.0,
     )
     bread = equations.solver(sums["information"]).inverse()
     outside = None if np.array_equal(equations.admissible(estimate), estimate) else estimate

@@ -10,11 +10,12 @@ from tweedie.errors import DataError
 from tweedie.fitting import moments, passes
 from tweedie.fitting.linear import Cholesky, Covariance
 from tweedie.fitting.links import link
-from tweedie.fitting.newton import Optimum, minimise
+from tweedie.fitting.newton import MOST_DRIFT, Optimum, minimise
 from tweedie.fitting.passes import MeanSums, Point
 from tweedie.fitting.penalty import Penalty
 from tweedie_core.arrays import Floats
 from tweedie_core.gram import Gram
+from tweedie_core.matrix import Sums
 
 
 @dataclass(frozen=True)
@@ -75,10 +76,28 @@ class MeanObjective:
     def at(self, coefficients: Floats) -> Point:
         return Point(coefficients, self.p, self.link_power)
 
-    def __call__(self, coefficients: Floats, expected: bool = False) -> MeanSums:
-        at = self.at(coefficients)
+    @cached_property
+    def is_mostly_zeros(self) -> bool:
+        """Whether the rows without a claim are most of the work, and each one exponential."""
+        survey = self.portfolio.survey
+        few = survey.rows >= 20_000 and survey.claim_rows <= survey.rows / 5
+        return few and self.link_power == 0 and 2 - self.p >= 0.01
+
+    @property
+    def can_reuse(self) -> bool:
+        return self.is_mostly_zeros
+
+    def __call__(
+        self, coefficients: Floats, expected: bool = False, like: Sums | None = None
+    ) -> MeanSums:
+        at, rows = self.at(coefficients), self.portfolio.rows
         with np.errstate(all="ignore"):  # a trial step may overflow
-            sums = self.portfolio.rows.total(passes.mean_sums, at, expected, self.with_tilt)
+            if isinstance(like, MeanSums) and (weight := like.zeros_matrix.left[0, 0]) > 0:
+                halves = rows.total(passes.cheap_sums, at, self.with_tilt)
+                matrix = like.zeros_matrix * ((2 - self.p) * halves.zeros.moments[0] / weight)
+                sums = MeanSums.join(replace(halves.zeros, matrix=matrix), halves.claims)
+            else:
+                sums = rows.total(passes.mean_sums, at, expected, self.with_tilt)
         return self._penalised(sums, coefficients)
 
     def _penalised(self, sums: MeanSums, coefficients: Floats) -> MeanSums:
@@ -117,8 +136,7 @@ class MeanObjective:
             return start, None
 
         at_start = self._from_moments(level, start, start)
-        # A step costs a pass over the claims, so it pays only if they are a small share.
-        if survey.rows >= 20_000 and survey.claim_rows <= survey.rows / 5:
+        if self.is_mostly_zeros:  # as a step costs a pass over the claims
             with np.errstate(all="ignore"):
                 nearer = self._approach(level, start, at_start)
             if (sums := self(nearer)).objective < at_start.objective:
@@ -146,16 +164,27 @@ class MeanObjective:
             sums = self._from_moments(level, start, point)
         return point
 
-    def minimise(self, start: Floats | None = None, tolerance: float = 0.0) -> Optimum:
-        """Fit from `start`, or from a constant, no more finely than `tolerance` asks."""
-        sums = None
+    def minimise(
+        self,
+        start: Floats | None = None,
+        tolerance: float = 0.0,
+        near: tuple[Sums, float] | None = None,
+    ) -> Optimum:
+        """Fit from `start`, or from a constant, no more finely than `tolerance` asks.
+
+        `near` holds the sums at a point close to `start`, and their drift from there.
+        """
+        finest, sums, drift = tolerance_for(self.portfolio), None, 0.0
         if start is not None:
-            sums = self(start)
+            like = None
+            if near and self.can_reuse and near[1] < MOST_DRIFT and tolerance > finest:
+                like, drift = near
+            sums = self(start, like=like)
         if sums is None or not np.isfinite(sums.objective):
-            start, sums = self._start()
+            (start, sums), drift = self._start(), 0.0
         assert start is not None
-        tolerance = max(tolerance, tolerance_for(self.portfolio))
-        return minimise(self, start, tolerance, sums, self.unit)
+        exact = tolerance <= finest
+        return minimise(self, start, max(tolerance, finest), sums, self.unit, drift, exact)
 
     def degrees(self, inverse: Covariance) -> float:
         """Return the trace of the hat matrix, given the inverse of the penalised information."""
@@ -163,6 +192,8 @@ class MeanObjective:
 
     def finish(self, optimum: Optimum) -> MeanFit:
         """Take the last step, and find the expected information and the statistics there."""
+        if optimum.drift and optimum.converged:
+            optimum = self.minimise(optimum.coefficients + optimum.step)
         claims, at = self.portfolio.claims, self.at(optimum.coefficients + optimum.step)
         sums, alpha = optimum.sums, 2 - self.p
         assert isinstance(sums, MeanSums)

@@ -69,11 +69,14 @@ def _power_link_sums(subset: Subset, at: Point, expected: bool) -> Sums:
     )
 
 
-def subset_sums(subset: Subset, at: Point, expected: bool, with_tilt: bool) -> Sums:
+def subset_sums(
+    subset: Subset, at: Point, expected: bool, with_tilt: bool, with_matrix: bool = True
+) -> Sums:
     if at.link_power != 0:
         return _power_link_sums(subset, at, expected)
     return subset.matrix.sums(
         subset.threads,
+        with_matrix=with_matrix,
         with_tilt=with_tilt,
         coefficients=at.coefficients,
         offset=subset.offset,
@@ -92,6 +95,22 @@ def mean_sums(rows: Rows, at: Point, expected: bool, with_tilt: bool) -> MeanSum
         nothing = Gram(np.zeros_like(claims.matrix.left), np.zeros_like(claims.matrix.tail))
         return replace(MeanSums(**vars(claims), zeros_matrix=nothing), moments=np.zeros(3))
     return MeanSums.join(subset_sums(rows.zeros, at, expected, with_tilt), claims)
+
+
+@dataclass(frozen=True)
+class Halves:
+    """The sums of the rows without a claim, less their matrix, and those of the others."""
+
+    zeros: Sums
+    claims: Sums
+
+    def __add__(self, other: "Halves") -> "Halves":
+        return Halves(self.zeros + other.zeros, self.claims + other.claims)
+
+
+def cheap_sums(rows: Rows, at: Point, with_tilt: bool) -> Halves:
+    zeros = subset_sums(rows.zeros, at, False, with_tilt, with_matrix=False)
+    return Halves(zeros, subset_sums(rows.claims, at, False, with_tilt))
 
 
 def claims_misfit(claims: Claims, at: Point) -> Floats:

@@ -4,6 +4,8 @@ The coefficients are orthogonal to (phi, p), so they barely move with p. Each va
 from the last one's solution, moved along its tangent, and usually needs one pass over the rows.
 """
 
+from typing import Any
+
 import numpy as np
 
 from tweedie.design.portfolio import Portfolio
@@ -24,11 +26,13 @@ class _Profile:
         self.tolerance, self.noise = tolerance_for(portfolio), 1.0
         self.tangent: tuple[Floats, float] | None = None
 
-    def _fit_others(self, start: Floats | None, log_phi: float | None, looseness: float) -> None:
+    def _fit_others(
+        self, start: Floats | None, log_phi: float | None, looseness: float, near: Any
+    ) -> None:
         """Fit the coefficients and phi. An error in the means matters beside the rows' own noise,
         which is known only once phi is: where it proves small, fit again more finely."""
         while True:
-            self.optimum = optimum = self.objective.minimise(start, looseness * self.noise)
+            self.optimum = optimum = self.objective.minimise(start, looseness * self.noise, near)
             given = self.portfolio, self.objective.at(optimum.coefficients), optimum.sums.moments
             if log_phi is None:
                 log_phi = dispersion.first_guess(*given, self.joint)
@@ -39,15 +43,18 @@ class _Profile:
             self.noise = min(1, np.sqrt(self.dispersion.phi * self.portfolio.survey.rows / weight))
             if optimum.size <= max(2 * looseness * self.noise, self.tolerance) or optimum.final:
                 return
-            start, log_phi = optimum.coefficients + optimum.step, None
+            start, log_phi, near = optimum.coefficients + optimum.step, None, None
 
     def __call__(self, p: float, looseness: float) -> power.Slope:
-        start, log_phi = None, None
+        start, log_phi, near = None, None, None
         if self.tangent is not None and abs(change := p - self.objective.p) < 0.5:
             start = self.optimum.coefficients + self.optimum.step + change * self.tangent[0]
             log_phi = float(np.log(self.dispersion.phi)) + change * self.tangent[1]
+            # The weights hold exp((2 - p) eta), and eta strays a few units from its mean.
+            moved = np.abs((start - self.optimum.coefficients) * self.portfolio.reach).max()
+            near = self.optimum.sums, self.optimum.drift + float(moved) + 3 * abs(change)
         self.objective = MeanObjective(self.portfolio, p, self.link_power, with_tilt=True)
-        self._fit_others(start, log_phi, looseness)
+        self._fit_others(start, log_phi, looseness, near)
         optimum, found = self.optimum, self.dispersion
 
         # Eliminate log(phi) and the coefficients from the joint Newton equations.

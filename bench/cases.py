@@ -16,7 +16,17 @@ from tweedie.datasets import MOTOR_FACTORS, MOTOR_NUMERIC
 
 P = tw.datasets.MOTOR_POWER
 TERMS = [*MOTOR_FACTORS, *MOTOR_NUMERIC]
+BELGIAN_FACTORS = ["coverage", "fuel", "use", "sex"]
+BELGIAN_NUMERIC = ["ageph", "bm", "power", "agec"]
 motor = cache(tw.datasets.motor)
+
+
+def belgium():
+    file = Path(os.environ.get("TWEEDIE_DATA", "../shared/data"), "belgium.csv.gz")
+    if file.exists():
+        return pd.read_csv(file, dtype=dict.fromkeys(BELGIAN_FACTORS, "category"))
+    print("\nThe Belgian portfolio was not run: set TWEEDIE_DATA to its folder.")
+    return None
 
 
 def formula(terms=TERMS, response="amount"):
@@ -34,28 +44,13 @@ def density_points(rows=1_000_000):
     return mu * rng.gamma(2.0, 0.5, rows), mu, 4.0, P
 
 
-def rates(ours):
-    return peers.checked(ours)[0]
-
-
 def fixed_power(title, data, terms, names, target=1, **glum):
     """A fit at a fixed p, against the peers that are named."""
     design = cache(lambda: peers.dense(data, terms))
-    features = cache(lambda: np.ascontiguousarray(design()[:, 1:]))
     every = {
-        "glum": Peer(
-            "glum",
-            lambda: peers.glum(data, terms, P, **glum),
-            target,
-            1e-2,
-            pick=peers.checked if glum.get("errors", True) else rates,
-        ),
-        "scikit-learn": Peer(
-            "scikit-learn", lambda: peers.scikit_learn(features(), data, P), 1, pick=rates
-        ),
-        "statsmodels": Peer(
-            "statsmodels", lambda: peers.statsmodels(design(), data, P), 1, pick=peers.checked
-        ),
+        "glum": peers.glum(data, terms, P, target, **glum),
+        "scikit-learn": peers.scikit_learn(design, data, P),
+        "statsmodels": peers.statsmodels(design, data, P),
     }
     return Case(title, lambda: fit(data, terms, p=P), [every[name] for name in names])
 
@@ -75,32 +70,15 @@ def glm():
 
 def power():
     data = motor()
-    peer = Peer(
-        "superglm",
-        partial(peers.superglm_power, data, MOTOR_FACTORS, MOTOR_NUMERIC),
-        100,
-        1e-2,
-        pick=lambda ours: [ours[0].p, ours[0].phi],
-    )
+    peer = peers.superglm_power(data, MOTOR_FACTORS, MOTOR_NUMERIC, 100)
     yield Case("p and phi by marginal likelihood, 1M rows", lambda: fit(data), [peer])
 
 
 def against_our_glm(title, ours, most):
     """The models differ, so this checks only that their rates are alike."""
     baseline = partial(fit, motor(), p=P)
-    return Case(
-        title,
-        ours,
-        [
-            Peer(
-                "our fixed-p GLM",
-                lambda: baseline()[0].predict(motor()[: peers.ROWS]),
-                1 / most,
-                0.15,
-                pick=rates,
-            )
-        ],
-    )
+    peer = Peer("our fixed-p GLM", baseline, 1 / most, 0.15, pick=peers.rates, read=peers.rates)
+    return Case(title, ours, [peer])
 
 
 def models():
@@ -127,9 +105,7 @@ def models():
 def gee():
     data = motor(100_000)
     design = cache(lambda: peers.dense(data, TERMS))
-    peer = Peer(
-        "statsmodels", lambda: peers.statsmodels_gee(design(), data, P), 500, pick=peers.checked
-    )
+    peer = peers.statsmodels_gee(design, data, P, 500)
     yield Case(
         "Exchangeable GEE, 100,000 rows",
         lambda: fit(data, model=tw.gee, groups="policy", exposure=None, p=P),
@@ -166,18 +142,9 @@ def shapes():
     data = data.assign(district=data.district.cat.remove_unused_categories())
     title = "1M rows, a factor of 10,000 levels (glum without standard errors)"
     yield fixed_power(title, data, [*TERMS, "district"], ["glum"], errors=False, blas_threads=None)
-    file = Path(os.environ.get("TWEEDIE_DATA", "../shared/data"), "belgium.csv.gz")
-    if not file.exists():
-        print("\nThe Belgian portfolio was not run: set TWEEDIE_DATA to its folder.")
-        return
-    factors = ["coverage", "fuel", "use", "sex"]
-    belgium = pd.read_csv(file, dtype=dict.fromkeys(factors, "category"))
-    yield fixed_power(
-        "The Belgian portfolio, 163,212 rows",
-        belgium,
-        [*factors, "ageph", "bm", "power", "agec"],
-        everyone,
-    )
+    if (data := belgium()) is not None:
+        terms = [*BELGIAN_FACTORS, *BELGIAN_NUMERIC]
+        yield fixed_power("The Belgian portfolio, 163,212 rows", data, terms, everyone)
 
 
 def distribution():

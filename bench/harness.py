@@ -6,7 +6,7 @@ import re
 import statistics
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -29,7 +29,10 @@ class Timed:
 
 @dataclass
 class Peer:
-    """`run` returns figures to set against ours, which `pick` may first select from."""
+    """Only `run` is timed. `read` turns its result into figures, and `pick` does so for ours.
+
+    `setting` returns a context, such as a limit on threads, that is entered off the clock.
+    """
 
     name: str
     run: Callable
@@ -37,6 +40,8 @@ class Peer:
     tolerance: float = 1e-3
     share: float = 1.0  # of our work that it is given, where all would take too long
     pick: Callable = field(default=lambda ours: ours)
+    read: Callable = field(default=lambda theirs: theirs)
+    setting: Callable = nullcontext
 
 
 @dataclass
@@ -84,11 +89,13 @@ def measure(work, budget=3.0):
     return answer, statistics.median(times), peak
 
 
-def _ratio_in_turns(ours, theirs, budget=3.0):
+def _ratio_in_turns(ours, peer, budget=3.0):
     """Return the median ratio of calls made in turn, so that both meet the same outside load."""
     ratios, end = [], time.perf_counter() + budget
     while len(ratios) < 5 or time.perf_counter() < end:
-        ratios.append(once(theirs)[1] / once(ours)[1])
+        with peer.setting():
+            theirs = once(peer.run)[1]
+        ratios.append(theirs / once(ours)[1])
     return statistics.median(ratios)
 
 
@@ -103,14 +110,15 @@ def report(case, with_peers=True):
     agreed = True
     for peer in case.peers if with_peers else []:
         try:
-            theirs, their_seconds, their_peak = measure(peer.run)
+            with peer.setting():
+                theirs, their_seconds, their_peak = measure(peer.run)
         except (ImportError, Unavailable) as reason:
             print(f"  {peer.name:22}not run: {reason}")
             continue
         expected = np.asarray(peer.pick(ours), float)
-        gap = np.max(np.abs(theirs - expected) / np.maximum(np.abs(expected), 1e-300))
+        gap = np.max(np.abs(peer.read(theirs) - expected) / np.maximum(np.abs(expected), 1e-300))
         if max(seconds, their_seconds) < 4 and not peer.name.startswith("R "):
-            ratio = _ratio_in_turns(case.ours, peer.run) / peer.share
+            ratio = _ratio_in_turns(case.ours, peer) / peer.share
         else:  # our time on either side of theirs, as the outside load drifts
             ratio = their_seconds / peer.share / ((seconds + measure(case.ours)[1]) / 2)
         verdict = (

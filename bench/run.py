@@ -8,11 +8,13 @@ import warnings
 from importlib import metadata
 
 import accuracy
+import cases
+import curves
 import harness
 import scaling
 import tweedie_core
-from cases import GROUPS
 
+GROUPS = {"curves": curves.curves, "after": curves.after, **cases.GROUPS}
 REPORTS = {"scaling": scaling.report, "accuracy": accuracy.report}
 PEERS = {"glum", "superglm", "scikit-learn", "statsmodels", "numpy", "pandas", "pyarrow"}
 

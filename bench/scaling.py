@@ -1,6 +1,7 @@
 """Growth with the rows, the gain from a second thread, and the distance from memory bandwidth."""
 
 import statistics
+from functools import partial
 
 import numpy as np
 
@@ -12,11 +13,12 @@ from tweedie_core.matrix import Matrix, Term
 
 
 def report():
-    print("\nThe fixed-p GLM as the rows grow")
-    for rows in (100_000, 1_000_000, 10_000_000):
-        data = tw.datasets.motor(rows)
-        _, seconds, peak = measure(lambda data=data: fit(data, p=P))
-        print(f"  {rows:>12,} rows{duration(seconds):>12}{peak:8,.0f} MB", flush=True)
+    for name, terms in (("tariff", tw.datasets.TARIFF_TERMS), ("motor", tw.datasets.MOTOR_TERMS)):
+        print(f"\nThe fixed-p GLM of the {name} portfolio as the rows grow")
+        for rows in (100_000, 1_000_000, 10_000_000):
+            data = getattr(tw.datasets, name)(rows)
+            _, seconds, peak = measure(partial(fit, data, [terms], p=P))
+            print(f"  {rows:>12,} rows{duration(seconds):>12}{peak:8,.0f} MB", flush=True)
 
     # The largest frame fits in no cache.
     factors = sorted(tw.datasets.MOTOR_FACTORS.items(), key=lambda item: item[1])

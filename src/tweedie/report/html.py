@@ -38,11 +38,13 @@ figcaption, .footnote { color: #555; font-size: .88rem }
 
 def _figure(plot: Callable[..., Any], caption: str) -> str:
     """Return a plot as an embedded image. It is drawn without pyplot, so it opens no window."""
-    figure = require("matplotlib.figure", "plots").Figure(figsize=SIZE, layout="constrained")
+    figure = require("matplotlib.figure", "plots").Figure(figsize=SIZE, dpi=130, layout="none")
+    canvas = require("matplotlib.backends.backend_agg", "plots").FigureCanvasAgg(figure)
     title, image = plot(ax=figure.add_subplot()).get_title("left"), io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables have the text in full
-        figure.savefig(image, format="png", dpi=130)
+        figure.tight_layout(pad=0.5)  # once, where savefig would lay it out and draw it twice
+        canvas.print_png(image, pil_kwargs={"compress_level": 3})
     source = "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
     return (
         f'<figure><img src="{source}" alt="{escape(title)}">'

@@ -95,6 +95,16 @@ def qq(values: Floats, ax: Any) -> Any:
     return ax
 
 
+def _histogram(x: Floats, y: Floats, shape: tuple[int, int]) -> tuple[Any, Floats, Floats]:
+    """Return the counts and edges of even bins, which need no search."""
+    cell, edges = np.zeros(x.size, np.intp), []
+    for values, bins in zip((x, y), shape, strict=True):
+        low, width = values.min(), np.ptp(values) or 1
+        cell = cell * bins + np.minimum((values - low) * (bins / width), bins - 1).astype(np.intp)
+        edges.append(np.linspace(low, low + width, bins + 1))
+    return np.bincount(cell, minlength=shape[0] * shape[1]).reshape(shape), edges[0], edges[1]
+
+
 def residuals(values: Floats, rate: Floats, kind: str, ax: Any) -> Any:
     shown = np.isfinite(values) & (rate > 0)
     values, rate = values[shown], rate[shown]
@@ -103,7 +113,7 @@ def residuals(values: Floats, rate: Floats, kind: str, ax: Any) -> Any:
         step = -(-values.size // _MOST_POINTS) or 1
         ax.plot(rate[::step], values[::step], ".", color=BLUE, markersize=3, alpha=0.6)
     else:
-        counts, x, y = np.histogram2d(np.log(rate), values, (90, 70))
+        counts, x, y = _histogram(np.log(rate), values, (90, 70))
         mesh = ax.pcolormesh(
             np.exp(x),
             y,
@@ -114,8 +124,9 @@ def residuals(values: Floats, rate: Floats, kind: str, ax: Any) -> Any:
         )
         ax.figure.colorbar(mesh, ax=ax, label="Rows")
     if values.size >= 200:
-        groups = np.array_split(np.argsort(rate), 20)
-        means = [[column[group].mean() for group in groups] for column in (rate, values)]
+        group = np.sort(rate)[rate.size * np.arange(1, 20) // 20].searchsorted(rate, "right")
+        rows = np.bincount(group)
+        means = [np.bincount(group, x)[rows > 0] / rows[rows > 0] for x in (rate, values)]
         ax.plot(*means, color=ORANGE, label="Mean in 20 groups")
         ax.legend(loc="upper right")
     ax.axhline(0, color=GREY, linewidth=0.8)

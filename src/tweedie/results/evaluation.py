@@ -14,6 +14,22 @@ from tweedie.frames.columns import Coded, Column, factorise
 from tweedie_core.arrays import Floats
 
 
+def _table(sums: Floats, index: Any) -> Any:
+    table = pd.DataFrame(sums.T, index, ["exposure", "actual", "expected"])
+    return table[table["exposure"] > 0].assign(
+        actual_rate=lambda t: t["actual"] / t["exposure"],
+        expected_rate=lambda t: t["expected"] / t["exposure"],
+        ratio=lambda t: t["actual"] / t["expected"],
+    )
+
+
+def _band_starts(exposure: Floats, bins: int) -> Any:
+    """Cut ordered values into bands of about equal exposure, and return where each starts."""
+    share = exposure / exposure.sum()
+    band = np.minimum((np.cumsum(share) - share / 2) * bins, bins - 1).astype(int)
+    return np.flatnonzero(np.diff(band, prepend=-1))
+
+
 @dataclass(frozen=True, eq=False)
 class Evaluation:
     """A model's performance on some rows.
@@ -48,29 +64,19 @@ class Evaluation:
         """The total that the model expects."""
         return float(self._weight @ self._rate)
 
-    def _table(self, codes: Any, index: Any) -> Any:
-        amounts = {
-            "exposure": self._weight,
-            "actual": self._total,
-            "expected": self._weight * self._rate,
-        }
-        table = pd.DataFrame(
-            {k: np.bincount(codes, x, len(index)) for k, x in amounts.items()}, index
-        )
-        return table[table["exposure"] > 0].assign(
-            actual_rate=lambda t: t["actual"] / t["exposure"],
-            expected_rate=lambda t: t["expected"] / t["exposure"],
-            ratio=lambda t: t["actual"] / t["expected"],
-        )
+    @cached_property
+    def _by_rate(self) -> tuple[Floats, Floats]:
+        """The distinct rates in order, and the sums at each."""
+        return self._ranked(self._rate)
 
-    def _bins(self, values: Floats, bins: int) -> tuple[Any, Floats]:
-        """Cut values into groups of about equal exposure. Equal values stay together."""
+    def _sums(self, codes: Any, size: int) -> Floats:
+        """Return the exposure, the actual amount and the expected one for each code."""
+        amounts = self._weight, self._total, self._weight * self._rate
+        return np.array([np.bincount(codes, x, size) for x in amounts])
+
+    def _ranked(self, values: Floats) -> tuple[Floats, Floats]:
         distinct, codes = np.unique(values, return_inverse=True)
-        share = np.bincount(codes, self._weight) / self._weight.sum()
-        group = np.minimum((np.cumsum(share) - share / 2) * bins, bins - 1).astype(int)
-        _, first, group = np.unique(group, return_index=True, return_inverse=True)
-        last = np.append(first[1:], distinct.size) - 1
-        return group[codes], np.column_stack([distinct[first], distinct[last]])
+        return distinct, self._sums(codes, distinct.size)
 
     def by(self, column: str, bins: int = 20) -> Any:
         """Return actual against expected for each level of a column.
@@ -81,18 +87,24 @@ class Evaluation:
         values, bins = self._column(column), check_count("bins", bins, 1, 100_000)
         if not isinstance(values, Coded) and pd.unique(values).size > bins:
             known = ~np.isnan(values)
-            codes, edges = self._bins(np.where(known, values, values[known].max()), bins)
+            distinct, sums = self._ranked(np.where(known, values, values[known].max()))
+            starts = _band_starts(sums[0], bins)
+            codes = distinct[starts].searchsorted(values, "right") - 1
+            edges = zip(distinct[starts], distinct[np.append(starts[1:], 0) - 1], strict=True)
             labels = [f"{low:.6g} to {high:.6g}" for low, high in edges]
             values = Coded(np.where(known, codes, -1), list(labels), True)
         coded = factorise(values)
         index = pd.Index([*coded.levels, "(missing)"], dtype=object, name=column)
-        table = self._table(np.where(coded.codes < 0, len(coded.levels), coded.codes), index)
+        codes = np.where(coded.codes < 0, len(coded.levels), coded.codes)
+        table = _table(self._sums(codes, len(index)), index)
         return table if coded.ordered else table.loc[sorted(table.index, key=natural_order)]
 
     def lift(self, bins: int = 10) -> Any:
         """Return actual against expected in groups of equal exposure, from the lowest rate up."""
-        codes, edges = self._bins(self._rate, check_count("bins", bins, 1, 100_000))
-        return self._table(codes, pd.RangeIndex(1, len(edges) + 1, name="group"))
+        sums = self._by_rate[1]
+        starts = _band_starts(sums[0], check_count("bins", bins, 1, 100_000))
+        index = pd.RangeIndex(1, starts.size + 1, name="group")
+        return _table(np.add.reduceat(sums, starts, axis=1), index)
 
     def lorenz(self) -> Any:
         """Return the cumulative shares of exposure and of claims, from the lowest rate up."""
@@ -100,11 +112,8 @@ class Evaluation:
             raise DataError(
                 "These rows have no claims, so they have no Lorenz curve or Gini index."
             )
-        codes = np.unique(self._rate, return_inverse=True)[1]
-        shares = {"exposure": self._weight, "actual": self._total}
-        return pd.DataFrame(
-            {k: np.append(0, np.cumsum(np.bincount(codes, x))) / x.sum() for k, x in shares.items()}
-        )
+        running = np.pad(self._by_rate[1][:2], ((0, 0), (1, 0))).cumsum(axis=1)
+        return pd.DataFrame((running / running[:, -1:]).T, columns=["exposure", "actual"])
 
     @cached_property
     def gini(self) -> float:

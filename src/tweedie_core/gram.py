@@ -47,6 +47,17 @@ class Gram:
         np.fill_diagonal(left[: self.dense], left.diagonal() + extra[: self.dense])
         return Gram(left, self.tail + extra[self.dense :])
 
+    def of_columns(self, columns: NDArray[np.intp], dense: int) -> "Gram":
+        """Return the matrix of some columns, whose block from number `dense` on is diagonal."""
+        early, late = (
+            np.minimum.outer(columns, columns[:dense]),
+            np.maximum.outer(columns, columns[:dense]),
+        )
+        left = np.where(early < self.dense, self.left[late, np.minimum(early, self.dense - 1)], 0)
+        diagonal = self.diagonal()[columns]
+        np.fill_diagonal(left[:dense], diagonal[:dense])
+        return Gram(left, diagonal[dense:])
+
     def eliminate_tail(
         self, chosen: NDArray[np.bool_]
     ) -> tuple[NDArray[np.intp], NDArray[np.intp], Floats, Floats]:

@@ -40,6 +40,7 @@ class Portfolio:
     sheared: list[int]
     shear: Floats
     has_offset: bool
+    first_survey: Survey  # before any column was replaced, or row set aside
 
     @cached_property
     def claims(self) -> Parts[Claims]:
@@ -136,14 +137,16 @@ def prepare(
     bases: Mapping[str, int] | None = None,
     sparse: bool = False,
     signed: bool = False,
+    survey: Survey | None = None,
 ) -> Portfolio:
     """Encode the samples, choose base levels, and leave out what cannot be estimated.
 
     With `signed`, the amounts may have any sum, and the caller must give the solver its start.
+    `survey` spares a pass over the rows.
     """
     ridge = ridge or {}
     rows = samples.map(Rows.encode, layout)
-    survey = _checked_survey(rows, layout)
+    survey = first = survey or _checked_survey(rows, layout)
     if not survey.total > 0 and not signed:
         raise DataError(
             "Every amount is zero, so there is no rate to estimate."
@@ -179,7 +182,9 @@ def prepare(
 
     shrunk = [term[0] for term in ridge if len(term) == 1 and term[0] in chosen]
     coding = Coding(layout, chosen, free, claimless, aliased, exposure, shrunk)
-    return Portfolio(rows, coding, survey, constant, ridge, rank, *conditioner.shear(), has_offset)
+    return Portfolio(
+        rows, coding, survey, constant, ridge, rank, *conditioner.shear(), has_offset, first
+    )
 
 
 def input_rows(

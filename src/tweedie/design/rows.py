@@ -59,6 +59,14 @@ class Survey:
     def __add__(self, other: "Survey") -> "Survey":
         return Survey(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
 
+    def of_columns(self, columns: NDArray[np.intp], dense: int) -> "Survey":
+        return replace(
+            self,
+            amounts=self.amounts[columns],
+            zeros_gram=self.zeros_gram.of_columns(columns, dense),
+            claims_gram=self.claims_gram.of_columns(columns, dense),
+        )
+
     @cached_property
     def gram(self) -> Gram:
         return self.zeros_gram + self.claims_gram

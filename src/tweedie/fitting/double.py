@@ -124,13 +124,16 @@ class DoubleFit:
     step: Floats
     size: float
 
-    def __init__(self, mean: Portfolio, spread: Portfolio, p: float, joint: bool) -> None:
-        """Start from a rough fit with one dispersion."""
+    def __init__(
+        self, mean: Portfolio, spread: Portfolio, p: float, joint: bool, start: Floats | None
+    ) -> None:
+        """Start from a rough fit with one dispersion, itself from any `start`."""
         self.portfolios, self.pairs = (mean, spread), mean.rows.zip(spread.rows)
         self.p, self.joint, self.tolerance = p, joint, tolerance_for(mean)
         self.split, self.converged = mean.coding.free.size, True
         objective = MeanObjective(mean, p)
-        rough = objective.minimise(tolerance=0.02)
+        # A ridge is weighed by that fit's dispersion, which must then not depend on a start.
+        rough = objective.minimise(None if mean.ridge or spread.ridge else start, 0.02)
         given = mean, objective.at(rough.coefficients), rough.sums.moments, joint
         likelihood = dispersion.likelihood(*given)
         phi = dispersion.maximise(likelihood, dispersion.first_guess(*given), 0.05).phi

@@ -85,7 +85,8 @@ class MeanObjective:
 
     @property
     def can_reuse(self) -> bool:
-        return self.is_mostly_zeros
+        """The last step is then seldom far below the tolerance, so only large fits do."""
+        return self.is_mostly_zeros and self.portfolio.survey.rows >= 200_000
 
     def __call__(
         self, coefficients: Floats, expected: bool = False, like: Sums | None = None

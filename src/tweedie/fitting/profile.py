@@ -21,7 +21,10 @@ class _Profile:
     optimum: Optimum
     dispersion: dispersion.Dispersion
 
-    def __init__(self, portfolio: Portfolio, link_power: float, joint: bool) -> None:
+    def __init__(
+        self, portfolio: Portfolio, link_power: float, joint: bool, start: Floats | None
+    ) -> None:
+        self.start = start
         self.portfolio, self.link_power, self.joint = portfolio, link_power, joint
         self.tolerance, self.noise = tolerance_for(portfolio), 1.0
         self.tangent: tuple[Floats, float] | None = None
@@ -46,7 +49,7 @@ class _Profile:
             start, log_phi, near = optimum.coefficients + optimum.step, None, None
 
     def __call__(self, p: float, looseness: float) -> power.Slope:
-        start, log_phi, near = None, None, None
+        start, log_phi, near = self.start if p <= 2 else None, None, None
         if self.tangent is not None and abs(change := p - self.objective.p) < 0.5:
             start = self.optimum.coefficients + self.optimum.step + change * self.tangent[0]
             log_phi = float(np.log(self.dispersion.phi)) + change * self.tangent[1]
@@ -72,10 +75,10 @@ class _Profile:
 
 
 def fit_power(
-    portfolio: Portfolio, link_power: float, joint: bool
+    portfolio: Portfolio, link_power: float, joint: bool, start: Floats | None = None
 ) -> tuple[power.Power, MeanFit, tuple[float, float]]:
     """Return the maximum-likelihood p, the mean model there, and phi with the log-likelihood."""
-    profile = _Profile(portfolio, link_power, joint)
+    profile = _Profile(portfolio, link_power, joint, start)
     compound = joint or portfolio.survey.claim_rows < portfolio.survey.rows
     found = power.maximise(profile, compound, profile.tolerance)
     fit = profile.objective.finish(profile.optimum)
@@ -83,14 +86,14 @@ def fit_power(
 
 
 def profile_at(
-    portfolio: Portfolio, link_power: float, joint: bool, powers: list[float]
+    portfolio: Portfolio, link_power: float, joint: bool, powers: list[float], start: Floats | None
 ) -> list[tuple[float, float]]:
     """Return phi and the log-likelihood at each power.
 
     The gain of the Newton step that remains is known, so a rough fit gives the height of the
     profile to the cube of that step.
     """
-    profile, points = _Profile(portfolio, link_power, joint), []
+    profile, points = _Profile(portfolio, link_power, joint, start), []
     for p in powers:
         profile(p, min(100 * profile.tolerance, 1e-4))
         optimum = profile.optimum

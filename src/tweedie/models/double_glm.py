@@ -16,6 +16,7 @@ from tweedie.fitting.double import DoubleFit
 from tweedie.formula.grammar import parse
 from tweedie.models.glm import read_source
 from tweedie.models.varying import VaryingDispersionFit
+from tweedie.results.earlier import Earlier
 from tweedie.results.job import Job, ridge_by_term
 from tweedie.results.predictor import Predictor
 from tweedie.results.totals import Totals
@@ -69,7 +70,7 @@ class DoubleGLMJob(Job[DoubleGLMFit]):
         spread = mean if same else self._dispersion_portfolio(mean)
         notes = coding_notes(mean.coding) + ([] if same else coding_notes(spread.coding))
 
-        state = DoubleFit(mean, spread, self.p or 1.5, joint)
+        state = DoubleFit(mean, spread, self.p or 1.5, joint, self.start("mean", mean))
         if self.p is not None:
             power = search.Power(self.p)
             state.climb()
@@ -97,6 +98,7 @@ class DoubleGLMJob(Job[DoubleGLMFit]):
                 self.source.encoders,
             )
             dispersion = replace(dispersion, coding=replace(coding, layout=layout))
+        earlier = {"mean": Earlier.of(mean, *for_mean)} if state.converged else {}
         return DoubleGLMFit(
             converged=state.converged and power.converged,
             deviance=np.nan,
@@ -108,7 +110,7 @@ class DoubleGLMJob(Job[DoubleGLMFit]):
             _totals=Totals.of(mean),
             _inputs=self.source.inputs,
             _loglik=loglik,
-        )._completed(self)
+        )._completed(replace(self, earlier=earlier))
 
 
 def double_glm(

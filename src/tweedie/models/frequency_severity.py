@@ -51,9 +51,9 @@ def _claims_figures(pair: tuple[Claims, Rows], count: Point, size: Point, p: flo
     return np.array([loglik, np.sum(sample.total**2 / sample.weight)])
 
 
-def _solve(portfolio: Portfolio, p: float, notes: list[str]) -> MeanFit:
+def _solve(portfolio: Portfolio, p: float, start: Floats | None, notes: list[str]) -> MeanFit:
     objective = MeanObjective(portfolio, p)
-    fit = objective.finish(objective.minimise())
+    fit = objective.finish(objective.minimise(start))
     notes += solver_notes(fit.optimum, portfolio)
     return fit
 
@@ -96,7 +96,7 @@ class FrequencySeverityJob(Job[FrequencySeverityFit]):
     def _severity(
         self, portfolio: Portfolio, counts: Portfolio, frequency: MeanFit, notes: list[str]
     ) -> _Severity:
-        mean = _solve(portfolio, 2, notes)
+        mean = _solve(portfolio, 2, self.start("severity", portfolio), notes)
         power = Power(self.p) if self.p else power_from_shape(portfolio.claims, mean.deviance)
         pairs = counts.claims.zip(portfolio.rows)
         loglik, square = pairs.total(_claims_figures, frequency.point, mean.point, power.p)
@@ -120,12 +120,12 @@ class FrequencySeverityJob(Job[FrequencySeverityFit]):
         samples, formula = self.source.samples, self.formulas["severity"]
         counts = self.portfolio("frequency", samples.map(Sample.of_counts))
         notes = coding_notes(counts.coding)
-        frequency = _solve(counts, 1, notes)
+        frequency = _solve(counts, 1, self.start("frequency", counts), notes)
 
         # The severity sees only the rows with a claim, but its bases and exposures are of all.
         whole = counts.coding
         if not set(formula.terms) <= set(self.formulas["frequency"].terms):
-            whole = self.portfolio("severity", bases=whole.bases).coding
+            whole = self.portfolio("severity", same_rows=False, bases=whole.bases).coding
         claims = samples.map(_claims_sample)
         options: dict[str, Any] = {"has_offset": False, "bases": whole.bases}
         # A ridge of k units of exposure is worth their expected claims.
@@ -187,7 +187,8 @@ class FrequencySeverityJob(Job[FrequencySeverityFit]):
             _loglik=severity.loglik,
             _dependence=dependence,
         )
-        return (self._balanced(fit, sizes.constant) if self.balance else fit)._completed(self)
+        job = self.remembering(frequency=(counts, frequency), severity=(sizes, independent.mean))
+        return (self._balanced(fit, sizes.constant) if self.balance else fit)._completed(job)
 
     def _balanced(self, fit: FrequencySeverityFit, constant: Floats) -> FrequencySeverityFit:
         """The gamma GLM's log link is not canonical, so its expected total misses the actual

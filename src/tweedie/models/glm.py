@@ -77,11 +77,12 @@ class GLMJob(Job[GLMFit]):
 
     def solve(self, portfolio: Portfolio) -> tuple[Power, Solution, tuple[float, float] | None]:
         joint = "counts" in self.source.inputs.roles
+        start = self.start("mean", portfolio)
         if self.p is None:
-            power, mean, maximum = fit_power(portfolio, self.link_power, joint)
+            power, mean, maximum = fit_power(portfolio, self.link_power, joint, start)
             return power, Solution(portfolio, mean, joint), maximum
         objective = MeanObjective(portfolio, self.p, self.link_power)
-        mean = objective.finish(objective.minimise())
+        mean = objective.finish(objective.minimise(start))
         return Power(self.p), Solution(portfolio, mean, joint), None
 
     def choose_scale(self, solution: Solution, maximum: Any, notes: list[str]) -> float:
@@ -136,7 +137,7 @@ class GLMJob(Job[GLMFit]):
             "_power": power,
             "_totals": Totals.of(portfolio),
             "_inputs": self.source.inputs,
-            "_job": self,
+            "_job": self.remembering(mean=(portfolio, mean)),
         }
 
     def _fit(self) -> GLMFit:

@@ -167,7 +167,8 @@ class GLMFit(Fit):
             portfolio = (
                 solution.portfolio if isinstance(solution, Solution) else job.portfolio("mean")
             )
-            points = profile_at(portfolio, self.link_power, self.likelihood == "joint", grid)
+            joint, start = self.likelihood == "joint", job.start("mean", portfolio)
+            points = profile_at(portfolio, self.link_power, joint, grid, start)
         return pd.DataFrame(
             np.column_stack([grid, np.reshape(points, (-1, 2))]), columns=["p", "phi", "loglik"]
         )

@@ -11,9 +11,12 @@ from tweedie.design.portfolio import Portfolio, prepare
 from tweedie.design.sample import Sample
 from tweedie.errors import DataError, check_number, suggestion
 from tweedie.fitting.blas import serial_blas
+from tweedie.fitting.mean import MeanFit
 from tweedie.formula.grammar import Formula, parse
 from tweedie.frames.parts import Parts
+from tweedie.results.earlier import Earlier
 from tweedie.results.inputs import Inputs, Source
+from tweedie_core.arrays import Floats
 
 Result = TypeVar("Result")
 Term = tuple[str, ...]
@@ -57,6 +60,7 @@ class Job(Generic[Result]):
     formulas: dict[str, Formula]
     p: float | None
     ridge: dict[Term, float] = field(default_factory=dict)
+    earlier: dict[str, Earlier] = field(default_factory=dict)  # by part
 
     def _fit(self) -> Result:
         raise NotImplementedError
@@ -74,17 +78,40 @@ class Job(Generic[Result]):
         return nullcontext() if sum(sizes[:-1]) > 1000 else serial_blas()
 
     def portfolio(
-        self, part: str, samples: Parts[Sample] | None = None, **options: Any
+        self,
+        part: str,
+        samples: Parts[Sample] | None = None,
+        same_rows: bool = True,
+        **options: Any,
     ) -> Portfolio:
         formula = self.formulas[part]
         options.setdefault("has_offset", "offset" in self.source.inputs.roles)
         options.setdefault("ridge", {t: k for t, k in self.ridge.items() if t in formula.terms})
         layout = Layout(formula, self.source.encoders)
+        if part in self.earlier and same_rows:
+            options["survey"] = self.earlier[part].survey_for(layout)
         return prepare(self.source.samples if samples is None else samples, layout, **options)
+
+    def start(self, part: str, portfolio: Portfolio) -> Floats | None:
+        convex = self.p is None or 1 <= self.p <= 2
+        return self.earlier[part].start_for(portfolio) if convex and part in self.earlier else None
+
+    def remembering(self, **solved: tuple[Portfolio, MeanFit]) -> Self:
+        """Return the job for refits. Where the deviance is not convex, or has no minimum, a
+        start would sway the result, so they get none."""
+        earlier = {
+            part: Earlier.of(portfolio, fit.point.coefficients, fit.inverse_information)
+            for part, (portfolio, fit) in solved.items()
+            if fit.optimum.converged
+            and not fit.optimum.diverging
+            and not fit.point.link_power
+            and 1 <= fit.point.p <= 2
+        }
+        return replace(self, earlier=earlier)
 
     def state(self) -> dict[str, Any]:
         """Return the options and the rows as plain values. The fit holds the rest."""
-        options = {each.name for each in fields(self)} - {"source", "formulas"}
+        options = {each.name for each in fields(self)} - {"source", "formulas", "earlier"}
         return {
             "options": {name: getattr(self, name) for name in sorted(options)},
             "formulas": {

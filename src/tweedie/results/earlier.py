@@ -1,0 +1,61 @@
+"""What a refit takes over from the fit before it: sums over the same rows, and a start."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tweedie.design.layout import Layout
+from tweedie.design.portfolio import Portfolio
+from tweedie.design.rows import Survey
+from tweedie.fitting.linear import Covariance
+from tweedie_core.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Earlier:
+    """One part of a fit. The solution is in the layout's own columns."""
+
+    layout: Layout
+    survey: Survey
+    coefficients: Floats
+    covariance: Covariance
+
+    @classmethod
+    def of(cls, portfolio: Portfolio, coefficients: Floats, inverse: Covariance) -> "Earlier":
+        solution = portfolio.restore(coefficients)
+        factor = portfolio.restore(inverse.factor)
+        layout, survey = portfolio.coding.layout, portfolio.first_survey
+        return cls(layout, survey, solution, Covariance(inverse.diagonal, factor))
+
+    def _shared(self, layout: Layout) -> np.ndarray:
+        """Return this fit's column for each of a layout's, or -1 in a term that has changed."""
+        known = {(block.term, block.numerics): block for block in self.layout.blocks}
+        columns = np.full(layout.columns, -1)
+        columns[0] = 0
+        for block in layout.blocks:
+            old = known.get((block.term, block.numerics))
+            if old and all(layout.encoders[n] is self.layout.encoders[n] for n in block.term):
+                columns[block.columns] = np.arange(old.first, old.first + old.size)
+        return columns
+
+    def survey_for(self, layout: Layout) -> Survey | None:
+        columns = self._shared(layout)
+        return self.survey.of_columns(columns, layout.dense) if columns.min() == 0 else None
+
+    def start_for(self, portfolio: Portfolio) -> Floats | None:
+        """Return the minimum of this fit's quadratic model, with the lost coefficients at 0."""
+        if portfolio.sheared:
+            return None
+        layout, free = portfolio.coding.layout, portfolio.coding.free
+        columns = self._shared(layout)
+        if (changed := columns < 0).any():  # merged levels keep the name of one of them
+            places = {name: k for k, name in enumerate(self.layout.names)}
+            columns[changed] = [places.get(name, -1) for name in layout.names[changed]]
+        lost = self.coefficients != 0
+        lost[columns[free & (columns >= 0)]] = False
+        start = self.coefficients
+        if 0 < lost.sum() <= 1000 and not changed.any():
+            pull = np.zeros(start.size)
+            pull[lost] = np.linalg.lstsq(self.covariance.among(lost), start[lost], rcond=None)[0]
+            start = start - self.covariance @ pull
+        return np.where(free & (columns >= 0), start[columns], 0)

@@ -4,10 +4,13 @@ The kernels release the GIL, so a pool of Python threads is enough. Unlike OpenM
 started afresh after ``fork``.
 """
 
+import math
 import operator
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from pathlib import Path
 from typing import TypeVar
 
 from tweedie_core._pointwise import instruction_sets
@@ -43,12 +46,36 @@ def instruction_set() -> str:
     return instruction_sets()[level]
 
 
+def _numbers_in(*files: Path) -> list[int]:
+    try:
+        return [int(word) for file in files for word in file.read_text().split()]
+    except (OSError, ValueError):  # there is no such file, or it says "max"
+        return []
+
+
+@cache
+def cpu_quota(root: Path = Path("/sys/fs/cgroup"), own: Path = Path("/proc/self/cgroup")) -> int:
+    """Return the cores' worth of time that Linux's control groups allow, as in a container."""
+    try:
+        groups = [line.split(":", 2)[-1].strip("/") for line in own.read_text().splitlines()]
+    except OSError:
+        return _MOST_THREADS
+    quota = _MOST_THREADS
+    for folder in {above for group in groups for above in (Path(group), *Path(group).parents)}:
+        older = (root / "cpu" / folder / f"cpu.cfs_{name}_us" for name in ("quota", "period"))
+        found = _numbers_in(root / folder / "cpu.max") or _numbers_in(*older)
+        if len(found) == 2 and min(found) > 0:
+            quota = min(quota, math.ceil(found[0] / found[1]))
+    return quota
+
+
 def thread_count(threads: int | None) -> int:
-    """Return `threads`, checked, or for None the cores that the process may use."""
+    """Return `threads`, checked. For None it is the cores that the process may use, within
+    OMP_NUM_THREADS and any quota."""
     if threads is None:
-        if hasattr(os, "sched_getaffinity"):
-            return min(len(os.sched_getaffinity(0)), _MOST_THREADS)
-        return min(os.cpu_count() or 1, _MOST_THREADS)
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        limit = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+        return min(cores or 1, (limit.isdecimal() and int(limit)) or _MOST_THREADS, cpu_quota())
     if not hasattr(threads, "__index__") or threads < 1:
         raise ValueError(f"threads must be a whole number of at least 1, not {threads!r}")
     return min(operator.index(threads), _MOST_THREADS)

@@ -58,4 +58,4 @@ def at_ranks(values: Floats, ranks: NDArray[np.int64], low: float, high: float) 
     wanted[buckets] = 1
     near = np.empty(counts @ wanted)
     pick_buckets(values, low, scale, wanted, near)
-    return np.sort(near).take(ranks - (counts * (1 - wanted)).cumsum()[buckets])
+    return np.asarray(np.sort(near)[ranks - (counts * (1 - wanted)).cumsum()[buckets]])

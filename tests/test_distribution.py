@@ -132,3 +132,19 @@ def test_the_scipy_distribution():
     assert frozen.rvs(20_000, random_state=0).mean() == pytest.approx(2, rel=0.05)
     assert tweedie(p=0, mu=1, phi=4).cdf(-1) == pytest.approx(stats.norm.cdf(-1))
     assert np.isnan(tweedie.pdf(1, p=0.5, mu=1, phi=1))
+
+
+@pytest.mark.parametrize("p", [0, 1, 1.05, 1.5, 1.95, 3])
+def test_scipys_expectations_count_the_masses(p):
+    law = tweedie(p=p, mu=3, phi=2, scale=10)
+    moments = [law.expect(f) for f in (lambda x: 1, None, lambda x: (x - 30) ** 2)]
+    assert moments == pytest.approx([1, 30, 100 * 2 * 3**p], rel=1e-7)
+
+
+def test_scipys_scale_leaves_the_mass_at_zero_and_its_fit_takes_a_method():
+    assert tweedie.pdf(0, 1.5, 1, 2, scale=10) == pytest.approx(np.exp(-1))
+    assert tweedie.logpdf([0, 10], 1.5, 1, 2, scale=10) == pytest.approx(
+        support.marginal_logpdf([0, 1], 1, 2, 1.5) - [0, np.log(10)]
+    )
+    y = support.draw(np.random.default_rng(0), np.ones(200), 2.0, 1.5)[1]
+    assert tweedie.fit(y, method="MLE") == tweedie.fit(y)

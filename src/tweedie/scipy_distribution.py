@@ -1,8 +1,11 @@
 """The distribution in the dress of ``scipy.stats``, called as ``tweedie(p=, mu=, phi=)``."""
 
+from collections.abc import Callable
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from scipy.integrate import quad
 from scipy.stats import rv_continuous
 
 from tweedie.distribution import Tweedie
@@ -14,6 +17,36 @@ def _method(name: str) -> Any:
         return getattr(Tweedie(mu, phi, p), name)(x)
 
     return evaluate
+
+
+def _integral(
+    function: Callable[[float], float],
+    law: Tweedie,
+    low: float,
+    high: float,
+    options: dict[str, Any],
+) -> float:
+    """Integrate between quantiles, so that no peak is missed.
+
+    Near zero the density is a high negative power for p near 2, so the first piece is an integral
+    over probabilities.
+    """
+    positive = float(law.sf(0.0)) if law.p else 1.0
+    shares = np.array([1 - 1e-6, 0.99, 0.9, 0.7, 0.5, 0.3, 0.1, 1e-2, 1e-4, 1e-8, 1e-14, 1e-30])
+    cuts = np.concatenate([law.isf(positive * shares), options.pop("points", None) or []])
+    edges = np.unique(np.concatenate([[low, high], cuts[(cuts > low) & (cuts < high)]]))
+    how, total = {"limit": 200, "epsabs": 1e-13, "epsrel": 1e-9} | options, 0.0
+
+    def weighted(x: float) -> float:
+        density = float(law.pdf(x))
+        return density and density * function(x)
+
+    for start, stop in pairwise(edges):
+        if start >= 0 and law.p > 1.5 and stop < np.inf and stop > 1e3 * start:
+            total += quad(lambda q: function(float(law.isf(q))), *law.sf([stop, start]), **how)[0]
+        else:
+            total += quad(weighted, start, stop, **how)[0]
+    return total
 
 
 class TweedieFamily(rv_continuous):  # type: ignore[misc]
@@ -44,9 +77,63 @@ class TweedieFamily(rv_continuous):  # type: ignore[misc]
             random_state = np.random.default_rng(random_state.randint(2**31, size=4))
         return Tweedie(mu, phi, p).rvs(size, random_state)
 
+    def _is_mass(self, x: Any, *shapes: Any, **options: Any) -> tuple[Any, Any]:
+        """Return where the density is a probability, which no scale divides, and the scale."""
+        (p, _, _), loc, scale = self._parse_args(*shapes, **options)
+        p = np.asarray(p)
+        return (p == 1) | ((p > 1) & (p < 2) & (np.asarray(x) == loc)), np.abs(scale)
+
+    def pdf(self, x: Any, *shapes: Any, **options: Any) -> Any:
+        is_mass, scale = self._is_mass(x, *shapes, **options)
+        return super().pdf(x, *shapes, **options) * np.where(is_mass, scale, 1)
+
+    def logpdf(self, x: Any, *shapes: Any, **options: Any) -> Any:
+        is_mass, scale = self._is_mass(x, *shapes, **options)
+        return super().logpdf(x, *shapes, **options) + np.log(
+            np.where(is_mass & (scale > 0), scale, 1)
+        )
+
+    def expect(
+        self,
+        func: Callable[[float], float] | None = None,
+        args: tuple[float, ...] = (),
+        loc: float = 0,
+        scale: float = 1,
+        lb: float | None = None,
+        ub: float | None = None,
+        conditional: bool = False,
+        **options: Any,
+    ) -> float:
+        """Return the expectation of a function from `lb` to `ub`, with the masses at both ends."""
+        if not (self._argcheck(*args) and scale > 0):
+            return np.nan
+        (p, mu, phi), function = args, func or (lambda x: x)
+        law = Tweedie(mu, phi, p)
+        low = -np.inf if lb is None else (lb - loc) / scale
+        high = np.inf if ub is None else (ub - loc) / scale
+        if low > high:
+            return -self.expect(func, args, loc, scale, ub, lb, conditional, **options)
+        if p == 1:  # all its probability is on the multiples of phi
+            first, last = np.rint(np.array([law.ppf(1e-30), law.isf(1e-100)]) / phi)
+            points = phi * np.arange(first, last + 1)
+        else:
+            points = np.zeros(int(1 < p < 2))
+        points = points[(points >= low) & (points <= high)]
+        masses = np.asarray(law.pdf(points))
+        total, chance = sum(masses * [function(loc + scale * x) for x in points]), masses.sum()
+        low = low if p == 0 else max(low, 0)
+        if p != 1 and low < high:
+            total += _integral(lambda x: function(loc + scale * x), law, low, high, options)
+            chance += law.sf(low) - law.sf(high)
+        return float(total / chance if conditional else total)
+
     def fit(self, data: Any, *guesses: Any, **options: Any) -> tuple[float, ...]:
         """Return the maximum-likelihood (p, mu, phi, 0, 1). `fp` or `f0` fixes the power."""
         p = next((options.pop(key) for key in ("fp", "f0", "fix_p") if key in options), None)
+        if str(options.pop("method", "mle")).lower() != "mle":
+            raise DataError('fit has only the method "MLE".')
+        for guess in ("loc", "scale", "optimizer"):  # starts and a solver, which it has no need of
+            options.pop(guess, None)
         if (options.pop("floc", 0), options.pop("fscale", 1)) != (0, 1) or options:
             raise DataError("fit keeps loc at 0 and scale at 1, and can fix p alone.")
         law = Tweedie.fit(np.ravel(data), p=p)

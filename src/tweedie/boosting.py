@@ -4,12 +4,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from tweedie.distribution import Tweedie
 from tweedie.errors import DataError, as_data_error, counted
 from tweedie.fitting.given_means import fit_columns
 from tweedie.fitting.power import Power
 from tweedie.frames.columns import as_numbers, read_column
+from tweedie.frames.table import Table
 from tweedie_core.arrays import as_floats
 
 
@@ -69,6 +71,8 @@ def fit_dispersion(
     rates = as_numbers(
         read_column(np.full(rows, mean) if np.isscalar(mean) else mean, "mean"), "mean"
     )
+    if isinstance(y, pd.Series) and isinstance(mean, pd.Series) and rates.size == rows:
+        Table(y.to_frame()).beside(mean, "mean")  # which refuses another order
     if rates.size != rows:
         raise DataError(f"mean has {rates.size:,} values, and y has {rows:,}.")
     if wrong := int(np.count_nonzero(~((rates > 0) & (rates < np.inf)))):

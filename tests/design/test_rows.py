@@ -230,9 +230,10 @@ def test_predictions_match_levels_by_value(policies):
     new = policies.assign(zone="e")
     with pytest.raises(tw.DataError, match="'zone' has 1 level that the fit has not seen.*'e'"):
         result.predict(new)
-    np.testing.assert_array_equal(
-        result.predict(new, unseen="base"), result.predict(new.assign(zone="b"))
-    )
+    with pytest.warns(tw.DataWarning, match="Rated 3,000 rows of 3,000 at the base of 'zone'"):
+        np.testing.assert_array_equal(
+            result.predict(new, unseen="base"), result.predict(new.assign(zone="b"))
+        )
     with pytest.warns(tw.DataWarning, match="NaN for 2 rows with a missing 'age'"):
         assert np.flatnonzero(np.isnan(result.predict(spoilt(policies, age=np.nan)))).tolist() == [
             5,

@@ -97,3 +97,17 @@ def test_a_pickle_from_the_future_is_refused():
     fit = unpickled("glm")[0]
     with pytest.raises(tw.DataError, match="Upgrade"):
         fit.__setstate__(fit.__getstate__() | {"version": 99})
+
+
+READINGS = FOLDER.with_name("readings")
+RATES = json.loads((READINGS / "expected.json").read_text())
+
+
+@pytest.mark.parametrize("name", RATES)
+def test_a_model_keeps_the_reading_that_it_was_fitted_with(name, tmp_path):
+    columns = json.loads((READINGS / "rows.json").read_text())
+    rows = pd.DataFrame(columns).astype({"excess": "float32"})
+    model = tw.load(READINGS / f"{name}.json")
+    model.save(tmp_path / "again.json")
+    for fit in (model, tw.load(tmp_path / "again.json"), pickle.loads(pickle.dumps(model))):
+        assert_close(fit.predict(rows), RATES[name])

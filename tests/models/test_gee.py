@@ -165,3 +165,24 @@ def test_a_correlation_out_of_range_is_pulled_inside(structure):
         fit = gee(data, structure, "amount ~ 1", exposure=None)
     assert 0.9 < np.min(fit.correlation) < 1
     assert np.isfinite(fit.stderr).all()
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ["Q3 2019", "Q4 2019", "Q1 2020", "Q2 2020"],
+        ["Nov 2019", "Dec 2019", "Jan 2020", "Feb 2020"],
+        [201911, 201912, 202001, 202002],
+        ["30/09/2019", "31/12/2019", "31/03/2020", "30/06/2020"],
+        ["98/99", "99/00", "00/01", "01/02"],
+    ],
+)
+def test_periods_follow_the_calendar(names):
+    data = panel()
+    spelt = pd.Series(np.array(names)[data.year - 2020], data.index)
+    categories = pd.Categorical(spelt, spelt.unique())
+    found = [
+        tw.gee(FORMULA, data.assign(t=t), groups="policy", time="t", correlation="ar1", p=1.5)
+        for t in (data.year, spelt, categories)
+    ]
+    assert [fit.correlation for fit in found[1:]] == pytest.approx([found[0].correlation] * 2)

@@ -320,8 +320,28 @@ def test_a_curve_is_measured_from_where_the_rate_is_best_known(policies, two_par
 
 def test_a_fit_does_not_follow_later_changes_to_arrays(policies):
     claimed = policies[policies.claims > 0]
-    X = dense_design(claimed)
-    fit = tw.glm_arrays(X, claimed.amount, p=1.5)
+    X, y, n = dense_design(claimed), claimed.amount.to_numpy(copy=True), np.array(claimed.claims)
+    first, second = (tw.glm_arrays(X, y, counts=n, p=1.5) for _ in range(2))
+    expected = first.phi, first.predict().tolist()
     X[:, -1] += 10
-    with pytest.raises(tw.DataError, match="changed after the fit"):
-        _ = fit.phi
+    y *= 3
+    n *= 2
+    assert (second.phi, second.predict().tolist()) == expected
+
+
+@pytest.mark.parametrize("kind", ["frame", "arrays"])
+def test_nor_changes_to_columns(policies, kind):
+    def look():
+        return fit.evaluate().deviance, fit.drop1().statistic.tolist(), fit.predict(total=True)[0]
+
+    data = {name: policies[name].to_numpy(copy=True) for name in ("amount", "age", "value")}
+    data, exposure = pd.DataFrame(data) if kind == "frame" else data, policies.exposure.copy()
+    fit = tw.glm("amount ~ age + bs(value, df=4)", data, exposure=exposure, p=1.5)
+    expected = look()
+    exposure.clip(upper=0.5, inplace=True)
+    if kind == "frame":
+        data.loc[:1000, ["age", "value", "amount"]] = 1.0
+    else:
+        for column in data.values():
+            column[:1000] = 1
+    assert look() == expected

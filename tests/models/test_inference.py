@@ -143,9 +143,9 @@ def test_ridge_against_a_dense_fit(policies):
     fit = glm(policies, "amount ~ zone + age", p=1.5, ridge={"C(zone)": 200})
     np.testing.assert_allclose(fit.coef, beta, rtol=1e-8)
     assert fit.degrees == pytest.approx(6 - penalty @ inverse.diagonal())
-    assert fit.predict({"zone": "new", "age": 0}, unseen="base")[0] == pytest.approx(
-        np.exp(beta[0])
-    )
+    with pytest.warns(tw.DataWarning, match="Rated 1 row"):
+        rate = fit.predict({"zone": "new", "age": 0}, unseen="base")[0]
+    assert rate == pytest.approx(np.exp(beta[0]))
 
 
 def test_ridge_shrinks_thin_levels_toward_the_mean_in_any_currency(policies):

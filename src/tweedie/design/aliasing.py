@@ -13,6 +13,8 @@ from tweedie_core.gram import Gram
 _ALIASED = 1e-9
 # Below this share, solving from X'X would cost more digits than we can spare.
 _WEAK = 1e-5
+# Rounding to two decimals leaves about this share of a sum unexplained.
+_ROUNDED = 2e-3
 
 
 def aliased_columns(gram: Gram, wanted: Mask, order: NDArray[np.intp]) -> Mask:
@@ -42,13 +44,13 @@ def aliased_columns(gram: Gram, wanted: Mask, order: NDArray[np.intp]) -> Mask:
     return aliased
 
 
-def weak_columns(products: Floats, helpers: Mask) -> dict[int, Floats]:
+def weak_columns(products: Floats, helpers: Mask, share: float = _WEAK) -> dict[int, Floats]:
     """Find the columns that earlier helpers nearly determine, such as a year and its square.
 
     `products` is X'X for a few columns. Returns for each weak one the combination of columns
     that is its residual.
     """
-    if not lapack.dpotrf(products - np.diag(_WEAK * products.diagonal()))[1]:
+    if not lapack.dpotrf(products - np.diag(share * products.diagonal()))[1]:
         return {}
     size, weak = len(products), {}
     orthonormal = np.zeros((size, size))  # combinations, for the helpers that are sound
@@ -56,8 +58,45 @@ def weak_columns(products: Floats, helpers: Mask) -> dict[int, Floats]:
         residual = -orthonormal.T @ (orthonormal @ products[k])
         residual[k] += 1
         square = residual @ products[k]
-        if square < _WEAK * products[k, k]:
+        if square < share * products[k, k]:
             weak[k] = residual
         elif helpers[k] and square > 0:
             orthonormal[k] = residual / np.sqrt(square)
     return weak
+
+
+def near_sums(products: Floats, helpers: Mask) -> dict[int, Floats]:
+    """Return the columns that are nearly a plain sum of others and a constant, each with the signs
+    of that relation."""
+    found = {}
+    for column, residual in weak_columns(products, helpers, _ROUNDED).items():
+        signs = np.append(0, np.rint(residual[1:]))
+        if (
+            np.abs(residual - signs)[1:].max(initial=0) < 0.05
+            and np.abs(signs).max() == 1 < np.abs(signs).sum()
+        ):
+            found[column] = signs
+    return found
+
+
+def digits_used(values: Floats) -> int:
+    """Return the significant digits that some values were rounded to. Whole numbers have 0."""
+    values = np.abs(values[values != 0])
+    if not (values % 1).any():
+        return 0
+    with np.errstate(all="ignore"):
+        leading = values / 10 ** np.floor(np.log10(values))
+        is_single = (values.astype(np.float32) == values).all()
+    for digits in range(1, 8 if is_single else 14):
+        scaled = leading * 10 ** (digits - 1)
+        if (
+            np.abs(scaled - np.rint(scaled))
+            <= (2e-7 if is_single and digits < 6 else 2e-15) * scaled
+        ).all():
+            return digits
+    return 7 if is_single else 16
+
+
+def rounding_unit(largest: float, digits: float) -> float:
+    """Return the last place that a column keeps. Whole numbers are taken as exact."""
+    return float(10 ** (np.ceil(np.log10(largest)) - digits)) if digits else 0.0

@@ -59,11 +59,12 @@ def contrasts(
         for axis, name in enumerate(block.factors):
             if frozenset(block.term) - {name} in present:
                 cells[(slice(None),) * axis + (bases[name],)] = False
-        if is_plain(block) and cells.all():  # its columns sum to the constant
+        if layout.sums_to_one(block) and cells.all() and not any(k for _, k in block.numerics):
             if constant.any():
-                cells[tuple(bases[name] for name in block.factors)] = False
+                cells[tuple(bases[name] for name in block.factors) or ...] = False
             else:
-                constant[block.columns] = 1
+                for other in layout.blocks:
+                    constant[other.columns] = other.term == block.term
     return coded, constant
 
 

@@ -1,7 +1,7 @@
 """What a fit learns about each variable, so that any later frame is encoded the same way."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -17,10 +17,12 @@ from tweedie.frames.columns import (
     Column,
     Level,
     as_level,
+    as_numbers,
     code_type,
     factorise,
     looks_numeric,
 )
+from tweedie.frames.levels import Lookup, canonical
 from tweedie.frames.numbers import Counted, Numbers
 from tweedie.frames.parts import Parts
 from tweedie.terms.kind import Factor, Smooth
@@ -49,6 +51,7 @@ class Encoder:
     span: tuple[float, float] = (0.0, 0.0)
     unused: list[Level] = field(default_factory=list)  # categories that no row has
     merged: dict[Level, Level] = field(default_factory=dict)  # values that count as a level
+    means: Floats = field(default_factory=lambda: np.zeros(0))  # of a centred curve's columns
 
     @cached_property
     def basis(self) -> Basis | None:
@@ -56,25 +59,28 @@ class Encoder:
         kind = self.variable.kind
         return kind.basis(self.knots).without_first() if isinstance(kind, Smooth) else None
 
-    @property
-    def width(self) -> int:
-        """The number of columns of a numeric variable."""
-        return self.basis.columns if self.basis else 1
+    @cached_property
+    def whole_basis(self) -> Basis | None:
+        """Its columns in a term where nothing stands for the constant, if those are others."""
+        kind = self.variable.kind
+        return kind.whole_basis(self.knots, self.means) if isinstance(kind, Smooth) else None
 
     def as_factor(self, values: Column) -> Coded:
         kind = self.variable.kind
+        if kind and kind.reads_numbers and self.variable.released:
+            values = as_numbers(values, self.variable.name)
         return kind.levels(self.knots, values) if isinstance(kind, Factor) else factorise(values)
 
     @cached_property
-    def _positions(self) -> dict[Level, int]:
-        # One file's 1000 is another's "1000".
-        positions = {level: k for k, level in enumerate(self.levels or [])}
-        positions |= {value: positions[level] for value, level in self.merged.items()}
-        return {str(level): k for level, k in positions.items()} | positions
+    def position(self) -> Lookup:
+        """Gives a level's code, or -1."""
+        levels = self.levels or []
+        places = [*range(len(levels)), *map(levels.index, self.merged.values())]
+        return Lookup(self.variable.name, [*levels, *self.merged], places)
 
-    def position(self, level: Level) -> int:
-        """Return a level's code, or -1."""
-        return self._positions.get(level, self._positions.get(str(level), -1))
+    def unseen(self, values: Column, rows: Any) -> list[str]:
+        column = self.as_factor(values)
+        return [repr(column.levels[k]) for k in np.unique(column.codes[rows])]
 
     def positions(self, levels: list[Any]) -> list[int]:
         """Return the codes of two or more levels that a user named."""
@@ -147,13 +153,14 @@ def _agree(encoder: Encoder, descriptions: list[Any]) -> Encoder:
     if any(description is None for description in descriptions):
         raise DataError(f"{variable.name!r} holds numbers in some partitions and text in others.")
     categories, _, ordered = descriptions[0]
-    used = {level for _, levels, _ in descriptions for level in levels}
+    is_derived = variable.kind and variable.kind.reads_numbers
+    used = dict.fromkeys(level for _, levels, _ in descriptions for level in levels)
+    names = {level: level for level in used} if is_derived else canonical(used)
     if ordered and all(other == categories for other, _, _ in descriptions[1:]):
-        levels = [level for level in dict.fromkeys(categories) if level in used]
-        is_derived = variable.kind and variable.kind.reads_numbers
+        levels = list(dict.fromkeys(names[level] for level in categories if level in used))
         unused = [] if is_derived else [c for c in categories if c not in used]
     else:
-        levels, unused = sorted(used, key=natural_order), []
+        levels, unused = sorted(set(names.values()), key=natural_order), []
         if not ordered and not variable.transform:
             _refuse_stray_text(variable, levels)
     return Encoder(variable, levels, encoder.knots, encoder.span, unused)
@@ -166,7 +173,13 @@ def learn(variables: list[Variable], samples: Parts[Sample]) -> dict[str, Encode
         if variable.kind is None or not variable.kind.reads_numbers:
             return Encoder(variable)
         numbers = Numbers(samples.map(_counted, variable.name))
-        return Encoder(variable, None, variable.kind.learn(numbers), numbers.span)
+        kind = variable.kind
+        encoder = Encoder(variable, None, kind.learn(numbers), numbers.span)
+        return (
+            replace(encoder, means=kind.means(encoder.knots, numbers))
+            if isinstance(kind, Smooth)
+            else encoder
+        )
 
     with_knots = samples.is_local and any(variable.transform for variable in variables)
     encoders = parallel.run(

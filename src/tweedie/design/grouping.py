@@ -11,8 +11,10 @@ import pandas as pd
 from tweedie.design.encoders import natural_order
 from tweedie.design.sample import Sample
 from tweedie.errors import DataError, counted, first_few
-from tweedie.frames.columns import Coded, Column, Level, factorise
+from tweedie.frames.columns import Coded, Column, Level, LongNumbers, factorise
+from tweedie.frames.levels import level_key
 from tweedie.frames.parts import Parts
+from tweedie.frames.periods import Axis, axes_of
 from tweedie_core.clusters import Clusters, Integers
 
 TIME = "time"
@@ -32,9 +34,16 @@ def _group_columns(sample: Sample) -> list[Column]:
     return [column for name, column in sample.keys.items() if name != TIME]
 
 
+def _without_padding(column: Column) -> Column:
+    if not isinstance(column, Coded):
+        return column
+    places, keys = pd.factorize(np.array(list(map(level_key, column.levels)), object))
+    return column if len(keys) == len(column.levels) else Coded(places[column.codes], list(keys))
+
+
 def _cluster_codes(sample: Sample) -> Any:
     """Return numbers that are equal exactly within a cluster."""
-    first, *others = _group_columns(sample)
+    first, *others = map(_without_padding, _group_columns(sample))
     codes = first.codes if isinstance(first, Coded) else first
     for column in map(factorise, others):
         codes = pd.factorize(codes)[0].astype(np.int64) * len(column.levels) + column.codes
@@ -45,10 +54,15 @@ def _cluster_hashes(sample: Sample) -> Any:
     """Return a 64-bit hash of each cluster's key, which is the same in any part."""
 
     def hashed(column: Column) -> Any:
+        if isinstance(column, LongNumbers):
+            wrapped = [int(level) % 2**64 for level in column.levels]
+            column = np.array(wrapped, np.uint64)[column.codes]
         if not isinstance(column, Coded):
             whole = column.dtype.kind != "f" or (column % 1 == 0).all()
             return pd.util.hash_array(column.astype(np.int64 if whole else np.float64))
-        return pd.util.hash_array(np.array(list(map(str, column.levels)), object))[column.codes]
+        return pd.util.hash_array(np.array(list(map(level_key, column.levels)), object))[
+            column.codes
+        ]
 
     keys = pd.DataFrame(dict(enumerate(map(hashed, _group_columns(sample)))))
     return pd.util.hash_pandas_object(keys, index=False).unique()
@@ -80,22 +94,42 @@ class Calendar:
 
     @classmethod
     def of(cls, samples: Parts[Sample], ranked: bool) -> "Calendar":
-        """Numbers count in their greatest common step, so a skipped year is a gap. Text and
-        dates count by rank, and categories by their place."""
+        """Periods are read as a triangle's are, and a skipped one is a gap. Uneven dates count by
+        rank, and other text by the order of its categories, or else of its spelling."""
         found = samples.collect(_times)
         times = sorted({time for used, _ in found for time in used}, key=natural_order)
+        readings = [cls._on(axis, times, ranked) for axis in axes_of(times)] if times else []
+        if readings:
+            shortest = min(reading[0] for reading in readings)
+            first, *others = (calendar for cost, calendar in readings if cost == shortest)
+            if any(other.times != first.times for other in others):
+                raise DataError(
+                    f"time= can be read in two orders: {first_few(times)}. Write it as 2023-01-31."
+                )
+            return first
         categories = found[0][1]
-        numeric = not any(isinstance(time, str) for time in times)
-        if not numeric and categories and all(other == categories for _, other in found):
+        if categories and all(other == categories for _, other in found):
             place = {time: k for k, time in enumerate(categories)}
             times.sort(key=place.__getitem__)
             return cls(times, list(range(len(times))) if ranked else [place[t] for t in times])
-        if ranked or not numeric:
-            return cls(times, list(range(len(times))))
-        if fractional := [t for t in times if not isinstance(t, int) or abs(t) > 2**62]:
-            raise DataError(f"time= must count whole periods, but holds {first_few(fractional)}.")
-        steps = [int(time) - int(times[0]) for time in times]
-        return cls(times, [step // (gcd(*steps) or 1) for step in steps])
+        return cls(times, list(range(len(times))))
+
+    @classmethod
+    def _on(cls, axis: Axis, times: list[Level], ranked: bool) -> tuple[int, "Calendar"]:
+        """Return the calendar of one reading, and how many periods it would span."""
+        is_plain = axis.unit == "number" and not any(isinstance(time, str) for time in times)
+        if is_plain and not ranked:
+            if fractional := [t for t in times if not isinstance(t, int) or abs(t) > 2**62]:
+                raise DataError(
+                    f"time= must count whole periods, but holds {first_few(fractional)}."
+                )
+            steps = [int(time) - int(times[0]) for time in times]
+            numbers = np.array(steps) // (gcd(*steps) or 1)
+        else:
+            is_even = axis.is_regular or axis.unit == "month" or axis.spelling == "serial"
+            numbers = (axis if is_even and not ranked else axis.ranked()).numbers
+        order = np.argsort(numbers, kind="stable")
+        return int(axis.numbers.max()), cls([times[k] for k in order], numbers[order].tolist())
 
     def of_rows(self, column: Column) -> Integers:
         coded, known = factorise(column), dict(zip(self.times, self.periods, strict=True))
@@ -149,7 +183,7 @@ def find_clusters(
     if unstructured:
         if calendar is None:
             raise DataError("An unstructured correlation needs time=, to tell the periods apart.")
-        span = len(calendar.times)
+        span = calendar.periods[-1] + 1
         if span > _MOST_UNSTRUCTURED:
             raise DataError(
                 f"An unstructured correlation takes at most {_MOST_UNSTRUCTURED} periods, not "

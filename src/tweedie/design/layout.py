@@ -6,7 +6,7 @@ matter, settled in ``coding``.
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cache, cached_property, reduce
 from itertools import product
 from math import prod
 from typing import Any
@@ -22,7 +22,7 @@ from tweedie.formula.grammar import Formula
 from tweedie.frames.columns import Column, Level, Mask, as_numbers, code_type
 from tweedie_core import parallel
 from tweedie_core.arrays import Floats
-from tweedie_core.curves import Curve
+from tweedie_core.curves import Basis
 from tweedie_core.matrix import Matrix, Term
 
 
@@ -34,6 +34,7 @@ class Block:
     factors: tuple[str, ...]
     numerics: tuple[tuple[str, int], ...]
     shape: tuple[int, ...]
+    whole: tuple[str, ...]  # its curves that have their whole basis
     first: int
 
     @property
@@ -68,7 +69,10 @@ class Layout:
         self.formula = formula
         self.encoders = {name: encoders[name] for name in formula.variables}
         self._known = list(encoders)  # a refit uses only some columns of a sparse matrix
-        runs: list[tuple[Any, Any, Any, tuple[int, ...]]] = []
+        runs: list[tuple[Any, Any, Any, tuple[int, ...], Any]] = []
+        present = {frozenset(term) for term in formula.terms}
+        if formula.intercept or any(all(encoders[n].levels for n in t) for t in formula.terms):
+            present.add(frozenset())
         for term in formula.terms:
             factors = tuple(name for name in term if encoders[name].levels is not None)
             shape = tuple(len(self.levels(name)) for name in factors)
@@ -77,12 +81,22 @@ class Layout:
                     f"{':'.join(term)} has {prod(shape):,} cells; a term may have "
                     f"{limits.LEVELS:,}."
                 )
-            widths = {name: encoders[name].width for name in term if name not in factors}
+            # As a factor keeps its base where the rest of the term is not in the model.
+            whole = tuple(
+                name
+                for name in term
+                if frozenset(term) - {name} not in present
+                and not encoders[name].variable.released
+                and encoders[name].whole_basis
+            )
+            widths = {name: self._width(name, whole) for name in term if name not in factors}
+            if whole == term[:1] == term and not encoders[term[0]].means.size:
+                present.add(frozenset())
             if sum(encoders[name].basis is not None for name in widths) > limits.CROSSED_CURVES:
                 raise DataError(f"A term may cross at most {limits.CROSSED_CURVES} curves.")
             check_size(*[len(runs) + prod(widths.values())] * 2)
             for choice in product(*map(range, widths.values())):
-                runs.append((term, factors, tuple(zip(widths, choice, strict=True)), shape))  # noqa: PERF401
+                runs.append((term, factors, tuple(zip(widths, choice, strict=True)), shape, whole))  # noqa: PERF401
 
         # The kernels want the numeric columns first, and the largest factor last.
         firsts, self.columns, self.dense = [0] * len(runs), 1, 1
@@ -93,6 +107,17 @@ class Layout:
         check_size(self.columns, self.dense)
         self.blocks = [Block(*run, first) for run, first in zip(runs, firsts, strict=True)]
 
+    def basis(self, name: str, whole: tuple[str, ...]) -> Basis | None:
+        return self.encoders[name].whole_basis if name in whole else self.encoders[name].basis
+
+    def _width(self, name: str, whole: tuple[str, ...]) -> int:
+        return basis.columns if (basis := self.basis(name, whole)) else 1
+
+    def sums_to_one(self, block: Block) -> bool:
+        """Whether the columns of a block's term do, as those of levels and of whole splines."""
+        names = [name for name, _ in block.numerics]
+        return all(name in block.whole and not self.encoders[name].means.size for name in names)
+
     def levels(self, name: str) -> list[Level]:
         return self.encoders[name].levels or []
 
@@ -102,13 +127,21 @@ class Layout:
         spans = (range(block.first, block.first + block.size) for block in self.blocks)
         return np.array([0, *(column for span in spans for column in span)], np.intp)
 
+    def _first_label(self, name: str, block: Block) -> int:
+        """A column keeps its number, whether or not the first is there."""
+        return int(name not in block.whole or bool(self.encoders[name].means.size))
+
     def labels(self, block: Block) -> list[list[str]]:
         """Return, for each variable of a block's term, the label of each of its values."""
         chosen = dict(block.numerics)
         return [
             [str(level) for level in self.levels(name)]
             if name in block.factors
-            else [str(chosen[name] + 1) if self.encoders[name].basis else ""]
+            else [
+                str(chosen[name] + self._first_label(name, block))
+                if self.encoders[name].basis
+                else ""
+            ]
             for name in block.term
         ]
 
@@ -136,11 +169,6 @@ class Layout:
             if encoder.levels is not None
         }
 
-    def curves(self, sample: Sample) -> dict[str, Curve]:
-        bases = {name: e.basis for name, e in self.encoders.items() if e.basis}
-        numbers = parallel.run(sample.numbers, list(bases), sample.busy_threads)
-        return {name: bases[name].on(rows) for name, rows in zip(bases, numbers, strict=True)}
-
     def matrix(
         self,
         sample: Sample,
@@ -155,15 +183,18 @@ class Layout:
             return Matrix(
                 rows, [], [], sparse if len(used) == len(self._known) else sparse[:, used]
             )
-        curves, numerics, terms, cells = self.curves(sample), {}, [], {}
+        curved = [name for name, encoder in self.encoders.items() if encoder.basis]
+        parallel.run(sample.numbers, curved, sample.busy_threads)  # which keeps them
+        on_rows = cache(lambda name, basis: basis.on(sample.numbers(name)))
+        numerics, terms, cells = {}, [], {}
         leading = {block.term: block for block in reversed(self.blocks)}
         for block in sorted(leading.values(), key=lambda block: block.first):
             names = [name for name, _ in block.numerics]
-            factors = [as_numbers(values[name], name) for name in names if name not in curves]
+            factors = [as_numbers(values[name], name) for name in names if name not in curved]
             factors += [present[name] for name in block.factors if present and name in present]
             with np.errstate(over="ignore"):  # the survey reports it
                 value: Any = reduce(np.multiply, factors) if factors else None
-            crossed = tuple(curves[name] for name in names if name in curves)
+            crossed = tuple(on_rows(n, self.basis(n, block.whole)) for n in names if n in curved)
             if not block.factors and not crossed:
                 numerics[block.first] = value
                 continue

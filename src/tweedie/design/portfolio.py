@@ -6,7 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
-from tweedie.design.aliasing import aliased_columns, weak_columns
+from tweedie.design.aliasing import (
+    aliased_columns,
+    digits_used,
+    near_sums,
+    rounding_unit,
+    weak_columns,
+)
 from tweedie.design.coding import Coding, choose_base, contrasts, is_plain
 from tweedie.design.encoders import Encoder
 from tweedie.design.layout import Layout
@@ -16,6 +22,7 @@ from tweedie.errors import DataError, first_few
 from tweedie.formula.grammar import Formula
 from tweedie.frames.columns import Mask
 from tweedie.frames.parts import Parts
+from tweedie.terms.kind import Smooth
 from tweedie_core.arrays import Floats
 
 
@@ -50,8 +57,14 @@ class Portfolio:
     @cached_property
     def reach(self) -> Floats:
         """The typical size of each column, on the rows where it is not zero by design."""
-        exposure = self.coding.exposure
-        return np.where(np.isnan(exposure), np.sqrt(self.survey.gram.diagonal() / exposure[0]), 1)
+        exposure, layout = self.coding.exposure, self.coding.layout
+        reach = np.where(np.isnan(exposure), np.sqrt(self.survey.gram.diagonal() / exposure[0]), 1)
+        kinds = {name: encoder.variable.kind for name, encoder in layout.encoders.items()}
+        bumps = {name for name, kind in kinds.items() if isinstance(kind, Smooth) and kind.is_local}
+        for block in layout.blocks if bumps and not self.sheared else []:
+            if block.numerics and bumps.issuperset(dict(block.numerics)):
+                reach[block.columns] = 1
+        return reach
 
     def restore(self, coefficients: Floats) -> Floats:
         """Return a vector, or the columns of a matrix, in the layout's own columns."""
@@ -93,6 +106,15 @@ def _checked_survey(rows: Parts[Rows], layout: Layout) -> Survey:
     return survey
 
 
+def _sum_and_rounding(rows: Rows, signs: Floats) -> list[float]:
+    """Return the range of a signed sum of columns, then each one's size and its digits."""
+    total, found = rows.matrix.predictor(signs, None, rows.threads), []
+    for column in np.flatnonzero(signs).tolist():
+        values = rows.matrix.predictor(np.eye(1, signs.size, column)[0], None, rows.threads)
+        found += [np.abs(values).max(initial=0), digits_used(values)]
+    return [total.min(initial=np.inf), total.max(initial=-np.inf), *found]
+
+
 class _Conditioner:
     """Replaces weak numeric columns by their residuals until X'X is safe to solve from."""
 
@@ -100,16 +122,30 @@ class _Conditioner:
         self.layout, self.constant = layout, constant
         self.size = 1 + sum(not block.factors for block in layout.blocks)
         self.helpers = helpers[: self.size].copy()
-        self.helpers[0] = constant.any()
+        self.helpers[0] = constant.any() and not constant[1 : self.size].any()
         self.change = np.eye(self.size)
         self.void = np.zeros(layout.columns, bool)  # nothing is left of these but rounding
+
+    def find_rounded_sums(self, rows: Parts[Rows], survey: Survey) -> None:
+        """Mark columns that are a sum of others but for rounding, as shares of a whole are."""
+        products = survey.gram.left[: self.size, : self.size]
+        for column, signs in near_sums(products, self.helpers).items():
+            found = np.array(
+                rows.collect(_sum_and_rounding, np.pad(signs, (0, self.layout.columns - self.size)))
+            )
+            low, high = found[:, 0].min(), found[:, 1].max()
+            spread = high - low if self.helpers[0] else 2 * max(high, -low)
+            if spread <= 1.001 * sum(
+                map(rounding_unit, found[:, 2::2].max(axis=0), found[:, 3::2].max(axis=0))
+            ):
+                self.void[column], self.helpers[column] = True, False
 
     def apply(self, rows: Parts[Rows], survey: Survey) -> tuple[Parts[Rows], Survey]:
         size = self.size
         original = survey.gram.diagonal()[:size]
         for _ in range(12):
             products = survey.gram.left[:size, :size]
-            self.void[:size] = products.diagonal() <= 1e-24 * original
+            self.void[:size] |= products.diagonal() <= 1e-24 * original
             live = ~self.void[:size]
             weak = weak_columns(products * live * live[:, None], self.helpers)
             if not weak:
@@ -167,6 +203,7 @@ def prepare(
 
     conditioner = _Conditioner(layout, constant, tested)
     if not sparse:
+        conditioner.find_rounded_sums(rows, survey)
         rows, survey = conditioner.apply(rows, survey)
     aliased = conditioner.void & tested
     aliased |= aliased_columns(survey.gram, tested & ~aliased, layout.order)

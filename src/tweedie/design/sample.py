@@ -1,12 +1,13 @@
 """The usable rows of one frame: the response, and the values of each variable."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from operator import call
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from tweedie.design.problems import Problem, Screen
@@ -16,14 +17,16 @@ from tweedie.formula.grammar import Variable
 from tweedie.frames.columns import (
     Coded,
     Column,
+    LongNumbers,
     Mask,
     Times,
     as_numbers,
+    code_type,
     factorise,
     is_missing,
     read_column,
 )
-from tweedie.frames.table import Table
+from tweedie.frames.table import Table, copies_on_write
 from tweedie_core import parallel
 from tweedie_core.arrays import Floats
 from tweedie_core.matrix import take_rows
@@ -48,6 +51,7 @@ class Request:
     keys: Mapping[str, Any] = field(default_factory=dict)
     signed: bool = False  # whether negative amounts are allowed
     shared: bool = True  # whether the user keeps the frame, and so might change it
+    empty: Collection[str] = ()  # columns in which the model has empty text as a level
 
 
 @dataclass(frozen=True)
@@ -72,6 +76,8 @@ class Sample:
     seen: dict[str, Mask] = field(default_factory=dict)  # per factor, which levels occur
     # While these references live, pandas copies on write rather than change our arrays.
     owners: list[Any] = field(default_factory=list)
+    # Columns with their sums, for a frame that was built around the caller's own arrays.
+    sums: list[tuple[Floats, float]] = field(default_factory=list)
     _numbers: dict[str, Floats | Tally] = field(default_factory=dict)
 
     @property
@@ -111,6 +117,7 @@ class Sample:
             kept=index if self.kept is None else self.kept[index],
             seen={},
             owners=[],
+            sums=[],
             _numbers={},
         )
 
@@ -124,6 +131,11 @@ class Sample:
         claims = self.take(self.nonzero)
         assert claims.counts is not None
         return replace(claims, weight=claims.counts, offset=None)
+
+    def check_unchanged(self) -> None:
+        with np.errstate(all="ignore"):
+            if any(column.sum() != total for column, total in self.sums):
+                raise DataError("The arrays were changed after the fit. Fit the model again.")
 
     def account(self) -> tuple[int, list[Problem]]:
         return self.rows_given, self.problems
@@ -172,6 +184,8 @@ def _typed(variable: Variable, values: Column) -> Column:
             f"{variable.expression.text!r} holds dates or times. Derive a number from it, or "
             "write it inside C() for a level per date."
         )
+    if isinstance(values, LongNumbers):
+        return as_numbers(values, variable.expression.text)
     if isinstance(values, Coded) != bool(kind):  # a factor, or numbers that may stay whole
         return values
     return as_numbers(values, variable.expression.text)
@@ -184,6 +198,13 @@ def columns_used(table: Table, request: Request) -> tuple[dict[str, Expression],
     variables = request.variables if table.sparse is None else []
     expressions = [*named.values(), *(variable.expression for variable in variables)]
     return named, list(dict.fromkeys(name for each in expressions for name in each.columns))
+
+
+def _own(column: Column) -> Column:
+    """Return a copy, which no later change to the caller's arrays can reach."""
+    return (
+        replace(column, codes=column.codes.copy()) if isinstance(column, Coded) else column.copy()
+    )
 
 
 class Reading:
@@ -200,11 +221,21 @@ class Reading:
             lambda k: read_column(self.owners[k], names[k]), range(len(names)), self.threads
         )
         self.columns = dict(zip(names, read, strict=True))
+        is_kept = request.shared and "response" in given
+        if is_kept and not table.is_guarded:
+            self.columns = {name: _own(column) for name, column in self.columns.items()}
+        if table.is_from_file:
+            self._settle_file(table, request, named)
 
         def value(name: str, argument: Any) -> Column:
             if name in named:
                 return named[name].evaluate(self.columns)
-            return self.columns.setdefault(f"{name}=", table.beside(argument, name))
+            column = table.beside(argument, name)
+            if is_kept and isinstance(argument, pd.Series) and copies_on_write():
+                self.owners.append(argument.copy(deep=False))
+            elif is_kept:
+                column = _own(column)
+            return self.columns.setdefault(f"{name}=", column)
 
         self.labels = {name: named[name].text if name in named else name for name in given}
         self.roles = {
@@ -212,14 +243,34 @@ class Reading:
             for name, argument in given.items()
         }
         self.keys = {name: value(name, argument) for name, argument in request.keys.items()}
-        self.values = {v.name: _typed(v, v.expression.evaluate(self.columns)) for v in variables}
+        self.values = {
+            v.name: _typed(v, v.expression.evaluate(self.columns, v.released)) for v in variables
+        }
         self._unchecked = {} if table.is_finite else dict(self.values)
         if table.sparse is not None:
             self.values[SPARSE] = table.sparse
         self.seen: dict[str, Mask] = {}
+        self.sums: list[tuple[Floats, float]] = []
+
+    def _settle_file(self, table: Table, request: Request, named: dict[str, Expression]) -> None:
+        """A file cannot tell empty text from a missing value, or a code from a number."""
+        for name in self.columns.keys() & set(request.empty):
+            column = factorise(self.columns[name])
+            codes = np.where(column.codes < 0, np.int32(len(column.levels)), column.codes)
+            levels = [*column.levels, ""]
+            self.columns[name] = Coded(codes.astype(code_type(len(levels))), levels)
+        factors = [v.expression.text for v in request.variables if v.transform == "C"]
+        factors += [named[key].text for key in request.keys if key in named]
+        for name in self.columns.keys() & set(factors):
+            if pair := table.merged.get(table.label(name)):
+                raise DataError(
+                    f"The file spelt {name!r} both as {pair[0]} and as {pair[1]}, which were "
+                    f"read as one number. If they are two codes, read it with text=[{name!r}]; "
+                    f"if they are one, write C(1 * {name})."
+                )
 
     def checks(self) -> list[Callable[[], bool]]:
-        """Return quick tests that all but the response and counts is known and finite."""
+        """Return quick tests that everything is known and finite."""
 
         def complete(name: str, column: Column) -> bool:
             if isinstance(column, Coded):
@@ -227,10 +278,13 @@ class Reading:
                 self.seen[name] = seen[:-1]
                 return not seen[-1]
             with np.errstate(all="ignore"):
-                return column.dtype.kind != "f" or bool(np.isfinite(column.sum()))
+                total = column.sum() if column.dtype.kind == "f" else None
+            if total is not None:
+                self.sums.append((column, total))
+            return total is None or bool(np.isfinite(total))
 
         items = [*self._unchecked.items(), *((f"{name}=", key) for name, key in self.keys.items())]
-        for role in {"offset", "exposure", "weights"} & self.roles.keys():
+        for role in self.roles:
             items.append((f"{role}=", self.roles[role]))  # noqa: PERF401
         return [partial(complete, *item) for item in items]
 
@@ -307,6 +361,7 @@ def read_sample(data: Any, request: Request) -> Sample:
         rows_given=reading.rows,
         seen=reading.seen,
         owners=reading.owners if request.shared else [],
+        sums=reading.sums if request.shared else [],
     )
     if all(passed) and _is_plainly_valid(sample, request):
         return sample

@@ -37,8 +37,11 @@ def fit_columns(roles: dict[str, Any], p: float | None, threads: int | None) -> 
     for name, given in roles.items():
         if isinstance(given, str):  # there is no table for it to name a column of
             raise DataError(f"{name} must have one value per row, not {given!r}.")
-    frame = pd.DataFrame(index=range(len(read_column(roles["response"], "y"))))
-    request = Request([], roles, p, check_threads(threads), signed=p == 0)
+    y = roles["response"]
+    frame = pd.DataFrame(
+        index=y.index if isinstance(y, pd.Series) else range(len(read_column(y, "y")))
+    )
+    request = Request([], roles, p, check_threads(threads), signed=p == 0, shared=False)
     samples, _ = read_samples(Parts([frame]), request, "drop", "raise")
     portfolio = prepare(samples, Layout(Formula("y ~ 1", None, True, (), {}), {}), has_offset=fixed)
     if fixed:

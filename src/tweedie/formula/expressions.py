@@ -13,6 +13,7 @@ import numpy as np
 from tweedie import limits
 from tweedie.errors import DataError
 from tweedie.frames.columns import Coded, Column, as_level, as_numbers, is_missing
+from tweedie.frames.levels import Lookup
 from tweedie.terms import KINDS
 
 _FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
@@ -51,23 +52,23 @@ _COMPARISONS: dict[type, Callable[..., Any]] = {
     ast.Eq: operator.eq,
     ast.NotEq: operator.ne,
 }
-_QUOTED = re.compile(r"""`([^`]*)`|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'""")
+QUOTED = re.compile(r"""`([^`]*)`|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'""")
 _ALLOWED = "columns, arithmetic, comparisons, log, log1p, exp, sqrt, abs and clip"
 
 
-def parse_python(source: str) -> ast.expr:
-    """Return the syntax tree of `source`, with each `quoted name` as a plain name."""
+def parse_python(source: str, keep_quotes: bool = False) -> ast.expr:
+    """Return the syntax tree of `source`, with each `quoted name` as one name."""
     quoted: dict[str, str] = {}
 
     def stand_in(match: re.Match[str]) -> str:
         if match[1] is None:
             return match[0]
         key = f"_quoted_name_{len(quoted)}_"
-        quoted[key] = match[1]
+        quoted[key] = match[0 if keep_quotes else 1]
         return f" {key} "
 
     try:
-        tree = ast.parse(_QUOTED.sub(stand_in, source).strip(), mode="eval").body
+        tree = ast.parse(QUOTED.sub(stand_in, source).strip(), mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise DataError(
             f"Cannot read {source[:80]!r}. Put a name with spaces or symbols in `backticks`."
@@ -145,19 +146,23 @@ class Expression:
     def column(cls, name: str) -> "Expression":
         return cls(name, ast.Name(name), (name,))
 
-    def evaluate(self, columns: Mapping[str, Column]) -> Column:
-        """Return the values. A missing input gives a missing value, or NaN."""
+    def evaluate(self, columns: Mapping[str, Column], released: bool = False) -> Column:
+        """Return the values. A missing input gives a missing value, or NaN.
+
+        With `released`, values are compared just as they are stored, as version 0.1.0 did.
+        """
         if isinstance(self.tree, ast.Name):
             return columns[self.tree.id]
         with np.errstate(all="ignore"):  # the caller reports values that are not finite
-            values: Column = _Compiler().step(self.tree)(columns)
+            values: Column = _Compiler(released).step(self.tree)(columns)
         return values
 
 
 class _Compiler:
     """Turns a syntax tree into nested functions of the columns, refusing all else."""
 
-    def __init__(self) -> None:
+    def __init__(self, released: bool = False) -> None:
+        self.released = released
         self.columns: dict[str, None] = {}
 
     def step(self, node: ast.expr) -> _Step:
@@ -235,10 +240,14 @@ class _Compiler:
             return self._member(left, members, isinstance(comparison, ast.In | ast.Eq))
         if type(comparison) not in _COMPARISONS:
             raise DataError("A formula compares with <, <=, >, >=, ==, != and in.")
-        test, sides = _COMPARISONS[type(comparison)], (self.number(left), self.number(right))
+        test, sides = _COMPARISONS[type(comparison)], (self.step(left), self.step(right))
+        names = [_dotted(node) or "the expression" for node in (left, right)]
 
         def compare(columns: Mapping[str, Column]) -> Coded:
-            one, other = (side(columns) for side in sides)
+            values = [side(columns) for side in sides]
+            one, other = map(as_numbers, values, names)
+            if not self.released and any(getattr(x, "dtype", None) == np.float32 for x in values):
+                one, other = one.astype(np.float32), other.astype(np.float32)  # its 0.2 is 0.2
             return _truth(test(one, other), ~(np.isnan(one) | np.isnan(other)))
 
         return compare
@@ -249,9 +258,14 @@ class _Compiler:
         def member(columns: Mapping[str, Column]) -> Coded:
             values = step(columns)
             if isinstance(values, Coded):
-                return _test_levels(values, lambda level: (level in members) == inside)
+                if self.released:
+                    return _test_levels(values, lambda level: (level in members) == inside)
+                find = Lookup(ast.unparse(node), list(members), [0] * len(members))
+                return _test_levels(values, lambda level: (find(level) >= 0) == inside)
             if any(isinstance(item, str) for item in members):
                 raise DataError(f"{ast.unparse(node)!r} holds numbers, but is compared with text.")
-            return _truth(np.isin(values, list(members)) == inside, ~is_missing(values))
+            is_single = values.dtype == np.float32 and not self.released
+            wanted = np.array(list(members), np.float32 if is_single else None)
+            return _truth(np.isin(values, wanted) == inside, ~is_missing(values))
 
         return member

@@ -9,6 +9,7 @@ from typing import Any
 from tweedie import limits
 from tweedie.errors import DataError
 from tweedie.formula.expressions import Expression, called, literal, parse_python
+from tweedie.formula.spans import left_is_arithmetic, with_plain_logic_in_terms
 from tweedie.terms import KINDS
 from tweedie.terms.kind import Kind
 
@@ -25,6 +26,7 @@ class Variable:
     expression: Expression
     transform: str = ""
     options: dict[str, Any] = field(default_factory=dict)
+    released: bool = False  # whether it keeps the reading of version 0.1.0, which fitted it
 
     @property
     def kind(self) -> Kind | None:
@@ -162,16 +164,17 @@ def parse(text: str, *, with_response: bool = True) -> Formula:
         response = plain[1]
         terms = [[Variable.column(name.strip())] for name in plain[2].split("+")]
     else:
-        left, right = _grammar(text)
+        left, right = _grammar(with_plain_logic_in_terms(text))
         if left is not None:
             if (
-                len(left) != 1
+                left_is_arithmetic(text)
+                or len(left) != 1
                 or len(left[0].factors) != 1
                 or _variable(left[0].factors[0]).transform
             ):
                 raise DataError(
                     "The left of the formula must be one column or expression. Write arithmetic "
-                    "as I(paid + reserved), and give the exposure as exposure=."
+                    "as I(paid - recovered), and give the exposure as exposure=."
                 )
             factor = left[0].factors[0]
             response = factor.expr if factor.eval_method.value == "lookup" else f"({factor.expr})"

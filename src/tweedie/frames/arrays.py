@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import scipy.sparse
 
 from tweedie.errors import DataError, as_data_error, counted
@@ -11,10 +12,14 @@ from tweedie_core.arrays import as_floats
 
 
 class ArrayTable(Table):
-    """Its columns are called x0, x1, ... or by the given names, and are read in place."""
+    """Its columns are called x0, x1, ... or by the given names, and are read in place unless the
+    table is to be `kept`."""
 
-    def __init__(self, matrix: Any, names: list[str] | None = None) -> None:
+    is_guarded = True
+
+    def __init__(self, matrix: Any, names: list[str] | None = None, kept: bool = False) -> None:
         self.index = None
+        self._order = matrix.index if isinstance(matrix, pd.DataFrame) else None
         if scipy.sparse.issparse(matrix):
             self.sparse = scipy.sparse.csr_array(matrix, dtype=np.float64, copy=True)
             self.sparse.sum_duplicates()
@@ -24,6 +29,8 @@ class ArrayTable(Table):
         else:
             with as_data_error():
                 self._array = as_floats(matrix, "X")
+            if kept:
+                self._array = self._array.copy("K")
         if self._array.ndim != 2 or not self._array.shape[1]:
             raise DataError(f"X must have rows and columns, not the shape {self._array.shape}.")
         self.rows, width = self._array.shape

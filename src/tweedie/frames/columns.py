@@ -26,7 +26,7 @@ class Coded:
     ordered: bool = False  # whether the levels come in an order that the user chose
 
     def __getitem__(self, rows: Any) -> "Coded":
-        return Coded(self.codes[rows], self.levels, self.ordered)
+        return type(self)(self.codes[rows], self.levels, self.ordered)
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -47,9 +47,11 @@ def as_level(value: Any) -> Level:
     if isinstance(value, bool | np.bool_):
         return bool(value)
     if isinstance(value, Real | Decimal) and not isinstance(value, np.timedelta64):
-        number: Any = value
+        number: Any = float(str(value)) if isinstance(value, np.float32) else value  # 0.1 stays 0.1
         return (
-            int(number) if np.isfinite(float(number)) and number == int(number) else float(number)
+            int(number)
+            if number == number and abs(number) != np.inf and number == int(number)
+            else float(number)
         )
     return str(value).removesuffix(" 00:00:00")
 
@@ -64,7 +66,7 @@ def factorise(column: Column) -> Coded:
     if isinstance(column, Coded):
         return column
     codes, values = pd.factorize(column)
-    return _coded(codes, values.tolist())
+    return _coded(codes, values if values.dtype == np.float32 else values.tolist())
 
 
 def is_missing(column: Column) -> Mask:
@@ -89,7 +91,7 @@ def as_numbers(column: Column, name: str) -> Floats:
 def looks_numeric(level: Level) -> bool:
     try:
         return bool(np.isfinite(float(level)))
-    except ValueError:
+    except (ValueError, OverflowError):
         return False
 
 
@@ -130,10 +132,12 @@ def _from_pandas(series: Any, name: str) -> Column:
 
         return _from_arrow(pyarrow.chunked_array(series.array.__arrow_array__()), name)
     if kind in "fiu":
-        numbers: Column = series.to_numpy(
+        numbers: NDArray[Any] = series.to_numpy(
             *((np.float64, False, np.nan) if series.hasnans else (series.dtype.numpy_dtype,))
         )
-        return numbers
+        return (
+            _from_objects(series.tolist(), name) if kind != "f" and _is_long(numbers) else numbers
+        )
     if kind == "c":
         raise DataError(f"{name!r} holds complex numbers.")
     try:
@@ -147,6 +151,8 @@ def _text_or_numbers(column: Coded, name: str, is_time: bool) -> Column:
     if is_time:  # a stray timestamp must not become a factor with a level per row
         return Times(column.codes, column.levels)
     if column.levels and all(type(level) in {int, float} for level in column.levels):
+        if any(type(level) is int and abs(level) > 2**53 for level in column.levels):
+            return LongNumbers(column.codes, column.levels)
         return as_numbers(column, name)
     return column
 
@@ -155,14 +161,29 @@ class Times(Coded):
     """Dates or durations, as text that sorts in time order."""
 
 
+class LongNumbers(Coded):
+    """Whole numbers with more digits than a float holds. As levels or clusters, each one counts."""
+
+
+def _is_long(numbers: Any) -> bool:
+    return bool(numbers.dtype.kind == "f" and (np.abs(numbers) >= 2**53).any())
+
+
+def _from_objects(values: list[Any], name: str) -> Column:
+    return _from_pandas(pd.Series(values, dtype=object), name)
+
+
 def _from_arrow(array: Any, name: str) -> Column:
     import pyarrow as pa
 
     kind = array.type
-    if pa.types.is_integer(kind) or pa.types.is_floating(kind):
+    if pa.types.is_floating(kind):
         return np.asarray(array.to_numpy())
-    if pa.types.is_decimal(kind) or pa.types.is_null(kind):
-        return np.asarray(array.cast(pa.float64()).to_numpy())
+    if pa.types.is_integer(kind) or pa.types.is_decimal(kind) or pa.types.is_null(kind):
+        numbers = np.asarray(
+            (array if pa.types.is_integer(kind) else array.cast(pa.float64())).to_numpy()
+        )
+        return _from_objects(array.to_pylist(), name) if _is_long(numbers) else numbers
     if pa.types.is_nested(kind):
         raise DataError(f"{name!r} holds lists or other values that cannot be levels.")
     is_dictionary = pa.types.is_dictionary(kind)
@@ -183,7 +204,9 @@ def _from_polars(series: Any, name: str) -> Column:
     kind = series.dtype
     if kind.is_numeric() or kind == pl.Null:
         plain = kind.is_float() or (kind.is_integer() and kind != pl.Int128)
-        return np.asarray((series if plain else series.cast(pl.Float64)).to_numpy())
+        numbers = np.asarray((series if plain else series.cast(pl.Float64)).to_numpy())
+        is_exact = kind.is_float() or not _is_long(numbers)
+        return numbers if is_exact else _from_objects(series.to_list(), name)
     if kind in (pl.String, pl.Categorical, pl.Enum):
         ordered = kind == pl.Enum
         if not ordered:

@@ -4,6 +4,7 @@ import sys
 import unicodedata
 from collections.abc import Mapping
 from numbers import Real
+from types import MappingProxyType
 from typing import Any
 
 import narwhals as nw
@@ -15,6 +16,8 @@ from tweedie.frames.columns import Column, index_items, read_column
 
 # Set in the attrs of a frame that came from a file, whose headers may be in any letter case.
 LOOSE_NAMES = "tweedie.loose_names"
+# Likewise: for each column in which two codes became one number, those two.
+MERGED_CODES = "tweedie.merged_codes"
 
 
 def name_key(name: object, loose: bool) -> str:
@@ -33,14 +36,23 @@ def in_memory(data: Any) -> Any:
     return data.compute() if is_dask(data) else data
 
 
+def copies_on_write() -> bool:
+    return int(pd.__version__.partition(".")[0]) >= 3 or pd.options.mode.copy_on_write is True
+
+
 class Table:
     """A data frame of any library that narwhals knows, or a mapping of names to columns."""
 
     sparse: Any = None  # a sparse matrix that stands for all the columns
     is_finite = False  # whether all values are known to be finite
+    is_guarded = False  # whether its arrays stay as they are while we refer to its columns
+    is_from_file = False
+    merged: Mapping[str, tuple[str, str]] = MappingProxyType({})
+    _order: Any = None  # the index that any Series given beside it must have
 
     def __init__(self, data: Any) -> None:
         data = in_memory(data)
+        self.is_guarded = isinstance(data, pd.DataFrame) and copies_on_write()
         if isinstance(data, Mapping):
             try:
                 scalars = all(np.ndim(value) == 0 for value in data.values())
@@ -60,17 +72,20 @@ class Table:
             self._frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
             self.names, self.index = self._frame.columns, None
         self.rows = len(self._frame)
-        self._loose = self.index is not None and bool(data.attrs.get(LOOSE_NAMES))
+        self.is_from_file = self.index is not None and bool(data.attrs.get(LOOSE_NAMES))
+        self._order = self.index
+        if self.is_from_file:
+            self.merged = data.attrs.get(MERGED_CODES, {})
         self._by_key: dict[str, list[Any]] = {}
         for name in self.names:
-            self._by_key.setdefault(name_key(name, self._loose), []).append(name)
+            self._by_key.setdefault(name_key(name, self.is_from_file), []).append(name)
 
     def __contains__(self, name: str) -> bool:
-        return name_key(name, self._loose) in self._by_key
+        return name_key(name, self.is_from_file) in self._by_key
 
     def label(self, name: str) -> Any:
         """Return the frame's own label for the column that a user calls `name`."""
-        matches = self._by_key.get(name_key(name, self._loose), [])
+        matches = self._by_key.get(name_key(name, self.is_from_file), [])
         matches = [match for match in matches if match == name] or matches
         if not matches:
             raise DataError(f"The data has no column {name!r}. {suggestion(name, self.names)}")
@@ -90,11 +105,12 @@ class Table:
         column = read_column(values, name)
         if len(column) != self.rows:
             raise DataError(f"{name} has {len(column):,} values for {counted(self.rows, 'row')}.")
-        if (
+        if isinstance(values, pd.Series) and self._order is None:
+            self._order = values.index
+        elif (
             isinstance(values, pd.Series)
-            and self.index is not None
-            and not values.index.equals(self.index)
-            and values.index.isin(self.index).all()
+            and not values.index.equals(self._order)
+            and values.index.isin(self._order).all()
         ):
             raise DataError(f"{name} has the data's index in another order. Align the two first.")
         return column

@@ -175,7 +175,9 @@ class GEEJob(GLMJob):
             converged=power.converged and fit.mean.optimum.converged,
             structure=self.structure,
             correlation=fit.correlation,
-            periods=tuple(calendar.times) if calendar and np.ndim(fit.correlation) else (),
+            periods=tuple(dict(zip(calendar.periods, calendar.times, strict=True)).values())
+            if calendar and np.ndim(fit.correlation)
+            else (),
             clusters=count,
             cic=float(cic),
             _dispersion=solution,
@@ -211,8 +213,8 @@ def gee(
     groups : str, list of str or array
         Rows that agree in these columns form a cluster.
     time : str or array, optional
-        The period of each row, for "ar1" and "unstructured". Whole numbers may have gaps; text
-        and dates count by rank. Without it, "ar1" takes a cluster's rows in the order given.
+        The period of each row, for "ar1" and "unstructured". It is read as a triangle's periods
+        are, and may have gaps. Without it, "ar1" takes a cluster's rows in the order given.
     correlation : {"exchangeable", "independence", "ar1", "unstructured"}
     p : float, optional
         By default, the maximum-likelihood power of the independence fit.

@@ -336,7 +336,7 @@ def glm_arrays(
         raise DataError("y must have one value per row.")
     roles = {"exposure": exposure, "weights": weights, "offset": offset, "counts": counts}
     return glm_of_columns(
-        ArrayTable(X, names),
+        ArrayTable(X, names, kept=True),
         False,
         {"response": y, **roles},
         p=p,

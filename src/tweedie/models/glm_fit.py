@@ -11,7 +11,7 @@ import pandas as pd
 from tweedie.design.portfolio import Portfolio
 from tweedie.design.sample import Sample
 from tweedie.errors import DataError, refitting
-from tweedie.fitting import dispersion, passes
+from tweedie.fitting import dispersion
 from tweedie.fitting.mean import MeanFit
 from tweedie.fitting.profile import profile_at
 from tweedie.io import envelope
@@ -30,9 +30,6 @@ class Solution:
     joint: bool
 
     def dispersion(self) -> tuple[float, float]:
-        misfit = self.portfolio.claims.total(passes.claims_misfit, self.mean.point)
-        if not np.isclose(misfit[1] + self.mean.zero_moments[0], self.mean.pearson, 1e-9, 0):
-            raise DataError("The arrays were changed after the fit. Fit the model again.")
         return dispersion.estimate(self.portfolio, self.mean, self.joint)
 
 
@@ -75,6 +72,7 @@ class GLMFit(Fit):
         if isinstance(self._dispersion, str):
             raise DataError(self._dispersion)
         if isinstance(self._dispersion, Solution):
+            self._refit_job()  # which checks that the rows are unchanged
             return self._dispersion.dispersion()
         return self._dispersion
 

@@ -13,7 +13,7 @@ from tweedie.results import residuals
 from tweedie.results.evaluation import Evaluation
 from tweedie.results.inputs import spread
 from tweedie.results.job import find_term
-from tweedie.results.predictions import law_of, rates_of
+from tweedie.results.predictions import law_of, noting_unseen, rates_of
 from tweedie_core.arrays import Floats
 
 if TYPE_CHECKING:
@@ -29,7 +29,10 @@ def observed_rows(
     given["response"] = given.pop("y", None)
     if unknown := given.keys() - {"response", "exposure", "weights", "offset", "counts"}:
         raise TypeError(f"unexpected argument {min(unknown)!r}")
-    return fit._inputs.observed_rows(data, fit._variables, fit.p, given, missing, invalid)
+    sample = fit._inputs.observed_rows(
+        data, fit._variables, fit.p, given, missing, invalid, fit._empty_levels
+    )
+    return noting_unseen(fit, sample, unseen)
 
 
 def rate_residuals(

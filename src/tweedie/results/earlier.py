@@ -29,11 +29,11 @@ class Earlier:
 
     def _shared(self, layout: Layout) -> np.ndarray:
         """Return this fit's column for each of a layout's, or -1 in a term that has changed."""
-        known = {(block.term, block.numerics): block for block in self.layout.blocks}
+        known = {(block.term, block.numerics, block.whole): block for block in self.layout.blocks}
         columns = np.full(layout.columns, -1)
         columns[0] = 0
         for block in layout.blocks:
-            old = known.get((block.term, block.numerics))
+            old = known.get((block.term, block.numerics, block.whole))
             if old and all(layout.encoders[n] is self.layout.encoders[n] for n in block.term):
                 columns[block.columns] = np.arange(old.first, old.first + old.size)
         return columns

@@ -388,6 +388,14 @@ class Fit:
             {n: v for layout in layouts for n, v in layout.formula.variables.items()}.values()
         )
 
+    @cached_property
+    def _empty_levels(self) -> list[str]:
+        """The columns in which empty text is a level."""
+        encoders = (
+            e for part in self._parts.values() for e in part.inputs.layout.encoders.values()
+        )
+        return [e.variable.name for e in encoders if e.levels and e.position("") >= 0]
+
     def _without_rows(self) -> Self:
         return replace(self, _job=None)
 
@@ -399,6 +407,7 @@ class Fit:
         if self._job is None or not self._holds_rows:
             raise DataError("This model does not hold its rows here. Pass the data.")
         sample: Sample = self._job.source.samples.items[0]
+        sample.check_unchanged()
         return sample
 
     def _refit_job(self) -> Job[Any]:
@@ -406,6 +415,8 @@ class Fit:
             raise DataError(
                 "This needs the rows of the fit, which a saved model or a network lacks."
             )
+        if self._holds_rows:
+            self._own_rows()
         return self._job
 
     def _state(self) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """How a model reads data: the same way for fitting, for scoring and for testing."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,7 @@ from tweedie.design.sample import Request, Sample, read_new
 from tweedie.design.source import as_parts, read_samples
 from tweedie.errors import DataError, check_threads, warn
 from tweedie.formula.grammar import Formula, Variable
+from tweedie.formula.spans import with_plain_logic
 from tweedie.frames.arrays import ArrayTable
 from tweedie.frames.parts import Parts
 from tweedie.frames.table import Table
@@ -39,9 +40,14 @@ class Inputs:
         return ArrayTable(data, self.matrix)
 
     def _request(
-        self, variables: Iterable[Variable], wanted: Iterable[str], given: dict[str, Any], p: float
+        self,
+        variables: Iterable[Variable],
+        wanted: Iterable[str],
+        given: dict[str, Any],
+        p: float,
+        empty: Collection[str],
     ) -> Request:
-        roles = {name: value for name, value in given.items() if value is not None}
+        roles = {name: _as_written(value) for name, value in given.items() if value is not None}
         for name in wanted:
             if name in self.roles and name not in roles:
                 if self.roles[name] == _BY_VALUE:
@@ -50,15 +56,23 @@ class Inputs:
                         f"Give {'y' if name == 'response' else name}= for these rows too."
                     )
                 roles[name] = self.roles[name]
-        return Request(list(variables), roles, p, check_threads(self.threads), signed=p == 0)
+        return Request(
+            list(variables), roles, p, check_threads(self.threads), signed=p == 0, empty=empty
+        )
 
     def new_rows(
-        self, data: Any, variables: Iterable[Variable], weighted: bool, exposure: Any, offset: Any
+        self,
+        data: Any,
+        variables: Iterable[Variable],
+        weighted: bool,
+        exposure: Any,
+        offset: Any,
+        empty: Collection[str],
     ) -> Sample:
         """Read rows to score. Those with a missing or undefined value are left out, loudly."""
         given = {"offset": offset, "exposure": exposure if weighted else None}
         volume = "weights" if "weights" in self.roles and exposure is None else "exposure"
-        request = self._request(variables, ["offset", *[volume] * weighted], given, 1)
+        request = self._request(variables, ["offset", *[volume] * weighted], given, 1, empty)
         sample = read_new(self._table(data), request)
         for problem in problems.merge([sample.account()]):
             warn(f"The result is NaN for {problem}.")
@@ -72,9 +86,10 @@ class Inputs:
         given: dict[str, Any],
         missing: str,
         invalid: str,
+        empty: Collection[str],
     ) -> Sample:
         """Read rows with their outcomes, under the rules of the fit."""
-        request = self._request(variables, self.roles, given, p)
+        request = self._request(variables, self.roles, given, p, empty)
         samples, _ = read_samples(Parts([self._table(data)]), request, missing, invalid)
         sample: Sample = samples.items[0]
         return sample
@@ -103,6 +118,7 @@ class Source:
         keys: dict[str, Any] | None = None,
         matrix: list[str] | None = None,
     ) -> "Source":
+        roles = {name: _as_written(value) for name, value in roles.items()}
         everything = [[variable] for formula in formulas for variable in formula.variables.values()]
         variables = list(Formula.of("", None, True, everything).variables.values())
         request = Request(variables, roles, p, check_threads(threads), keys or {}, signed=p == 0)
@@ -113,6 +129,11 @@ class Source:
             learnt = encoders.learn(variables, samples)
         names = {name: _role_text(value) for name, value in roles.items() if value is not None}
         return cls(samples, learnt, Inputs(names, matrix, threads), notes)
+
+
+def _as_written(value: Any) -> Any:
+    is_condition = isinstance(value, str) and "(" in value and set(value) & set("<>=")
+    return with_plain_logic(value) if is_condition else value
 
 
 def _role_text(value: Any) -> str:

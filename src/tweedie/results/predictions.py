@@ -9,7 +9,7 @@ import pandas as pd
 
 from tweedie.design.sample import Sample
 from tweedie.distribution import Tweedie
-from tweedie.errors import DataError, check_choice, check_count, counted, warn
+from tweedie.errors import DataError, check_choice, check_count, counted, first_few, warn
 from tweedie.fitting.links import inverse_link
 from tweedie.fitting.power import critical_value
 from tweedie.frames.partitions import check_named, lazily
@@ -33,7 +33,24 @@ def new_rows(
             raise DataError("exposure= and offset= describe new rows, so pass data too.")
         return replace(fit._own_rows(), kept=None)
     weighted |= fit._needs_exposure
-    return fit._inputs.new_rows(data, fit._variables, weighted, exposure, offset)
+    sample = fit._inputs.new_rows(
+        data, fit._variables, weighted, exposure, offset, fit._empty_levels
+    )
+    return noting_unseen(fit, sample, unseen)
+
+
+def noting_unseen(fit: "Fit", sample: Sample, unseen: str) -> Sample:
+    """Say how many rows `unseen="base"` touches."""
+    layouts = [part.inputs.layout for part in fit._parts.values()] if unseen == "base" else []
+    for name, encoder in {k: e for each in layouts for k, e in each.encoders.items()}.items():
+        if encoder.levels is not None and (new := encoder.codes(sample.values[name]) < 0).any():
+            levels = encoder.unseen(sample.values[name], new)
+            warn(
+                f"Rated {counted(int(new.sum()), 'row')} of {new.size:,} at the base of {name!r}, "
+                f"for {counted(len(levels), 'level')} that the fit has not seen: "
+                f"{first_few(levels)}."
+            )
+    return sample
 
 
 def rates_of(fit: "Fit", sample: Sample, unseen: str) -> Floats:

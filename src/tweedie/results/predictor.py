@@ -92,8 +92,7 @@ class Predictor:
         for name, encoder in layout.encoders.items():
             if name in codes and (new := codes[name] < 0).any():
                 if unseen != "base":
-                    column = encoder.as_factor(sample.values[name])
-                    levels = [repr(column.levels[k]) for k in np.unique(column.codes[new])]
+                    levels = encoder.unseen(sample.values[name], new)
                     raise DataError(
                         f"{name!r} has {counted(len(levels), 'level')} that the fit has not seen, "
                         f"in {counted(int(new.sum()), 'row')}: {first_few(levels)}. "

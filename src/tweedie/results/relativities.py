@@ -38,9 +38,10 @@ class _Curve:
     def of(cls, predictor: "Predictor", blocks: list[Block]) -> "_Curve":
         name, formula = blocks[0].term[0], predictor.layout.formula
         encoder, columns = predictor.layout.encoders[name], [block.first for block in blocks]
-        assert encoder.basis is not None
+        curve = predictor.layout.basis(name, blocks[0].whole)
+        assert curve is not None
         points = np.linspace(*encoder.span, _CURVE_POINTS)
-        basis = encoder.basis(points)
+        basis = curve(points)
         movable = formula.intercept and sum(name in term for term in formula.terms) == 1
         effect, factor = predictor.coefficients[columns], predictor.covariance.factor[columns]
         return cls(points, basis @ effect, basis @ factor, movable)

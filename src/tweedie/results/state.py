@@ -1,6 +1,7 @@
 """The records in a fit as plain data, and back. The keys here are part of the saved format."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -41,12 +42,19 @@ def covariance_from(state: dict[str, Any], columns: int) -> Covariance:
     return covariance
 
 
+def _later_keys(encoder: Encoder) -> dict[str, Any]:
+    """Return what version 0.1.0 did not store. Without "reading", a variable keeps its reading."""
+    used = {"merged": bool(encoder.merged), "means": bool(encoder.means.size)}
+    keys = packed(encoder, tuple(name for name in used if used[name]))
+    return keys if encoder.variable.released else keys | {"reading": 2}
+
+
 def coding_state(coding: Coding) -> dict[str, Any]:
     return {
         **packed(coding.layout.formula, ("text", "response", "intercept", "terms")),
         "variables": [
             {"name": name, "source": encoder.variable.source, **packed(encoder, _ENCODER)}
-            | ({"merged": pack(encoder.merged)} if encoder.merged else {})
+            | _later_keys(encoder)
             for name, encoder in coding.layout.encoders.items()
         ],
         **packed(coding, _CODING),
@@ -70,9 +78,9 @@ def _encoder_from(state: dict[str, Any]) -> Encoder:
     ):
         raise ValueError("a variable does not match its name or levels")
     low, high = map(float, values.pop("span"))
-    return Encoder(
-        variable, span=(low, high), merged=dict(unpack(state.get("merged", []))), **values
-    )
+    later = {"merged": dict, "means": np.ndarray}
+    values |= unpacked(state, {key: kind for key, kind in later.items() if key in state})
+    return Encoder(replace(variable, released="reading" not in state), span=(low, high), **values)
 
 
 def coding_from(state: dict[str, Any]) -> Coding:

@@ -40,6 +40,7 @@ def b_splines(knots: Floats, degree: int) -> Basis:
 
 class BSpline(Spline):
     name, arguments = "bs", ("df", "knots", "degree", *BOUNDS)
+    is_local = True
 
     def inner_knots(self, numbers: Numbers) -> Floats:
         degree = self.count("degree", 1, 3)
@@ -48,6 +49,9 @@ class BSpline(Spline):
 
     def basis(self, knots: Floats) -> Basis:
         return b_splines(knots, self.count("degree", 1, 3))
+
+    def whole_basis(self, knots: Floats, means: Floats) -> Basis:
+        return self.basis(knots)
 
     def check_new(self, knots: Floats, rows: Floats | Tally) -> None:
         low, high, part = knots[0], knots[-1], Counted.of(rows)

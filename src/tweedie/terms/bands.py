@@ -23,6 +23,7 @@ class Bands(Factor):
 
     def levels(self, knots: Floats, values: Column) -> Coded:
         """The outer bands are open, so no value is left without one."""
+        is_single = not isinstance(values, Coded) and values.dtype == np.float32
         breaks, values = knots, as_numbers(values, self.label)
         right = bool(self.options.get("right", True))
         edges = [f"{edge:.12g}" for edge in (-np.inf, *breaks, np.inf)]
@@ -39,6 +40,9 @@ class Bands(Factor):
             names[start : start + len(labels)] = map(as_level, labels)
             if len(set(names)) < len(names):
                 raise DataError(f"The labels in {self.label} must differ.")
+        if is_single:  # its 0.2 is not above the break 0.2
+            with np.errstate(over="ignore"):
+                breaks = breaks.astype(np.float32).astype(np.float64)
         codes = np.searchsorted(breaks, values, "left" if right else "right")
         return Coded(
             np.where(np.isnan(values), -1, codes).astype(code_type(len(names))), names, True

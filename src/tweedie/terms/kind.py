@@ -66,9 +66,19 @@ class Factor(Kind):
 class Smooth(Kind):
     """A term that is a curve."""
 
+    is_local: ClassVar[bool] = False  # whether each column is a bump up to 1, and 0 on most rows
+
     def basis(self, knots: Floats) -> Basis:
         """Return columns that span the constant too, but no longer do without the first."""
         raise NotImplementedError
 
     def check_new(self, knots: Floats, rows: Floats | Tally) -> None:
         """Warn of rows to be scored for which the curve is doubtful."""
+
+    def means(self, knots: Floats, numbers: Numbers) -> Floats:
+        """Return the mean of each column, if the term is to be centred."""
+        return np.zeros(0)
+
+    def whole_basis(self, knots: Floats, means: Floats) -> Basis | None:
+        """Return the columns for a term whose margin is not in the model, if they differ."""
+        return None

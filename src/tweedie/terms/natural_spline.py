@@ -1,12 +1,23 @@
 """`cr`: natural cubic splines that are 1 at one knot and 0 at the others, linear beyond."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from tweedie.errors import DataError
-from tweedie.frames.numbers import Numbers
+from tweedie.frames.numbers import Counted, Numbers
 from tweedie.terms.spline import BOUNDS, Spline
 from tweedie_core.arrays import Floats
 from tweedie_core.curves import Basis
+from tweedie_core.matrix import Matrix, Term
+
+
+def _column_sums(part: Counted, basis: Basis) -> Floats:
+    rows = part.values.size
+    design = Matrix(rows, [], [Term(None, curves=(basis.on(part.values),))])
+    return design.products(
+        np.ones(rows) if part.counts is None else part.counts.astype(np.float64), None, 1
+    ).gradient[1:]
 
 
 class NaturalSpline(Spline):
@@ -36,3 +47,16 @@ class NaturalSpline(Spline):
         scale = 1 / np.concatenate([lengths[:1], lengths, lengths[-1:]])
         origin, first = np.append(knots[0], knots), np.zeros(size + 1, np.int32)
         return Basis(np.ascontiguousarray(knots), origin, scale, polynomials, first, size)
+
+    def means(self, knots: Floats, numbers: Numbers) -> Floats:
+        if "constraints" not in self.options:
+            return np.zeros(0)
+        return numbers.parts.total(_column_sums, self.basis(knots)) / numbers.rows
+
+    def whole_basis(self, knots: Floats, means: Floats) -> Basis:
+        basis = self.basis(knots)
+        if not means.size:
+            return basis
+        polynomials = basis.polynomials.copy()
+        polynomials[:, 0] -= means
+        return replace(basis, polynomials=polynomials).without_first()

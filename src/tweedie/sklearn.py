@@ -1,6 +1,7 @@
 """The GLM as a scikit-learn estimator, and scorers for it."""
 
 import re
+from collections.abc import Collection
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -17,7 +18,7 @@ from tweedie.errors import (
     warn,
 )
 from tweedie.frames.arrays import ArrayTable
-from tweedie.frames.columns import Coded, read_column
+from tweedie.frames.columns import Coded, Times, as_numbers, read_column
 from tweedie.frames.table import Table
 from tweedie.models.glm import glm_of_columns
 from tweedie.models.glm_fit import GLMFit
@@ -40,11 +41,32 @@ from sklearn.utils.validation import (
 __all__ = ["TweedieRegressor", "deviance_scorer", "log_likelihood_scorer", "mean_deviance"]
 
 
-def _has_factors(X: Any) -> bool:
-    if not hasattr(X, "columns"):
-        return False
-    table = Table(X)
-    return any(isinstance(read_column(table.native(str(n)), str(n)), Coded) for n in table.names)
+def _is_factor(column: Any) -> bool:
+    """Truth values are numbers here, as scikit-learn's own estimators take them."""
+    return type(column) in {Coded, Times} and not _is_boolean(column)
+
+
+def _is_boolean(column: Any) -> bool:
+    return (
+        isinstance(column, Coded) and not column.ordered and set(map(type, column.levels)) == {bool}
+    )
+
+
+def _columns(X: Any) -> dict[str, Any]:
+    table = Table(X) if hasattr(X, "columns") else None
+    return {str(n): read_column(table.native(str(n)), str(n)) for n in table.names} if table else {}
+
+
+class _MixedTable(Table):
+    """A frame with factors, in which the columns of `numbers` are read as those."""
+
+    def __init__(self, X: Any, numbers: Collection[str]) -> None:
+        super().__init__(X)
+        self.numbers = numbers
+
+    def native(self, name: str) -> Any:
+        values = super().native(name)
+        return as_numbers(read_column(values, name), name) if name in self.numbers else values
 
 
 def _response(y: Any, sample_weight: Any) -> tuple[Any, Any]:
@@ -119,7 +141,7 @@ class TweedieRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     def _table(self, X: Any, reset: bool) -> Table:
         if self._with_factors:
             validate_data(self, X, reset=reset, skip_check_array=True)
-            return Table(X)
+            return _MixedTable(X, getattr(self, "_booleans", ()))  # a released pickle has none
         checked = validate_data(self, X, reset=reset, accept_sparse="csr", dtype=np.float64)
         names = getattr(self, "feature_names_in_", None)
         return ArrayTable(checked, None if names is None else list(names))
@@ -140,7 +162,9 @@ class TweedieRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit rates `y`, whose variance is phi mu^p / sample_weight."""
         rates, weights = _response(y, sample_weight)
-        self._with_factors = _has_factors(X)
+        given = _columns(X)
+        self._with_factors = any(map(_is_factor, given.values()))
+        self._booleans = [name for name, column in given.items() if _is_boolean(column)]
         table = self._table(X, reset=True)
         check_consistent_length(X, rates)
         roles = {"response": rates, "weights": weights}
@@ -211,6 +235,10 @@ class _LogLikelihoodScorer:
     def set_score_request(self, *, sample_weight: bool | str | None) -> Self:
         """Return a scorer that asks for the weights under another name, or not at all."""
         return type(self)(sample_weight)
+
+    def _accept_sample_weight(self) -> bool:
+        """A search with several scorers asks each this, where metadata is not routed."""
+        return True
 
     def get_metadata_routing(self) -> Any:
         request = MetadataRequest(owner=repr(self))

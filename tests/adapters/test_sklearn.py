@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 
@@ -96,3 +97,28 @@ def test_bad_input_is_explained():
     with pytest.raises(tw.DataError, match="negative in 1 row"):
         mean_deviance([1, 0], [1, -5], power=1.5)
     assert mean_deviance([1, 0], [[1], [4]], power=1.5) == pytest.approx(4)
+
+
+@pytest.mark.parametrize("others", [[], ["cover"]])
+def test_boolean_columns_are_numbers(policies, others):
+    dummies = pd.get_dummies(policies[["zone"]], drop_first=True)
+    frames = [x.join(policies[others]) for x in (dummies, dummies.astype(float))]
+    ours, theirs = (TweedieRegressor(1.5, ridge=500).fit(X, policies.rate) for X in frames)
+    np.testing.assert_allclose(ours.coef_, theirs.coef_)
+    np.testing.assert_allclose(ours.predict(frames[0]), theirs.predict(frames[1]))
+
+
+def test_scorers_work_together_in_a_weighted_search(policies):
+    scorers = {"likelihood": log_likelihood_scorer, "deviance": deviance_scorer(1.5)}
+
+    def search(scoring):
+        found = model_selection.GridSearchCV(
+            TweedieRegressor(), {"power": [1.5]}, scoring=scoring, refit=False, cv=2
+        )
+        return found.fit(
+            policies[["age"]], policies.rate, sample_weight=policies.exposure
+        ).cv_results_
+
+    both = search(scorers)
+    for name, scorer in scorers.items():
+        assert both[f"mean_test_{name}"] == search(scorer)["mean_test_score"]

@@ -72,18 +72,6 @@ WARNED = {
 }
 
 
-@pytest.fixture(params=["arrow", "standard library"])
-def read(request, tmp_path, monkeypatch):
-    if request.param != "arrow":
-        monkeypatch.setattr("tweedie.io.delimited._by_arrow", lambda *_: None)
-
-    def read(raw, function=tw.read_table, **options):
-        (tmp_path / "data").write_bytes(raw if isinstance(raw, bytes) else raw.encode())
-        return function(tmp_path / "data", **options)
-
-    return read
-
-
 @pytest.mark.parametrize("name", SAME)
 def test_each_form_reads_as_the_clean_file(read, name):
     frame = read(SAME[name])

@@ -7,28 +7,32 @@ import numpy as np
 import pandas as pd
 
 from tweedie.errors import DataError, counted
+from tweedie.frames.columns import as_level, factorise, read_column
+from tweedie.frames.levels import level_key, tidy
 from tweedie.io.numbers import LEADING_ZERO, MISSING, Readings, readings
 from tweedie.io.options import Options, flag
 
 _TRUTHS = {"true": True, "false": False}
 _SAMPLE = 200
+MOST_CODES = 5000  # a column with more distinct numbers holds amounts
 
 
 @dataclass(frozen=True)
 class Cells:
-    """A column as codes into its distinct texts. `values` is None where they are not numbers."""
+    """A column as codes into its distinct texts. `values` is None where they are not numbers,
+    and has a reading of neither kind for a stray word among numbers."""
 
     name: str
     codes: Any
     texts: list[str]
     values: list[Readings | None] | None  # None for a missing cell
-    complaint: str = ""  # why a column that looks numeric was left as text
+    complaint: str = ""  # why a column that looks numeric is not
 
     @property
     def marks(self) -> set[str]:
         """The decimal marks that some cell demands."""
         known = [value for value in self.values or [] if value is not None]
-        return {"," if value.point is None else "." for value in known if None in value}
+        return {"," if value.point is None else "." for value in known if value.count(None) == 1}
 
     def place(self, code: int) -> str:
         return f"{self.texts[code][:40]!r} in data row {int(np.argmax(self.codes == code)) + 1:,}"
@@ -48,17 +52,20 @@ def _quick(text: str) -> Readings:
 def examine(name: str, column: Any, options: Options) -> Cells:
     values = column if isinstance(column, pd.Series) else np.asarray(column)
     codes, distinct = pd.factorize(values, use_na_sentinel=False)
-    texts = [text.strip() if isinstance(text, str) else "" for text in distinct.tolist()]
+    texts = [tidy(text) if isinstance(text, str) else "" for text in distinct.tolist()]
     absent = MISSING | set(options.na)
     head = [_quick(text) for text in texts[:_SAMPLE] if text not in absent]
-    if options.keeps_text(name) or (head and all(value == (None, None) for value in head)):
+    wanted = options.wants_numbers(name)
+    if options.keeps_text(name) or (
+        not wanted and head and all(value == (None, None) for value in head)
+    ):
         return Cells(name, codes, texts, None)
-    if any(map(LEADING_ZERO.fullmatch, texts)):
+    if not wanted and any(map(LEADING_ZERO.fullmatch, texts)):
         return Cells(name, codes, texts, None)
 
     values = [None if text in absent else _quick(text) for text in texts]
     words = [k for k, value in enumerate(values) if value == (None, None)]
-    if not words:
+    if not words or wanted:
         return Cells(name, codes, texts, values)
     rows = np.bincount(codes)
     stray, filled = int(rows[words].sum()), int(rows[[value is not None for value in values]].sum())
@@ -71,19 +78,35 @@ def examine(name: str, column: Any, options: Options) -> Cells:
         f"{cells.place(words[0])}. Correct it, mark it as missing with {flag('na')}, or read "
         f"the column as a factor with {flag('text')}."
     )
-    return Cells(name, codes, texts, None, complaint)
+    return Cells(name, codes, texts, values, complaint)
 
 
 def _mark_for(
-    cells: Cells, values: list[Readings | None], given: str | None, usual: str | None
+    cells: Cells,
+    values: list[Readings | None],
+    given: str | None,
+    others: set[str],
+    usual: str | None,
 ) -> str:
-    """Return the column's decimal mark: the user's, its own, or the one usual in the file."""
+    """Return the column's decimal mark: the user's, its own, that of the `others`, or the usual."""
     own = cells.marks
-    mark = given or (min(own) if own else usual)
-    for code, value in enumerate(values):
-        if value is None:
-            continue
-        if mark is None and value.point != value.comma:
+    around = min(others) if len(others) == 1 else None if others else usual
+    mark = given or (min(own) if own else around)
+    numbers = [
+        (code, value) for code, value in enumerate(values) if value not in {None, (None, None)}
+    ]
+    if own and not given and mark != around:  # one odd cell must not decide for many
+        rows = np.bincount(cells.codes)
+        sure = sum(rows[code] for code, value in numbers if value and None in value)
+        open_ = sum(
+            rows[code]
+            for code, value in numbers
+            if value and None not in value and value.point != value.comma
+        )
+        mark = None if len(own) == 1 and sure <= max(1, open_ / 100) and open_ > 2 else mark
+    for code, value in numbers:
+        assert value is not None
+        if mark is None and None not in value and value.point != value.comma:
             raise DataError(
                 f"Column {cells.name!r} has {cells.place(code)}, which is {value.point} with a "
                 f"decimal point and {value.comma} with a decimal comma. Set {flag('decimal')}."
@@ -91,23 +114,90 @@ def _mark_for(
         if mark is not None and value[mark == ","] is None:
             raise DataError(
                 f"Column {cells.name!r} has {cells.place(code)}, which is no number with the "
-                f"decimal mark {mark!r} that {'was set' if given else 'its other cells use'}."
+                f"decimal mark {mark!r} that {'was set' if given else 'its other cells use'}. "
+                f"Correct it, mark it as missing with {flag('na')}, or keep the column as text "
+                f"with {flag('text')}."
             )
     return mark or "."
 
 
-def typed(cells: Cells, options: Options, usual_mark: str | None) -> Any:
+def rough_numbers(cells: Cells, mark: str) -> Any:
+    """Return the cells that are numbers, and NaN for any other; or None for a column of words."""
+    values = cells.values
+    if values is None:
+        if len(cells.texts) > _SAMPLE or any(map(LEADING_ZERO.fullmatch, cells.texts)):
+            return None
+        values = list(map(_quick, cells.texts))
+    comma = (min(cells.marks) if cells.marks else mark) == ","
+    numbers = np.array([None if value is None else value[comma] for value in values], float)
+    return None if np.isnan(numbers).all() else numbers[cells.codes]
+
+
+def _same_numbers(cells: Cells, numbers: list[Any]) -> tuple[str, str] | None:
+    """Return two texts, such as 1.1 and 1.10, that are one number but would be two levels."""
+    first: dict[Any, str] = {}
+    for text, number in (
+        zip(cells.texts, numbers, strict=True) if len(numbers) <= MOST_CODES else ()
+    ):
+        if type(number) is float and number % 1 > 0 and first.setdefault(number, text) != text:
+            return first[number], text
+    return None
+
+
+def typed(
+    cells: Cells, options: Options, others: set[str], usual: str | None
+) -> tuple[Any, tuple[str, str] | None]:
+    """Return the column, and any two of its codes that became one number."""
     if cells.values is not None:
-        comma = _mark_for(cells, cells.values, options.decimal, usual_mark) == ","
+        comma = _mark_for(cells, cells.values, options.decimal, others, usual) == ","
         numbers: list[Any] = [np.nan if value is None else value[comma] for value in cells.values]
+        same = _same_numbers(cells, numbers)
+        if same and options.holds_codes(cells.name):
+            texts = [
+                text if value else None
+                for text, value in zip(cells.texts, cells.values, strict=True)
+            ]
+            return pd.Series(texts).array.take(cells.codes), None
+        if None in numbers:  # each cell stays what it is
+            mixed = [text if x is None else x for x, text in zip(numbers, cells.texts, strict=True)]
+            return pd.Series(np.array(mixed, object)[cells.codes], dtype=object), same
         if all(type(number) is int and abs(number) < 2**63 for number in numbers):
-            return np.array(numbers, np.int64)[cells.codes]
+            return np.array(numbers, np.int64)[cells.codes], None
         # Whole numbers too long for a double are identifiers, whose every digit counts.
         fractional = any(type(number) is float and number % 1 > 0 for number in numbers)
         if fractional or not any(type(number) is int and abs(number) > 2**53 for number in numbers):
-            return np.array(numbers, np.float64)[cells.codes]
+            return np.array(numbers, np.float64)[cells.codes], same
     texts = [None if not text or text in options.na else text for text in cells.texts]
-    if not options.keeps_text(cells.name) and all(t is None or t.lower() in _TRUTHS for t in texts):
-        truths = pd.array([None if t is None else _TRUTHS[t.lower()] for t in texts], "boolean")
-        return truths.take(cells.codes) if None in texts else truths.to_numpy(bool)[cells.codes]
-    return pd.Series(texts).array.take(cells.codes)
+    known = [text.lower() for text in texts if text and text not in MISSING]
+    if not options.keeps_text(cells.name) and known and all(text in _TRUTHS for text in known):
+        truths = pd.array([_TRUTHS.get((text or "").lower()) for text in texts], "boolean")
+        whole = len(known) == len(texts)
+        return truths.to_numpy(bool)[cells.codes] if whole else truths.take(cells.codes), None
+    return pd.Series(texts).array.take(cells.codes), None
+
+
+def with_options(column: Any, name: str, options: Options) -> Any:
+    """Apply `na` and `text` to a column that already has a type."""
+    wants_text = options.keeps_text(name) and not pd.api.types.is_string_dtype(column)
+    if not options.na and not wants_text:
+        return column
+    series = pd.Series(column, copy=False)
+    if options.na and series.dtype.kind in "iuf":
+        numbers = [x for text in options.na for x in readings(text)[:1] if x is not None]
+        absent = series.isin(
+            np.array(numbers, series.dtype) if series.dtype == np.float32 else numbers
+        )
+    elif options.na:
+        keys = set(map(level_key, options.na))
+        absent = series.isin(
+            [x for x in series.dropna().unique() if level_key(as_level(x)) in keys]
+        )
+    if options.na and absent.any():
+        is_long = series.dtype.kind in "iu" and series.abs().max() > 2**53
+        series = (series.convert_dtypes() if is_long or series.dtype == bool else series).mask(
+            absent
+        )
+    if not wants_text:
+        return series
+    coded = factorise(read_column(series, name))
+    return pd.Series([*map(str, coded.levels), None]).take(coded.codes).set_axis(series.index)

@@ -1,7 +1,7 @@
-"""Finding the table within a grid of cells: its header, and the rows that are not data."""
+"""Finding the table within a grid of cells: its header, its blank rows and the notes below it."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,15 +10,12 @@ import pandas as pd
 
 from tweedie import limits
 from tweedie.errors import DataError, counted, warn
+from tweedie.frames.columns import as_level
+from tweedie.frames.levels import tidy
 from tweedie.io.numbers import readings
 from tweedie.io.options import Options, flag
 
 HEAD_ROWS = 100
-TOTAL = re.compile(
-    r"(grand |sub-?)?(totals?|sum|summe|summa|totaa?l[et]?|gesamt(summe|ergebnis)?|somme|suma)"
-    r"( général| general| all)?[ :.]*",
-    re.IGNORECASE,
-)
 
 
 @dataclass(frozen=True)
@@ -26,21 +23,25 @@ class Grid:
     """Named columns, each either text or already typed.
 
     `usual_mark` is the decimal mark to assume where no cell of the file shows one, and `marks`
-    are those that the typed columns showed.
+    are those that the typed columns showed. `footer` holds last rows that did not fit the columns'
+    types. `as_typed` returns the cells unchanged, as a frame with the footer's rows too.
     """
 
     names: list[str]
     columns: list[Any]
     is_text: list[bool]
     usual_mark: str | None
+    as_typed: Callable[[], Any]
     marks: set[str] = field(default_factory=set)
+    footer: list[list[str]] = field(default_factory=list)
+    complaints: dict[int, str] = field(default_factory=dict)  # by column
 
 
-def _filled(row: Sequence[Any]) -> list[int]:
+def filled_cells(row: Sequence[Any]) -> list[int]:
     return [k for k, cell in enumerate(row) if cell is not None and str(cell).strip()]
 
 
-def _is_number(cell: Any) -> bool:
+def is_number(cell: Any) -> bool:
     return readings(str(cell)) != (None, None)
 
 
@@ -50,7 +51,7 @@ def find_header(rows: Sequence[Sequence[Any]], options: Options) -> int:
     filled = {
         k: cells
         for k in range(start, min(len(rows), start + HEAD_ROWS))
-        if (cells := _filled(rows[k]))
+        if (cells := filled_cells(rows[k]))
     }
     if not filled:
         raise DataError("It holds no table.")
@@ -70,51 +71,79 @@ def find_header(rows: Sequence[Sequence[Any]], options: Options) -> int:
         if (
             below is None
             or len(filled[below]) <= len(cells)
-            or any(_is_number(rows[below][k]) for k in filled[below])
+            or any(is_number(rows[below][k]) for k in filled[below])
         ):
             return here
     return positions[0]
 
 
 def header_names(row: Sequence[Any]) -> list[str]:
-    return ["" if cell is None else " ".join(str(cell).split()) for cell in row]
+    return ["" if cell is None else " ".join(tidy(str(cell)).split()) for cell in row]
 
 
-def grid_of(rows: list[Any], options: Options, usual_mark: str | None) -> Grid:
-    """Return the table in rows of cells. A column is typed if it holds numbers and no text."""
-    header = find_header(rows, options)
-    names, body = header_names(rows[header]), rows[header + 1 :]
+def has_row_names(header: Sequence[Any], body: Sequence[Sequence[Any]]) -> bool:
+    """R's write.table gives each row a name, and that column no header."""
+    names = [row[0] for row in body if len(row) == len(header) + 1 and str(row[-1]).strip()]
+    return bool(body) and len(set(names)) == len(body)
+
+
+def _cell_text(cell: Any) -> str:
+    if isinstance(cell, float):
+        return str(as_level(cell)) if np.isfinite(cell) else str(cell)
+    return "" if cell is None else str(cell).removesuffix(" 00:00:00")
+
+
+def _sheet_column(column: Any) -> Any:
+    """Return a column of a sheet as numbers if it holds nothing else, and otherwise as text."""
+    kinds = set(map(type, column))
+    if kinds <= {str}:
+        return column
+    blank = column == "" if str in kinds else np.zeros(column.size, bool)
+    if not (kinds if not blank.any() else set(map(type, column[~blank]))) <= {int, float}:
+        return np.array(list(map(_cell_text, column)), object)
+    numbers = np.where(blank, np.nan, column).astype(float)
+    is_whole = (np.abs(numbers) < 2**53).all() and not (numbers % 1).any()
+    return numbers.astype(np.int64) if is_whole else numbers
+
+
+def cut_to_range(rows: list[Any], options: Options) -> list[Any]:
+    if options.range is None:
+        return rows
+    down, across = options.window()
+    return [row[across] for row in rows[down]]
+
+
+def grid_of(rows: list[Any], options: Options, usual_mark: str | None, named: bool = False) -> Grid:
+    """Return the table in rows of cells, where a blank is "". With `named`, rows may have names."""
+    start = options.skip_rows or 0
+    named = named and has_row_names(rows[start], [row for row in rows[start + 1 :] if row])
+    header = start if named else find_header(rows, options)
+    typed_names, body = [""] * named + list(map(_cell_text, rows[header])), rows[header + 1 :]
+    names = header_names(typed_names)
     width, short = len(names), 0
+    empty_lines = [not row and width > 1 for row in body]
     for number, row in enumerate(body, header + 2):
-        if len(row) > width and _filled(row[width:]):
+        if len(row) > width and filled_cells(row[width:]):
             raise DataError(
                 f"Row {number:,} has {len(row)} cells, but the header has {width}. A cell that "
                 f"holds the delimiter must be in quotes; or set {flag('delimiter')} or "
                 f"{flag('skip_rows')}."
             )
         if len(row) != width:
-            short += len(row) < width and len(_filled(row)) > 1
+            short += len(row) < width and len(filled_cells(row)) > 1
             row[:] = (row + [""] * width)[:width]
-    if short and not options.ragged:
+    if short and not options.is_triangle:
         warn(f"Fewer cells than the header in {counted(short, 'row')}; the rest count as missing.")
+    body = [row for row, empty in zip(body, empty_lines, strict=True) if not empty]
     cells = np.array(body, object).reshape(len(body), width)
-    columns, is_text = [], []
-    for column in cells.T:
-        kind = pd.api.types.infer_dtype(column)
-        if kind != "string" and all(type(x) in {int, float} or x in {None, ""} for x in column):
-            numbers = pd.to_numeric(np.where(column == "", None, column))
-            columns.append(numbers)
-        else:
-            columns.append(
-                column
-                if kind == "string"
-                else np.array(["" if x is None else str(x) for x in column], object)
-            )
-        is_text.append(columns[-1].dtype == object)
-    return Grid(names, columns, is_text, usual_mark)
+    columns = list(map(_sheet_column, cells.T))
+    is_text = [column.dtype == object for column in columns]
+    return Grid(
+        names, columns, is_text, usual_mark, lambda: pd.DataFrame(cells, None, typed_names, object)
+    )
 
 
-def _row(grid: Grid, position: int) -> list[Any]:
+def row_at(grid: Grid, position: int) -> list[Any]:
     cells = (column[position] for column in grid.columns)
     return [None if pd.isna(cell) or not str(cell).strip() else cell for cell in cells]
 
@@ -124,8 +153,16 @@ def _blank(column: Any, is_text: bool) -> Any:
     return (series.isna() | (series.str.strip() == "") if is_text else series.isna()).to_numpy(bool)
 
 
-def data_rows(grid: Grid) -> Any:
-    """Return the rows that hold data, or None for all: not blank ones, totals or footnotes."""
+def note_in(cells: Sequence[Any]) -> str | None:
+    """Return the text of a row that is a sentence in one cell."""
+    filled = filled_cells(cells)
+    text = str(cells[filled[0]]).strip() if len(filled) == 1 and len(cells) > 2 else ""
+    is_note = len(text.split()) > 1 and not is_number(text) and re.search(r"[^\W\d]{3}", text)
+    return text if is_note else None
+
+
+def filled_rows(grid: Grid) -> Any:
+    """Return the positions of the rows that are not blank."""
     size = len(grid.columns[0])
     blank = np.arange(size)
     for k in sorted(range(len(grid.names)), key=grid.is_text.__getitem__):
@@ -133,39 +170,4 @@ def data_rows(grid: Grid) -> Any:
         blank = blank[_blank(column if blank.size == size else column[blank], grid.is_text[k])]
         if not blank.size:
             break
-    rows = np.delete(np.arange(size), blank)
-
-    end = rows.size
-    while end > max(1, rows.size - 20):
-        cells = _row(grid, int(rows[end - 1]))
-        filled = _filled(cells)
-        label = str(cells[filled[0]]).strip()
-        is_note = (
-            len(filled) == 1 and len(cells) > 2 and len(label.split()) > 1 and not _is_number(label)
-        )
-        if is_note and re.search(r"[^\W\d]{3}", label):
-            warn(f"Left out a note below the table: {label[:60]!r}.")
-        elif (
-            TOTAL.fullmatch(label)
-            and not (pd.Series(grid.columns[filled[0]][rows[: end - 1]]) == cells[filled[0]]).any()
-        ):
-            warn(f"Left out the last row, labelled {label!r}, as a totals row.")
-        else:
-            break
-        end -= 1
-    return None if end == size else rows[:end]
-
-
-def without_unlabelled_totals(frame: Any) -> Any:
-    """Drop a last row that has no text, lacks some cell, and holds the sums of those above."""
-    if len(frame) < 4:
-        return frame
-    last = frame.iloc[-1].dropna()
-    numeric = frame.select_dtypes("number").columns
-    if len(last) in {0, frame.shape[1]} or not last.index.isin(numeric).all():
-        return frame
-    sums, values = frame[last.index].iloc[:-1].sum().to_numpy(float), last.to_numpy(float)
-    if not values.any() or not np.allclose(sums, values, rtol=1e-4, atol=0):
-        return frame
-    warn("Left out the last row, which holds the sums of the others, as a totals row.")
-    return frame.iloc[:-1].copy()
+    return np.delete(np.arange(size), blank)

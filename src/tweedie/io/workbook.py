@@ -1,87 +1,96 @@
-"""Excel workbooks, read with openpyxl."""
+"""Workbooks of Excel and LibreOffice, read with python-calamine."""
 
-import datetime
 import io
-import unicodedata
-import warnings
 import zipfile
-from itertools import islice
+from dataclasses import replace
 from typing import Any
+
+import pandas as pd
 
 from tweedie import limits
 from tweedie.errors import DataError, first_few, require, suggestion
-from tweedie.io.decoding import check_unpacked
-from tweedie.io.grid import HEAD_ROWS, Grid, grid_of
+from tweedie.io import grid
+from tweedie.io.decoding import ZIP
+from tweedie.io.grid import HEAD_ROWS, Grid
 from tweedie.io.options import Options, flag
+from tweedie.io.sheet_xml import Formula, SheetXml
+
+OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 
 
-def _value(cell: Any) -> Any:
-    value = cell.value
-    if isinstance(value, str):
-        return unicodedata.normalize("NFC", value)
-    if isinstance(value, datetime.datetime):
-        return str(value).removesuffix(" 00:00:00")
-    # A code may be stored as a number, and shown with its leading zeros.
-    if (
-        type(value) is int
-        and value >= 0
-        and (shown := cell.number_format).startswith("00")
-        and not shown.strip("0")
-    ):
-        return str(value).zfill(len(shown))
-    return value
+class _Book:
+    def __init__(self, calamine: Any, raw: bytes) -> None:
+        self.book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(raw))
+        self.archive = zipfile.ZipFile(io.BytesIO(raw)) if raw.startswith(ZIP) else None
+        sheets = [s for s in self.book.sheets_metadata if s.typ == calamine.SheetTypeEnum.WorkSheet]
+        self.names = [sheet.name for sheet in sheets]
+        self.visible = [s.name for s in sheets if s.visible == calamine.SheetVisibleEnum.Visible]
+
+    def rows(self, name: str) -> list[list[Any]]:
+        xml = SheetXml.of(self.archive, name)
+        if xml and xml.cells() > limits.SHEET_CELLS:  # calamine would make room for them all
+            raise DataError(f"The sheet {name!r} spans more than {limits.SHEET_CELLS:,} cells.")
+        rows: list[list[Any]] = self.book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+        for (i, j), value in xml.corrections() if xml else ():
+            rows += [[] for _ in range(i + 1 - len(rows))]
+            rows[i] += [""] * (j + 1 - len(rows[i]))
+            rows[i][j] = value
+        width = max(map(len, rows), default=0)
+        return [row if len(row) == width else row + [""] * (width - len(row)) for row in rows]
+
+    def table(self, name: str | None) -> list[list[Any]]:
+        if name is not None:
+            if name not in self.names:
+                raise DataError(f"It has no sheet {name!r}. {suggestion(str(name), self.names)}")
+            return self.rows(name)
+        sheets = {each: self.rows(each) for each in self.visible or self.names[:1]}
+        tables = [
+            each
+            for each, rows in sheets.items()
+            if sum(len(row) - row.count("") > 1 for row in rows[:HEAD_ROWS]) > 1
+        ]
+        if len(tables) > 1:
+            raise DataError(
+                f"Several sheets hold a table: {first_few(tables)}. Set {flag('sheet')}."
+            )
+        return sheets[tables[0]] if tables else next(filter(None, sheets.values()), [])
 
 
-def _holds_table(sheet: Any) -> bool:
-    head = islice(sheet.iter_rows(values_only=True), HEAD_ROWS)
-    return sum(len(row) - row.count(None) > 1 for row in head) > 1
+def _complaint(formulas: list[Formula]) -> str:
+    return (
+        f"A formula has no stored value in {first_few([each.cell for each in formulas])} "
+        f"({formulas[0][:40]}). Open the workbook in a spreadsheet program and save it."
+    )
 
 
-def _choose_sheet(book: Any, name: str | None) -> Any:
-    sheets = {sheet.title: sheet for sheet in book.worksheets}
-    for sheet in sheets.values():
-        sheet.reset_dimensions()  # some programs write wrong ones
-    if name is not None:
-        if name not in sheets:
-            raise DataError(f"It has no sheet {name!r}. {suggestion(str(name), sheets)}")
-        return sheets[name]
-    tables = [
-        k for k, sheet in sheets.items() if sheet.sheet_state == "visible" and _holds_table(sheet)
+def _with_whole_numbers(frame: Any) -> Any:
+    """Return a sheet's cells with None for a blank, and 7 for the 7.0 that is stored."""
+
+    def plain(cell: Any) -> Any:
+        if type(cell) is float and cell.is_integer() and abs(cell) < 2**53:
+            return int(cell)
+        return None if cell == "" else cell
+
+    columns = [
+        pd.Series(list(map(plain, frame.iloc[:, k])), dtype=object) for k in range(frame.shape[1])
     ]
-    if len(tables) > 1:
-        raise DataError(f"Several sheets hold a table: {first_few(tables)}. Set {flag('sheet')}.")
-    return sheets[tables[0]] if tables else book.worksheets[0]
-
-
-def _cells(sheet: Any) -> list[list[Any]]:
-    rows: list[list[Any]] = []
-    width = 0
-    for row in sheet.iter_rows():
-        values = [_value(cell) for cell in row]
-        while values and values[-1] is None:
-            values.pop()
-        rows.append(values)
-        width = max(width, len(row))
-        if (
-            len(rows) * max(width, 50) > 2 * limits.SHEET_CELLS
-            or len(rows) * width > limits.SHEET_CELLS
-        ):
-            raise DataError(f"The sheet spans more than {limits.SHEET_CELLS:,} cells.")
-    width = max(map(len, rows), default=0)
-    return [row + [None] * (width - len(row)) for row in rows]
+    return pd.concat(columns, axis=1).set_axis(frame.columns, axis=1)
 
 
 def read_workbook(raw: bytes, options: Options) -> Grid:
-    openpyxl = require("openpyxl", "files")
+    calamine = require("python_calamine", "files")
     try:
-        with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-            check_unpacked(sum(member.file_size for member in archive.infolist()), len(raw))
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="openpyxl")  # of styles, which we do not read
-            book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
-            rows = _cells(_choose_sheet(book, options.sheet))
-    except DataError:
+        rows = _Book(calamine, raw).table(options.sheet)
+    except (DataError, KeyboardInterrupt, MemoryError):
         raise
-    except Exception as error:  # noqa: BLE001  a damaged archive fails in many ways
-        raise DataError(f"It is not a sound xlsx workbook ({error}).") from None
-    return grid_of(rows, options, ".")
+    except BaseException as error:  # noqa: BLE001  a damaged workbook fails in many ways
+        raise DataError(
+            f"It is not a sound xlsx, xls, xlsb or ods workbook, or it has a password ({error}). "
+            "Save it as plain .xlsx."
+        ) from None
+    found = grid.grid_of(grid.cut_to_range(rows, options), options, ".")
+    cells, complaints = found.as_typed(), {}
+    for k in (k for k, is_text in enumerate(found.is_text) if is_text):
+        if formulas := [cell for cell in cells.iloc[:, k].tolist() if type(cell) is Formula]:
+            complaints[k] = _complaint(formulas)
+    return replace(found, as_typed=lambda: _with_whole_numbers(cells), complaints=complaints)

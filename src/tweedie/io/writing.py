@@ -1,18 +1,20 @@
 """Writing files whole or not at all, with users' text kept as text."""
 
+import datetime
 import gzip
 import os
 import re
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
+from decimal import Decimal
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 import pandas as pd
 
-from tweedie.errors import DataError, require
+from tweedie.errors import DataError, first_few, require
 
 FilePath = str | os.PathLike[str]
 TABLE_SUFFIXES = (".csv", ".tsv", ".csv.gz", ".tsv.gz", ".xlsx", ".parquet")
@@ -58,7 +60,11 @@ def _defused(value: Any) -> Any:
 def csv_safe(frame: Any) -> Any:
     safe = frame.copy(deep=False)
     for k, kind in enumerate(frame.dtypes):
-        if not pd.api.types.is_numeric_dtype(kind):
+        if (
+            pd.api.types.is_string_dtype(kind)
+            or isinstance(kind, pd.CategoricalDtype)
+            or "dictionary" in str(kind)
+        ):
             column = frame.iloc[:, k]
             if any(_defused(value) is not value for value in column.dropna().unique().tolist()):
                 safe.isetitem(k, column.astype(object).map(_defused))
@@ -74,8 +80,14 @@ def _write_sheet(frame: Any, file: IO[bytes]) -> None:
     sheet.freeze_panes = "A2"
 
     def cell(value: Any) -> Any:
-        if pd.isna(value):
+        if pd.api.types.is_scalar(value) and pd.isna(value):
             return None
+        if isinstance(value, datetime.date | datetime.time | datetime.timedelta) and not getattr(
+            value, "tzinfo", None
+        ):
+            return value
+        if isinstance(value, Decimal) and Decimal(repr(float(value))) == value:
+            value = float(value)
         value = value.item() if isinstance(value, np.generic) else value
         # A sheet's numbers are doubles, so a longer whole number goes in as text.
         if isinstance(value, int | float) and abs(value) < (
@@ -96,6 +108,21 @@ def _write_sheet(frame: Any, file: IO[bytes]) -> None:
     book.save(file)
 
 
+def _write_parquet(frame: Any, file: IO[bytes]) -> None:
+    arrow, parquet = require("pyarrow", "files"), require("pyarrow.parquet", "files")
+    if not frame.columns.is_unique:
+        names = first_few(list(map(repr, frame.columns[frame.columns.duplicated()].unique())))
+        raise DataError(f"Parquet cannot hold two columns named {names}. Write CSV or xlsx.")
+
+    def column(values: Any) -> Any:
+        try:
+            return arrow.array(values, from_pandas=True)
+        except (arrow.ArrowException, OverflowError):  # its cells are of several kinds
+            return arrow.array(values.astype("string"))
+
+    parquet.write_table(arrow.table({str(name): column(frame[name]) for name in frame}), file)
+
+
 def check_table_target(path: FilePath) -> str:
     """Return the suffix of a table that can be written."""
     check_target(path)
@@ -107,18 +134,19 @@ def check_table_target(path: FilePath) -> str:
     return suffix
 
 
-def write_table(frame: Any, path: FilePath) -> None:
-    """Write a pandas DataFrame's columns as CSV, TSV, xlsx or Parquet, by the path's suffix."""
+def write_table(frame: Any, path: FilePath, defuse: bool = True) -> None:
+    """Write a pandas DataFrame's columns as CSV, TSV, xlsx or Parquet, by the path's suffix.
+
+    Without `defuse`, text that a spreadsheet would run goes into CSV as it is.
+    """
     suffix = check_table_target(path)
     with atomically(path) as file:
         if suffix == ".xlsx":
             _write_sheet(frame, file)
         elif suffix == ".parquet":
-            mixed = [
-                name for name in frame if pd.api.types.infer_dtype(frame[name]).startswith("mixed")
-            ]
-            frame.astype(dict.fromkeys(mixed, "string")).to_parquet(file, index=False)
+            _write_parquet(frame, file)
         else:
+            text = csv_safe(frame) if defuse else frame
             options = {
                 "index": False,
                 "sep": "\t" if ".tsv" in suffix else ",",
@@ -126,6 +154,6 @@ def write_table(frame: Any, path: FilePath) -> None:
             }
             if suffix.endswith(".gz"):
                 with gzip.GzipFile("", "wb", 6, file) as packed:
-                    csv_safe(frame).to_csv(packed, **options)
+                    text.to_csv(packed, **options)
             else:
-                csv_safe(frame).to_csv(file, **options)
+                text.to_csv(file, **options)

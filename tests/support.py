@@ -2,6 +2,7 @@
 
 import json
 import os
+from importlib.util import find_spec
 from pathlib import Path
 
 import mpmath
@@ -27,6 +28,11 @@ def public_data(name):
     if not found:
         pytest.skip(f"set TWEEDIE_DATA to a folder that holds the {name} data")
     return found[0]
+
+
+def chainladder_data(name):
+    package = find_spec("chainladder") or pytest.skip("needs chainladder's data")
+    return Path(package.origin).parent / "utils" / "data" / f"{name}.csv"
 
 
 def portfolio(name):

@@ -1,6 +1,5 @@
-import importlib.util
+import warnings
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -222,8 +221,7 @@ def test_any_small_triangle(origins, periods, seed):
 @doubtful
 @pytest.mark.slow
 def test_the_company_triangles_of_the_casualty_actuarial_society():
-    package = importlib.util.find_spec("chainladder") or pytest.skip("needs chainladder's data")
-    data = pd.read_csv(Path(package.origin).parent / "utils" / "data" / "clrd.csv")
+    data = pd.read_csv(support.chainladder_data("clrd"))
     names = {"origin": "AccidentYear", "development": "DevelopmentLag", "amount": "CumPaidLoss"}
     for _, rows in data.groupby(["GRCODE", "LOB"]):
         triangle = tw.Triangle.from_long(rows, cumulative=True, **names)
@@ -237,3 +235,18 @@ def test_the_company_triangles_of_the_casualty_actuarial_society():
                 )
             if (paid.fillna(0) >= 0).all(axis=None):
                 assert results["tweedie"]
+
+
+@pytest.mark.slow
+def test_the_squares_of_companies_that_went_on_paying_are_read_whole():
+    data = pd.read_csv(support.chainladder_data("clrd2025"))
+    names = {"origin": "AccidentYear", "development": "DevelopmentLag", "amount": "CumPaidLoss"}
+    count = 0
+    for _, rows in data.groupby(["GRCODE", "LOB"]):
+        paid = rows.pivot(index="AccidentYear", columns="DevelopmentLag", values="CumPaidLoss")
+        if len(rows) == 100 and (paid > 0).all(axis=None) and paid.loc[2007, 3] > paid.loc[2007, 2]:
+            with warnings.catch_warnings(action="ignore", category=tw.DataWarning):
+                triangle = tw.Triangle.from_long(rows, cumulative=True, **names)
+            np.testing.assert_array_equal(triangle.cumulative, paid)
+            count += 1
+    assert count > 200

@@ -13,6 +13,7 @@ from tweedie.io import envelope
 from tweedie.io.writing import FilePath
 from tweedie.report import html, reserves, views
 from tweedie.report.document import Summary
+from tweedie.triangles.matching import later_payments
 from tweedie.triangles.triangle import Triangle, check_triangle
 from tweedie_core.arrays import Floats
 
@@ -52,7 +53,7 @@ class Reserve:
     _developments: list[Level]
     _latest: Floats
     _future: Floats  # expected payments, NaN in the past
-    _calendar: list[int]  # labels of the future calendar periods
+    _calendar: list[Level]  # labels of the future calendar periods
     _process: Floats  # variance, by origin
     _estimation: Floats  # covariance between origins
     _scales: dict[str, float] = field(default_factory=dict)
@@ -78,13 +79,15 @@ class Reserve:
                 f"{triangle._name(sizes == np.nanmin(sizes))}."
             )
         numbers = triangle._calendar[past].max() + 1 + np.arange((~past).sum(axis=1).max())
+        if reading := triangle._cells.reading:
+            given["_facts"] = {"Data read as": reading} | given.get("_facts", {})
         return cls(
             notes=(*triangle.notes, *notes),
             _origins=triangle.origins,
             _developments=triangle.developments,
             _latest=triangle.latest.to_numpy(),
             _future=future,
-            _calendar=triangle._calendar_labels(numbers).tolist(),
+            _calendar=triangle._cells.calendar_labels(numbers).tolist(),
             _triangle=triangle,
             _fitted=np.where(past, means, np.nan),
             **given,
@@ -167,7 +170,7 @@ class Reserve:
             {
                 "origin": self._origin_index[i],
                 "development": pd.Index(self._developments)[j],
-                "calendar": triangle._calendar_labels(triangle._calendar[i, j]),
+                "calendar": triangle._cells.calendar_labels(triangle._calendar[i, j]),
                 "actual": triangle._increments[i, j],
                 "fitted": self._fitted[i, j],
                 "residual": self._residuals[i, j],
@@ -177,7 +180,7 @@ class Reserve:
             return table
         check_choice("by", by, ("origin", "development", "calendar"))
         order = np.argsort(
-            {"origin": i, "development": j}.get(by, table["calendar"]), kind="stable"
+            {"origin": i, "development": j}.get(by, triangle._calendar[i, j]), kind="stable"
         )
         return (
             table.iloc[order]
@@ -197,9 +200,9 @@ class Reserve:
         also given in units of the rmsep, as `z`.
         """
         check_triangle(outcome)
-        later = outcome.incremental.reindex(
-            index=self._origins, columns=self._developments
-        ).to_numpy()
+        ages = np.isnan(self._future).sum(axis=1)
+        labels, known = (self._origins, self._developments), (ages, self._latest)
+        later = later_payments(outcome._cells, outcome._running, outcome._increments, labels, known)
         shared = ~np.isnan(later + self._future)
         if not shared.any():
             raise DataError("The outcome knows none of the cells that this reserve forecasts.")

@@ -1,22 +1,28 @@
 """`read_triangle`: a wide or long file as a Triangle."""
 
 import re
+from collections.abc import Callable
 from dataclasses import replace
+from inspect import signature
 from typing import Any
 
-from tweedie.errors import DataError, first_few, warn
-from tweedie.io.grid import TOTAL
+from tweedie.errors import DataError, first_few
+from tweedie.frames.periods import axes_of, odd_labels
 from tweedie.io.options import Options, flag
 from tweedie.io.tables import read_frame, refuse_stray_text
 from tweedie.io.writing import FilePath
-from tweedie.triangles.periods import values_of
 from tweedie.triangles.triangle import Triangle
 
+_BUILDING = (
+    "exclude", "fill", "duplicates", "segment", "transposed", "padded", "history", "spelling",
+    "ignore", "grain", "date", "valuation",
+)  # fmt: skip
 _USUAL_NAMES = {
+    "date": r"(payment|paid|transaction|booking)?date",
     "origin": r"(origin|accident|underwriting|policy|loss|occurrence)"
     r"(year|period|quarter|month|date)?|ay|uy|uwy|year",
     "development": r"(development|dev)(year|period|quarter|month|lag|age)?s?"
-    r"|lag|age|dy|delay|valuation(date)?",
+    r"|lag|age|dy|delay|(e?valuation|calendar)(date|year|period|quarter|month)?|as(at|of)(date)?",
     "amount": r"(cumulative|cum|incremental|incr?)?"
     r"(amount|paid|payment|value|loss|paidloss|incurred)(s|es)?",
 }
@@ -29,6 +35,8 @@ def _find_column(frame: Any, role: str) -> str:
         if re.fullmatch(_USUAL_NAMES[role], re.sub(r"[\W_]", "", n.lower()))
     ]
     found = [name for name in found if name.lower() == role] or found
+    if role == "development" and len(found) > 1:  # an age beside its valuation says the same
+        found = [name for name in found if re.search("lag|age|delay", name.lower())] or found
     if len(found) != 1:
         raise DataError(
             f"Cannot tell which column holds the {role}, among "
@@ -62,48 +70,60 @@ def read_triangle(
     origin, development, amount, counts, exposure : str, optional
         As in `Triangle.from_long`.
     **reading
-        The options of `read_table`, and `exclude`, `fill` and `duplicates` as in
-        `Triangle.from_long`.
+        The options of `read_table`, and the others of `Triangle.from_long` and `from_wide`. With
+        `grain` or `date`, the file is one of transactions, as in `Triangle.from_transactions`.
     """
-    building = {
-        key: reading.pop(key) for key in ("exclude", "fill", "duplicates") if key in reading
-    }
-    frame = read_frame(path, replace(Options(**reading), ragged=True))
+    building = {key: reading.pop(key) for key in _BUILDING if reading.get(key) is not None}
+    reading = {key: value for key, value in reading.items() if key not in _BUILDING}
+    frame = read_frame(path, replace(Options(**reading), is_triangle=True))
+    ignored = set(map(str, building.get("ignore", ())))
+    if "grain" in building or "date" in building:
+        if cumulative:
+            raise DataError(
+                "Transactions are each payment's own amount, so they are not cumulative."
+            )
+        given = {"origin": origin, "date": building.pop("date", development), "amount": amount}
+        names: dict[str, Any] = {
+            role: name or _find_column(frame, role) for role, name in given.items()
+        }
+        refuse_stray_text(frame, [names["amount"], counts])
+        if exposure is not None:
+            raise DataError("A file of transactions has no room for the exposure of each origin.")
+        options = _only(building, Triangle.from_transactions, "transactions")
+        return Triangle.from_transactions(frame, counts=counts, **names, **options)
+
     periods = [name for name in frame.columns[1:] if any(map(str.isdigit, name))]
+    usual = [name for name in periods if name not in odd_labels(periods)]
     if (
         development
         or amount
         or 2 * len(periods) < frame.shape[1] - 1
-        or not (periods and values_of(periods))
+        or not (usual and axes_of(usual))
     ):
         given = {"origin": origin, "development": development, "amount": amount}
-        names: dict[str, Any] = {
-            role: name or _find_column(frame, role) for role, name in given.items()
-        }
-        refuse_stray_text(frame, [*names.values(), counts, exposure])
+        names = {role: name or _find_column(frame, role) for role, name in given.items()}
+        refuse_stray_text(frame, [names["amount"], counts, exposure] * (not ignored))
+        options = _only(building, Triangle.from_long, "a long table")
         return Triangle.from_long(
-            frame, cumulative=cumulative, counts=counts, exposure=exposure, **names, **building
+            frame, cumulative=cumulative, counts=counts, exposure=exposure, **names, **options
         )
 
     if counts is not None:
         raise DataError(
             "A wide file has no room for counts. Use a long file, or Triangle.from_wide."
         )
-    if TOTAL.fullmatch(frame.columns[-1]):
-        warn(f"Left out the last column, {frame.columns[-1]!r}, as a totals column.")
-        frame = frame.iloc[:, :-1]
-    refuse_stray_text(frame, list(frame.columns[1:]))
-    first = frame.columns[0]
-    origin = origin or (None if _is_period(first, periods) else first)
+    refuse_stray_text(frame, [name for name in usual if name not in ignored])
+    building.pop("duplicates", None)
+    options = _only(building, Triangle.from_wide, "a wide table")
     return Triangle.from_wide(
-        frame,
-        cumulative=cumulative,
-        origin=origin,
-        exposure=exposure,
-        exclude=building.get("exclude", ()),
+        frame, cumulative=cumulative, origin=origin, exposure=exposure, **options
     )
 
 
-def _is_period(name: str, periods: list[str]) -> bool:
-    """Return whether a header is spelt like the development periods."""
-    return re.sub(r"\d+", "0", name) == re.sub(r"\d+", "0", periods[0])
+def _only(options: dict[str, Any], builder: Callable[..., Triangle], layout: str) -> dict[str, Any]:
+    known = signature(builder).parameters
+    if foreign := [
+        key for key, x in options.items() if key not in known and x not in ("raise", [], ())
+    ]:
+        raise DataError(f"{flag(foreign[0])} does not apply to {layout}.")
+    return {key: value for key, value in options.items() if key in known}

@@ -10,33 +10,24 @@ import pandas as pd
 
 from tweedie import released
 from tweedie.errors import DataError, check_count, counted, first_few, warn
-from tweedie.frames.columns import Level, Mask, as_level
+from tweedie.frames.columns import Level, Mask
 from tweedie.io import envelope
 from tweedie.report.document import Document, Table, number
-from tweedie.triangles import cells
-from tweedie.triangles.cells import Cells
+from tweedie.triangles import cells, matching, tables, transactions
+from tweedie.triangles.cells import Cells, Choices
 from tweedie_core.arrays import Floats
 
 
-def _stated(cumulative: Any) -> bool:
-    if not isinstance(cumulative, bool | np.bool_):
-        raise DataError(
-            "Say whether the amounts are cumulative=True or incremental (cumulative=False). "
-            "It is never guessed."
-        )
-    return bool(cumulative)
-
-
-def position(label: Any, labels: list[Level], role: str) -> int:
-    texts = list(map(str, labels))
-    if str(as_level(label)) not in texts:
-        raise DataError(f"The triangle has no {role} {label!r}. It has {first_few(texts, 12)}.")
-    return texts.index(str(as_level(label)))
+def position(label: Any, labels: list[Level], role: str, months: matching.Months = None) -> int:
+    (found,) = matching.find_origins([label], labels, months)
+    if found < 0:
+        raise DataError(f"The triangle has no {role} {label!r}. It has {first_few(labels, 12)}.")
+    return int(found)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Triangle:
-    """Payments by origin and development period. Build one with `from_long` or `from_wide`."""
+    """Payments by origin and development period. Build one with a method that starts `from_`."""
 
     _cells: Cells
     _is_cumulative: bool
@@ -56,6 +47,11 @@ class Triangle:
         exclude: Iterable[tuple[Any, Any]] = (),
         fill: bool = True,
         duplicates: str = "raise",
+        segment: str | list[str] | None = None,
+        padded: bool | None = None,
+        history: str | None = None,
+        spelling: str | None = None,
+        ignore: Iterable[Any] = (),
     ) -> "Triangle":
         """Return the triangle in a table with a row per cell.
 
@@ -63,13 +59,13 @@ class Triangle:
         ----------
         data : pandas, Polars or Arrow table
         origin, development, amount : str
-            Their columns. Periods may be numbers, quarters, months, dates or text with a number.
-            A missing amount marks a cell as unknown.
+            Their columns. Origins may be numbers, years, quarters, months or dates, and
+            developments ages or dates of valuation. A missing amount marks a cell as unknown.
         cumulative : bool
             Whether amounts and counts are cumulative. It must be stated.
         counts : str, optional
             The number of payments.
-        exposure : str, optional
+        exposure : str or mapping, optional
             The volume of each origin.
         exclude : list of (origin, development)
             Cells to leave out of every fit. They still count as paid.
@@ -78,13 +74,30 @@ class Triangle:
             If not, it is unknown, or in the future where no later cell of its origin is known.
         duplicates : {"raise", "sum"}
             What to do with several rows for one cell.
+        segment : str or list of str, optional
+            Columns that tell apart the segments to be added up. The cumulative amount of one
+            that has no row is carried forward, and their exposures are added.
+        padded : bool, optional
+            Whether the cells after the last diagonal with a payment only pad the future.
+        history : {"complete", "late"}, optional
+            Whether every payment since the first origin is there, or the cells before the first
+            diagonal with an amount are unknown.
+        spelling : str, optional
+            How to read ambiguous labels: "ages" or "valuations"; "month", "quarter", "half-year",
+            "split-year" or "short-year"; "day-first", "month-first", "year-first" or "serial".
+        ignore : list, optional
+            Labels of origins or developments to leave out, as the table writes them.
+
+        The last four are needed only where the data leave a doubt, and the error then names one.
         """
-        stated = _stated(cumulative)
-        names = {"origin": origin, "development": development, "amount": amount}
-        found = cells.from_long(
-            data, names | {"counts": counts, "exposure": exposure}, stated, fill, duplicates
+        choices = Choices(
+            cumulative, bool(fill), padded, None, history, spelling, duplicates, ignore
         )
-        return cls._checked(found, stated).exclude(exclude)
+        names: dict[str, Any] = {"origin": origin, "development": development, "amount": amount}
+        names |= {"counts": counts, "exposure": exposure, "segment": segment}
+        return cls._checked(tables.from_long(data, names, choices), choices.cumulative).exclude(
+            exclude
+        )
 
     @classmethod
     def from_wide(
@@ -96,6 +109,12 @@ class Triangle:
         counts: Any = None,
         exposure: Any = None,
         exclude: Iterable[tuple[Any, Any]] = (),
+        fill: bool | None = None,
+        transposed: bool | None = None,
+        padded: bool | None = None,
+        history: str | None = None,
+        spelling: str | None = None,
+        ignore: Iterable[Any] = (),
     ) -> "Triangle":
         """Return the triangle in a table or array with a row per origin. NaN is unobserved.
 
@@ -107,20 +126,64 @@ class Triangle:
         counts : table or array, optional
             The number of payments, in the same shape.
         exposure : str, array or mapping, optional
+            The volume of each origin. A Series or mapping is matched by label.
+        fill : bool, optional
+            Whether a blank up to the last diagonal is a period with no payment. By default one
+            before an origin's last amount is unknown, and one after it is refused.
+        transposed : bool, optional
+            Whether each column is an origin. By default the labels and amounts say.
+
+        The other arguments are those of `from_long`.
+        """
+        choices = Choices(cumulative, fill, padded, transposed, history, spelling, "raise", ignore)
+        found = tables.from_wide(table, origin, counts, exposure, choices)
+        return cls._checked(found, choices.cumulative).exclude(exclude)
+
+    @classmethod
+    def from_transactions(
+        cls,
+        data: Any,
+        *,
+        origin: str = "origin",
+        date: str = "date",
+        amount: str | None = "amount",
+        grain: str = "year",
+        valuation: Any = None,
+        counts: str | bool | None = None,
+        exposure: Any = None,
+        spelling: str | None = None,
+        exclude: Iterable[tuple[Any, Any]] = (),
+    ) -> "Triangle":
+        """Return the triangle of a table with a row per payment or claim. Ages are in months.
+
+        Parameters
+        ----------
+        origin, date : str
+            The columns of the accident's date or period, and of the transaction's.
+        amount : str or None
+            The column of each transaction's own amount. None counts the rows.
+        grain : {"year", "half-year", "quarter", "month"}
+        valuation : date or period, optional
+            The end of the last diagonal, after which transactions are left out. By default the
+            end of the last period with one, if they run up to it.
+        counts : str or True, optional
+            A column of numbers of payments, or True for one in each row with an amount.
+        exposure : mapping, optional
             The volume of each origin.
 
         The other arguments are those of `from_long`.
         """
-        stated = _stated(cumulative)
-        return cls._checked(cells.from_wide(table, origin, counts, exposure), stated).exclude(
-            exclude
+        names = {"origin": origin, "date": date, "amount": amount, "counts": counts}
+        found = transactions.from_transactions(
+            data, names | {"exposure": exposure}, grain, valuation, spelling
         )
+        return cls._checked(found, False).exclude(exclude)
 
     @classmethod
     def _checked(cls, found: Cells, cumulative: bool) -> "Triangle":
         if not found.ages.any():
             raise DataError("The triangle has no known cell.")
-        whole = cls(found, cumulative, np.zeros(found.amounts.shape, bool))
+        whole = cls(found, bool(cumulative), np.zeros(found.amounts.shape, bool))
         triangle, notes = whole._cut(found.ages), list(found.notes)
         for role, old, new in zip(
             ("origin", "development"), whole._labels, triangle._labels, strict=True
@@ -134,12 +197,13 @@ class Triangle:
         given, past = triangle._cells, triangle._past
         if (huge := np.abs(given.amounts) > 1e100).any():
             raise DataError(f"The amount is infinite or out of range in {triangle._name(huge)}.")
-        if (
-            given.exposure is not None
-            and not (usable := (given.exposure > 0) & np.isfinite(given.exposure)).all()
-        ):
-            names = first_few([given.origins[k] for k in np.flatnonzero(~usable)])
-            raise DataError(f"The exposure must be positive, and is not for origin {names}.")
+        if (volume := given.exposure) is not None:
+            idle = ~np.nan_to_num(given.amounts).any(axis=1) & (np.nan_to_num(volume) == 0)
+            if (wrong := ~((volume > 0) & np.isfinite(volume)) & ~(idle & ~idle.all())).any():
+                names = first_few([given.origins[k] for k in np.flatnonzero(wrong)])
+                raise DataError(
+                    f"The exposure must be positive, and is missing or is not for origin {names}."
+                )
         if (unknown := past & np.isnan(given.amounts)).any():
             notes.append(
                 warn(
@@ -165,6 +229,9 @@ class Triangle:
             ages[rows],
             old.starts[rows],
             old.notes,
+            old.months and ([old.months[0][k] for k in rows], old.months[1]),
+            old.calendar,
+            old.reading,
         )
         return Triangle(new, self._is_cumulative, cut(self._excluded, False))
 
@@ -200,21 +267,13 @@ class Triangle:
 
     @property
     def _volumes(self) -> Floats:
-        return np.ones(self.shape[0]) if self._cells.exposure is None else self._cells.exposure
+        """An origin with no claim may have no volume, and any will do."""
+        volume = self._cells.exposure
+        return np.ones(self.shape[0]) if volume is None else np.where(volume > 0, volume, 1.0)
 
     @property
     def _calendar(self) -> cells.Integers:
         return self._cells.starts[:, None] + np.arange(self.shape[1])
-
-    def _calendar_labels(self, numbers: Any) -> Any:
-        """Return years where origins are years and a period is one, else numbers from 1."""
-        origins, starts = self._cells.origins, self._cells.starts
-        if (
-            all(isinstance(origin, int) for origin in origins)
-            and np.ptp(np.array(origins) - starts) == 0
-        ):
-            return numbers + origins[0] - starts[0]
-        return numbers + 1 - starts[0]
 
     def _frame(self, values: Any) -> Any:
         origins, developments = self._labels
@@ -260,7 +319,7 @@ class Triangle:
         return (
             None
             if self._cells.exposure is None
-            else self._frame(None).assign(exposure=self._volumes)["exposure"]
+            else self._frame(None).assign(exposure=self._cells.exposure)["exposure"]
         )
 
     @property
@@ -286,7 +345,7 @@ class Triangle:
                     f"Give cells as a list of (origin, development) pairs, not {cell!r}."
                 )
             excluded[
-                position(cell[0], self.origins, "origin"),
+                position(cell[0], self.origins, "origin", self._cells.months),
                 position(cell[1], self.developments, "development"),
             ] = True
         if (future := excluded & ~self._past).any():
@@ -297,7 +356,11 @@ class Triangle:
         """Return the triangle as it stood that many calendar periods earlier."""
         last = int(self._calendar[self._past].max())
         check_count("diagonals", diagonals, 0, last - int(self._cells.starts.min()))
-        return self._cut(np.minimum(self._cells.ages, last - diagonals + 1 - self._cells.starts))
+        earlier = self._cut(np.minimum(self._cells.ages, last - diagonals + 1 - self._cells.starts))
+        if not diagonals or not self._cells.reading:
+            return earlier
+        reading = f"{self._cells.reading}; {counted(diagonals, 'diagonal')} held back"
+        return replace(earlier, _cells=replace(earlier._cells, reading=reading))
 
     def upper(self) -> "Triangle":
         """Return the triangle as it stood when the last origin had its first cell."""
@@ -334,7 +397,10 @@ class Triangle:
             ],
             columns=["Origin", *("..." if j < 0 else developments[j] for j in columns)],
         )
-        table = Table.of("", frame, 1, dict.fromkeys(frame.columns, str))
+        reading = self._cells.reading
+        table = Table.of(
+            "", frame, 1, dict.fromkeys(frame.columns, str), reading and f"Read as {reading}."
+        )
         kind = "Cumulative" if self._is_cumulative else "Incremental"
         title = f"{kind} triangle, {self.shape[0]} by {self.shape[1]}"
         return Document(title, {}, [table], list(self.notes))

@@ -1,0 +1,154 @@
+"""Dated payments or claims, grouped into the periods of a triangle."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from tweedie import limits
+from tweedie.errors import DataError, check_choice, counted, first_few, warn
+from tweedie.frames.columns import Level, as_level, factorise, read_column
+from tweedie.frames.periods import dated_axes
+from tweedie.frames.spellings import SPELLINGS, Period, meanings, period_name
+from tweedie.frames.table import Table
+from tweedie.triangles import matching
+from tweedie.triangles.cells import Cells, Integers
+from tweedie.triangles.tables import numbers_of
+
+GRAINS = {"year": 12, "half-year": 6, "quarter": 3, "month": 1}
+
+
+def _periods(labels: list[Level], name: str, spelling: str | None) -> list[Period]:
+    axes = dated_axes(labels)
+    axes = [axis for axis in axes if axis.spelling == spelling] or axes
+    if not axes:
+        odd = [label for label in labels if not meanings(label)] or labels
+        raise DataError(f"{name} must hold dates or periods in one form, not {first_few(odd)}.")
+    if len({tuple(period.month for period in axis.periods) for axis in axes}) > 1:
+        options = " or ".join(f'spelling="{axis.spelling}"' for axis in axes)
+        raise DataError(
+            f"{name} can be read in several ways, as {labels[0]!r} can. Give {options}."
+        )
+    return list(axes[0].periods)
+
+
+def _dates(table: Table, name: str, spelling: str | None, grain: int, used: Any) -> Integers:
+    """Return each row's first month, its last, and the day in that."""
+    column = factorise(read_column(table.native(name), name))[used]
+    if (missing := np.flatnonzero(used)[column.codes < 0]).size:
+        raise DataError(
+            f"{name!r} is missing in {counted(missing.size, 'row')} with an amount: positions "
+            f"{first_few(missing.tolist())}."
+        )
+    present, codes = np.unique(column.codes, return_inverse=True)
+    periods = _periods([column.levels[k] for k in present], repr(name), spelling)
+    if periods[0].length > grain:
+        raise DataError(f"{name!r} holds periods longer than the grain. Give a longer grain=.")
+    parts = [(p.month, p.month + max(p.length - 1, 0), 31 if p.length else p.day) for p in periods]
+    return np.array(parts, np.intp)[codes].T
+
+
+def _last_month(month: Integers, day: Integers, grain: int) -> int:
+    """Return the end of the last period with a transaction, if they run up to it."""
+    time = month + day / 31
+    end = (int(month.max()) // grain + 1) * grain
+    recent = np.count_nonzero(time > time.max() - 12) / 12
+    if end - time.max() > grain / 12 and recent * (end - time.max()) > 5:
+        year, number = divmod(int(month.max()), 12)
+        raise DataError(
+            f"The last transaction is in {year}-{number + 1:02}, well before its period ends, so "
+            "the last diagonal would be too low. Give the date of the extract as valuation=."
+        )
+    return end - 1
+
+
+def from_transactions(
+    data: Any, names: dict[str, Any], grain: str, valuation: Any, spelling: str | None
+) -> Cells:
+    check_choice("grain", grain, GRAINS)
+    if spelling is not None:
+        check_choice("spelling", spelling, SPELLINGS)
+    table, length, notes = Table(data), GRAINS[grain], []
+    amount = (
+        np.ones(table.rows)
+        if names["amount"] is None
+        else numbers_of(table, names["amount"], "amount")
+    )
+    if (unknown := np.flatnonzero(~np.isfinite(amount))).size:
+        raise DataError(
+            f"The amount is missing or infinite in {counted(unknown.size, 'row')}: positions "
+            f"{first_few(unknown.tolist())}."
+        )
+    dated = factorise(read_column(table.native(names["date"]), names["date"])).codes >= 0
+    used = dated | (amount != 0)  # an open claim has neither a payment nor its date
+    if not used.any():
+        raise DataError("The data has no transactions.")
+    start = _dates(table, names["origin"], spelling, length, used)[0]
+    _, month, day = _dates(table, names["date"], spelling, length, used)
+    if (early := np.flatnonzero(used)[month < start]).size:
+        raise DataError(
+            f"{names['date']!r} is before {names['origin']!r} in {counted(early.size, 'row')}: "
+            f"positions {first_few(early.tolist())}."
+        )
+    if valuation is None:
+        last = _last_month(month, day, length)
+    else:
+        (given,) = _periods([as_level(valuation)], "valuation", spelling)
+        if not given.length and not given.ends_month:
+            raise DataError(f"valuation must be the end of a month, not {valuation!r}.")
+        last = given.month + max(given.length - 1, 0)
+    amount, known = amount[used], month <= last
+    if not known.any():
+        raise DataError(f"No transaction is dated up to the valuation, {valuation!r}.")
+    if not known.all():
+        notes.append(
+            f"Left out {counted(int((~known).sum()), 'transaction')} after the valuation, with an "
+            f"amount of {amount[~known].sum():,.2f}."
+        )
+
+    # Every diagonal ends at the same time of year as the last, so ages may run 9, 21, 33.
+    first, age = int(start.min()) // length * length, last % length + 1
+    height, width = (
+        (int(start[start <= last].max()) - first) // length + 1,
+        (last - first) // length + 1,
+    )
+    if width > limits.TRIANGLE_SIDE:
+        raise DataError(f"The dates span {width:,} periods; the limit is {limits.TRIANGLE_SIDE:,}.")
+    if age != length and height == width:
+        notes.append(
+            warn(
+                f"The last origin has run {counted(age, 'month')} of its {length}. Its forecast is "
+                "for the whole period, claims that have yet to occur included."
+            )
+        )
+    i = (start[known] - first) // length
+    cell = i * width + (month[known] - first - age + length) // length - i
+    weights = [amount[known]]
+    if names["counts"] is not None and names["counts"] is not False:
+        counts = (
+            amount != 0
+            if names["counts"] is True
+            else numbers_of(table, names["counts"], "counts")[used]
+        )
+        weights.append(counts[known])
+    sums = [np.bincount(cell, x, height * width).reshape(height, width) for x in weights]
+    firsts, index = [first + length * k for k in range(height)], np.arange(height)
+    cells = Cells(
+        [period_name(month + length, length) for month in firsts],
+        [age + length * k for k in range(width)],
+        sums[0].astype(float),
+        sums[1].astype(float) if len(sums) > 1 else None,
+        None,
+        width - index,
+        index,
+        notes,
+        (firsts, length),
+        (first + age, length, False),
+        f"{counted(int(known.sum()), 'transaction')} by {grain}, up to {period_name(last + 1, 1)}",
+    )
+    exposure = names["exposure"]
+    return (
+        cells
+        if exposure is None
+        else replace(cells, exposure=matching.volumes(exposure, cells, index))
+    )

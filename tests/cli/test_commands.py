@@ -13,26 +13,8 @@ import pytest
 
 import tweedie as tw
 from support import FORMULA
-from tweedie.cli import main
 
 FIT = ["fit", "policies.csv", FORMULA, "--exposure", "exposure"]
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys, policies, recwarn):
-    monkeypatch.chdir(tmp_path)
-    policies.to_csv("policies.csv", index=False)
-
-    def run(*arguments, status=0):
-        try:
-            code = main(list(arguments))
-        except SystemExit as exit:
-            code = exit.code
-        printed = capsys.readouterr()
-        assert code == status, printed.err
-        return printed
-
-    return run
 
 
 def test_fit_prints_the_summary(run, policies):
@@ -175,3 +157,28 @@ def test_progress_shows_on_a_terminal_and_ctrl_c_is_prompt():
         assert process.communicate()[0] == b""
     assert process.returncode == 130
     assert b"Traceback" not in os.read(ours, 10_000)
+
+
+def test_a_refusal_names_a_flag_that_settles_it(run):
+    paid = tw.datasets.lumber().cumulative
+    paid.assign(Premium=9000).to_csv("paid.csv")
+    command = ["reserve", "paid.csv", "--cumulative", "--method", "mack", "--json"]
+    assert "--ignore" in run(*command, status=1).err
+    total = json.loads(run(*command, "--ignore", "Premium").out)["total"]
+    assert total["reserve"] == pytest.approx(
+        tw.reserving.mack(tw.datasets.lumber()).total["reserve"]
+    )
+
+
+def test_codes_that_are_one_number_stay_apart(run, policies):
+    codes = policies.zone.map({"a": "1.1", "b": "1.10", "c": "1.2", "d": "2"})
+    policies.assign(zone=codes).to_csv("policies.csv", index=False)
+    found = json.loads(run("fit", "policies.csv", "amount ~ C(zone)", "--p", "1.5", "--json").out)
+    assert len(found["coef"]) == 4
+
+
+def test_no_traceback_reaches_the_user(run, monkeypatch):
+    monkeypatch.setattr("tweedie.cli.commands.fit", lambda *_: 1 / 0)
+    printed = run(*FIT, status=1)
+    assert printed.err.count("\n") == 1
+    assert "ZeroDivisionError" in printed.err

@@ -36,4 +36,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
         reason = f"{error.filename}: {error.strerror}" if named else str(error) or "out of memory"  # type: ignore[union-attr]
         print(f"tweedie: error: {as_flags(reason)}", file=sys.stderr)
         return 1
+    except Exception as error:
+        if os.environ.get("TWEEDIE_DEBUG"):
+            raise
+        reason = as_flags(f"{type(error).__name__}: {error}")[:500]
+        print(
+            f"tweedie: error: an unexpected fault ({reason}). Please report it, with what is "
+            "printed when TWEEDIE_DEBUG=1 is set.",
+            file=sys.stderr,
+        )
+        return 1
     return 0

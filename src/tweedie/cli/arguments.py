@@ -27,7 +27,8 @@ _RESERVE_EXAMPLES = """examples:
   tweedie reserve --example swiss --method all
   tweedie reserve paid.csv --cumulative --p 1 --report reserve.html
   tweedie reserve payments.csv --incremental --counts claims --exposure volume --scale deviance
-  tweedie reserve paid.xlsx --cumulative --method mack --exclude 2019,24"""
+  tweedie reserve paid.xlsx --cumulative --method mack --exclude 2019,24
+  tweedie reserve payments.csv --grain quarter --origin loss_date --date paid_on --amount paid"""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -67,6 +68,8 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
     add("--delimiter", type=_delimiter, help="one character, or tab")
     add("--decimal", choices=".,", metavar="MARK", help="the decimal mark, . or ,")
     add("--sheet", help="the sheet of a workbook")
+    add("--range", metavar="CELLS", help="the cells that hold the table, such as B3:H40")
+    add("--quotes", choices=("standard", "literal"), help="whether quotes enclose cells")
     add("--skip-rows", type=int, metavar="N", help="rows above the header")
     add("--text", action="append", default=[], metavar="COL", help="keep a column as text")
     add("--na", action="append", default=[], metavar="TEXT", help="a text that means missing")
@@ -90,7 +93,7 @@ def _add_power_and_scale(add: Any) -> None:
 
 def _add_fit(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("file", help="CSV, TSV, gzip, Parquet or xlsx; or a folder of Parquet files")
+    add("file", help="text, a workbook, Parquet, SAS or Stata; - to pipe; or a folder of Parquet")
     add("formula", help='such as "amount ~ zone + bs(age, df=5)"')
     add("--exposure", metavar="COL", help="the left side is a total over this exposure")
     add("--weights", metavar="COL", help="the left side is a rate with this weight")
@@ -187,6 +190,21 @@ def _add_reserve(command: argparse.ArgumentParser) -> None:
         help="leave a cell out",
     )
     add("--duplicates", choices=("raise", "sum"), default="raise", help="several rows for one cell")
+    add(
+        "--segment", action="append", metavar="COL", help="add up the segments that COL tells apart"
+    )
+    add("--ignore", action="append", metavar="LABEL", help="leave out an origin or a development")
+    for name, meaning in {
+        "fill": "a blank or absent cell up to the last diagonal is no payment",
+        "padded": "cells after the last diagonal with a payment are the future",
+        "transposed": "each column is an origin",
+    }.items():
+        add(f"--{name}", action=argparse.BooleanOptionalAction, help=meaning)
+    add("--history", choices=("complete", "late"), help="whether all early payments are there")
+    add("--spelling", help="of ambiguous periods, such as day-first, quarter or ages")
+    add("--grain", choices=("year", "half-year", "quarter", "month"), help="group transactions")
+    add("--date", metavar="COL", help="transactions: the date of each")
+    add("--valuation", metavar="DATE", help="transactions: the end of the last diagonal")
     add("--upper", action="store_true", help="use only the upper half of a full square")
     _add_outputs(command, "the table of reserves")
     _add_reading(command)

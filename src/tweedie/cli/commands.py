@@ -1,6 +1,5 @@
 """What each command does."""
 
-import sys
 import time
 from argparse import Namespace
 from collections.abc import Callable, Iterator
@@ -10,19 +9,32 @@ from inspect import signature
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 import tweedie as tw
-from tweedie.cli import output
+from tweedie.cli import output, scoring
 from tweedie.cli.terminal import Progress
 from tweedie.errors import DataError, require
 from tweedie.formula.grammar import parse
-from tweedie.frames.table import Table
+from tweedie.frames.columns import looks_numeric
+from tweedie.io.numbers import LEADING_ZERO
 from tweedie.io.options import Options
-from tweedie.io.tables import read_frame, refuse_stray_text
-from tweedie.io.writing import check_table_target, csv_safe, write_table
+from tweedie.io.tables import read_frame, refuse_stray_text, with_options
+from tweedie.io.writing import check_table_target
 from tweedie_core import instruction_set
 from tweedie_core.parallel import thread_count
 
-_READING = ("encoding", "delimiter", "decimal", "sheet", "skip_rows", "text", "na")
+_READING = (
+    "encoding",
+    "delimiter",
+    "decimal",
+    "sheet",
+    "skip_rows",
+    "text",
+    "na",
+    "range",
+    "quotes",
+)
 _FITTING = (
     "exposure",
     "weights",
@@ -100,6 +112,17 @@ def _folder(options: Namespace) -> Iterator[Any]:
         frame = frames.read_parquet(options.file)
     except (OSError, ValueError) as error:
         raise DataError(f"Cannot read {options.file} as Parquet: {error}") from None
+    # A column that names the folders comes back as categories, whatever it held.
+    keys = {
+        part.partition("=")[0] for file in Path(options.file).rglob("*=*") for part in file.parts
+    }
+    for name in keys & set(frame.columns):
+        values = list(getattr(frame[name].dtype, "categories", ["text"]))
+        if all(looks_numeric(x) and not LEADING_ZERO.fullmatch(str(x)) for x in values):
+            frame = frame.assign(**{name: frame[name].astype(pd.to_numeric(values).dtype)})
+    if options.text or options.na:
+        typed = partial(with_options, options=Options(text=options.text, na=options.na))
+        frame = frame.map_partitions(typed, meta=typed(frame._meta), enforce_metadata=False)
     if options.scheduler is None:
         yield frame
         return
@@ -128,7 +151,8 @@ def fit(options: Namespace, progress: Progress) -> None:
     if options.scheduler:
         raise DataError("--scheduler is for a folder of Parquet files.")
     progress.stage("Reading")
-    data = read_frame(options.file, Options(**_given(options, _READING)))
+    factors = [v.expression.text for v in variables if v.transform == "C"] + (options.groups or [])
+    data = read_frame(options.file, Options(**_given(options, _READING), codes=factors))
     plain = [v.name for v in variables if v.transform != "C"]
     refuse_stray_text(
         data,
@@ -152,30 +176,11 @@ def predict(options: Namespace, progress: Progress) -> None:
     if not isinstance(model, tw.Fit):
         raise DataError(f"{options.model} holds a reserve, which scores no rows.")
     progress.stage("Reading")
-    encoders = [e for part in model._parts.values() for e in part.inputs.layout.encoders.values()]
-    texts = [e.variable.name for e in encoders if any(isinstance(x, str) for x in e.levels or [])]
-    reading = _given(options, _READING)
-    reading["text"] = [*options.text, *texts]
-    data = read_frame(options.file, Options(**reading))
-    refuse_stray_text(data, [e.variable.name for e in encoders if e.levels is None])
-
+    contents = scoring.read(model, options.file, Options(**_given(options, _READING)))
     progress.stage("Scoring")
-    how = {"unseen": options.unseen, "exposure": options.exposure, "offset": options.offset}
-    columns = {"predicted_rate": model.predict(data, **how)}
-    if options.interval:
-        interval = model.predict_interval(data, **how)
-        columns |= {f"predicted_rate_{end}": interval[end] for end in ("lower", "upper")}
-    if options.exposure or model._inputs.roles.get("exposure", "") in Table(data):
-        columns["predicted_total"] = model.predict(data, total=True, **how)
-    for name, values in columns.items():
-        data.insert(
-            data.shape[1], name + "_new" * (name in data.columns), values, allow_duplicates=True
-        )
+    columns = scoring.predictions(model, contents.frame, options)
     progress.stage("Writing" if options.output else "")
-    if options.output:
-        write_table(data, options.output)
-    else:
-        csv_safe(data).to_csv(sys.stdout, index=False, lineterminator="\n")
+    scoring.write(contents, columns, options.output)
 
 
 def _triangle(options: Namespace) -> Any:
@@ -184,11 +189,11 @@ def _triangle(options: Namespace) -> Any:
             raise DataError("The examples are incremental.")
         example = tw.datasets.swiss_motor() if options.example == "swiss" else tw.datasets.lumber()
         return example.exclude(options.exclude)
-    if options.cumulative is None:
+    if options.cumulative is None and not (options.grain or options.date):
         raise DataError(
             "Say whether the amounts are --cumulative or --incremental. It is never guessed."
         )
-    names = (
+    names: tuple[str, ...] = (
         "cumulative",
         "origin",
         "development",
@@ -198,6 +203,8 @@ def _triangle(options: Namespace) -> Any:
         "exclude",
         "duplicates",
     )
+    names += ("segment", "ignore", "fill", "padded", "transposed", "history", "spelling")
+    names += ("grain", "date", "valuation")
     triangle = tw.read_triangle(options.file, **_given(options, (*names, *_READING)))
     return triangle.upper() if options.upper else triangle
 

@@ -8,14 +8,23 @@ from typing import Self
 
 _FLAGS = (
     "missing|invalid|unseen|duplicates|scale|ridge|counts|exposure|weights|offset|origin"
-    "|groups|time|sigmas|p"
+    "|groups|time|sigmas|p|segment|ignore|history|spelling|grain|valuation|covariance|dependent"
 )
+
+
+def _switch(match: re.Match[str]) -> str:
+    return f"--{'no-' * (match[2] == 'False')}{match[1]}"
 
 
 def as_flags(message: str) -> str:
     """Return a message on one line, with Python's arguments spelt as the command's flags."""
     message = re.sub(r" \(\w+= in Python\)", "", message)
-    message = re.sub(rf'\b({_FLAGS})="(\w+)"', r"--\1 \2", message)
+    message = re.sub(r"\b(fill|padded|transposed)=(True|False)", _switch, message)
+    message = re.sub(r"\btext=\[('[^']*')\]", r"--text \1", message)
+    message = message.replace('ignore=""', '--ignore ""').replace("p=1", "--p 1")
+    message = message.replace("Mack's method", "Mack's method (--method mack)")
+    message = message.replace("use Triangle.from_transactions", "give --grain")
+    message = re.sub(rf'\b({_FLAGS})="([\w-]+)"', r"--\1 \2", message)
     message = re.sub(rf"\b({_FLAGS})=(?=[ .,]|$)", r"--\1", message)
     return re.sub(r"[\x00-\x1f\x7f-\x9f]+", " ", message)
 

@@ -293,7 +293,21 @@ def files():
             1 / 1.5,
             1e-14,
         )
-        yield Case("A clean CSV of 1M rows", lambda: tw.read_table(path).amount.sum(), [peer])
+
+        def total(file):
+            return lambda: tw.read_table(file).amount.sum()
+
+        yield Case("A clean CSV of 1M rows", total(path), [peer])
+        noted = path.with_name("noted.csv")
+        noted.write_bytes(path.read_bytes() + b"\nSource: the claims system\n")
+        yield Case(
+            "The same with a footer", total(noted), [Peer("without", total(path), 0.5, 1e-14)]
+        )
+
+        book = path.with_name("motor.xlsx")
+        motor()[:50_000].to_excel(book, index=False)
+        peer = Peer("pandas, openpyxl", lambda: pd.read_excel(book).amount.sum(), 5, 1e-14)
+        yield Case("A workbook of 50,000 rows", total(book), [peer])
 
 
 GROUPS = {

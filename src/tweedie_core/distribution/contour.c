@@ -18,11 +18,13 @@
 #define STEP 0.125
 #define MOST_NODES 40000
 #define LARGEST_EXPONENT 48.0
+#define SMALLEST_ANGLE 1e-312 /* a subnormal number with eleven digits */
 
 int tw_contour_applies(const tw_power *power, double peak)
 {
     double a = power->shape;
-    if (power->p >= 2)
+    /* Near 2^53 counts cannot be stepped through, and the ripples are below e^-39 for any p. */
+    if (power->p >= 2 || peak > 9e15)
         return 1;
     double half_angle = sin(TW_PI / fmax(4, 1 + a));
     return peak > 45 && 2 * half_angle * half_angle * (1 + a) * peak > 45;
@@ -54,7 +56,14 @@ static node locate(double p, double l, double t)
     double softplus = t > 36 ? t : log1p(exp(t));
     double v = stretch * expm1(softplus / stretch);
     double rest = range / (1 + v), u = rest * v;
-    double speed = rest / (1 + v) * (1 + v / stretch) * -expm1(-softplus); /* du/dt */
+    double speed = rest * ((1 + v / stretch) / (1 + v)) * -expm1(-softplus); /* du/dt */
+    if (v > 1e300) { /* v may overflow, where pi - u is still in range */
+        rest = range / stretch * exp(-softplus / stretch);
+        if (rest < SMALLEST_ANGLE)
+            return (node){.exponent = NAN};
+        u = range;
+        speed = rest / stretch;
+    }
 
     double half = sin(0.5 * u), half_tilted = sin(0.5 * alpha * u);
     double sine = sin(v > 1 && alpha >= -1 ? rest : u);
@@ -101,9 +110,11 @@ tw_contour tw_contour_integrate(double p, double l, double r, int wanted)
 
     double sum[SUMS] = {0}, value[SUMS];
     for (int direction = 1; direction >= -1; direction -= 2) {
-        for (int k = direction > 0 ? 0 : 1; k < MOST_NODES; k++) {
+        for (int k = direction > 0 ? 0 : 1;; k++) {
             node at = locate(p, l, start + direction * k * STEP);
-            if (!(at.exponent < LARGEST_EXPONENT)) {
+            if (k == MOST_NODES || isnan(at.exponent))
+                return (tw_contour){NAN, NAN, NAN, NAN, NAN, NAN};
+            if (at.exponent >= LARGEST_EXPONENT) {
                 if (direction > 0)
                     break;
                 continue;
@@ -124,8 +135,8 @@ tw_contour tw_contour_integrate(double p, double l, double r, int wanted)
         .normaliser = log(sum[DENSITY] * unit / (p - 1)) - (l < 0 ? 0.5 * l : 0),
         .slope = mean - 2,
         .curvature = sum[SECOND] / sum[DENSITY] - mean * mean - mean,
-        .lower = fmax(sum[LOWER] * unit, DBL_TRUE_MIN),
-        .upper = fmax(sum[UPPER] * unit, DBL_TRUE_MIN),
+        .lower = tw_at_least(sum[LOWER] * unit, DBL_TRUE_MIN),
+        .upper = tw_at_least(sum[UPPER] * unit, DBL_TRUE_MIN),
         .log_excess = log(sum[EXCESS] * unit * (p - 1)) + l,
     };
 }

@@ -17,7 +17,8 @@ enum { TW_CONTOUR_DENSITY, TW_CONTOUR_TAILS, TW_CONTOUR_EXCESS };
  * make the ripples of the density, and die out as the peak index grows. */
 int tw_contour_applies(const tw_power *power, double peak);
 
-/* l = log delta and r = log(y / mu). Each value of `wanted` includes those before it. */
+/* l = log delta and r = log(y / mu). Each value of `wanted` includes those before it. All is NaN
+ * if the path leaves the range of a double, or does not end. */
 tw_contour tw_contour_integrate(double p, double l, double r, int wanted);
 
 #endif

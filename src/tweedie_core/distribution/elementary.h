@@ -91,6 +91,17 @@ TW_INLINE double tw_any_log_ratio(double x, double y)
     return (x < 2 * y && y < 2 * x) ? log1p((x - y) / y) : (double)(logl(x) - logl(y));
 }
 
+/* fmax and fmin that keep a NaN in x, where those would give the bound in its place. */
+TW_INLINE double tw_at_least(double x, double bound)
+{
+    return x < bound ? bound : x;
+}
+
+TW_INLINE double tw_at_most(double x, double bound)
+{
+    return x > bound ? bound : x;
+}
+
 /* log(1 - e^x) for x <= 0. */
 TW_INLINE double tw_log_complement(double x)
 {

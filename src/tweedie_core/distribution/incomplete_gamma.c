@@ -28,19 +28,20 @@ static double upper_fraction(double shape, double x)
 {
     double denominator = x + 1 - shape, scale = 1 / denominator;
     double top_before = 0, top = scale, bottom_before = scale; /* the last bottom is scaled to 1 */
-    for (double k = 1;; k += 2) {
+    for (double k = 1; k < 1e5; k += 2) {
         double first = k * (shape - k), second = (k + 1) * (shape - k - 1);
         double top_next = (denominator + 2) * top + first * top_before;
         double bottom_next = denominator + 2 + first * bottom_before;
         denominator += 4;
         scale = 1 / (denominator * bottom_next + second);
         double value = (denominator * top_next + second * top) * scale;
-        if (!(fabs(value - top) > 4e-16 * value) || k > 1e5)
+        if (!(fabs(value - top) > 4e-16 * value))
             return shape * value;
         top_before = top_next * scale;
         bottom_before = bottom_next * scale;
         top = value;
     }
+    return NAN;
 }
 
 /* The gamma law is the Tweedie law with p = 2, mu = shape and delta = 1 / shape. */

@@ -2,7 +2,7 @@
 
 #include "incomplete_gamma.h"
 
-/* Far more than the walk needs: it ends where rounding has made the terms meaningless. */
+/* Far more than any sum needs. One that gets this far is NaN. */
 #define MOST_TERMS 400
 
 /* A sum of value * exp(log_scale) whose terms may all underflow. */
@@ -66,7 +66,7 @@ TW_INLINE int add_component(scaled_sum *sum, const component *part, double x, in
                                 (tail->log_scale == part->log_front ? front : exp(tail->log_scale));
     double value = direct ? tail->ratio : 1 - other;
     if (excess)
-        value = fmax(0, (upper ? part->shape - x : x - part->shape) * value + part->shape * front);
+        value = tw_at_least((upper ? 1 : -1) * (part->shape - x) * value + part->shape * front, 0);
 
     double factor = admit(sum, part->log_weight + log_scale);
     *added = factor * value;
@@ -94,7 +94,9 @@ static scaled_sum walk(tw_power *power, const tw_mixture *at, int upper, int exc
     double centre = fmax(1, rint(at->peak));
     for (int direction = 1; direction >= -1; direction -= 2) {
         double j = direction > 0 ? centre : centre - 1;
-        for (int terms = 0; terms < MOST_TERMS; terms++, j += direction) {
+        for (int terms = 0;; terms++, j += direction) {
+            if (terms == MOST_TERMS)
+                return (scaled_sum){NAN, NAN, NAN};
             if (j == 0) {
                 if (!upper)
                     add_remainder(&sum, power, at, 1, upper, excess);
@@ -118,7 +120,7 @@ double tw_mixture_log_tail(tw_power *power, const tw_mixture *at, int upper, dou
 {
     scaled_sum sum = walk(power, at, upper, 0);
     *log_slope = sum.log_scale + log(sum.slope);
-    return fmin(0, sum.log_scale + log(sum.total));
+    return tw_at_most(sum.log_scale + log(sum.total), 0);
 }
 
 double tw_mixture_excess(tw_power *power, const tw_mixture *at, int upper)
@@ -138,7 +140,7 @@ double tw_mixture_limited(tw_power *power, const tw_mixture *at)
                                 at->x * exp(tw_log_gamma_tail(shape, at->x, at->log_x, 1)));
         total += term;
         if (!(term > 1e-17 * total))
-            break;
+            return total;
     }
-    return total;
+    return NAN;
 }

@@ -88,7 +88,7 @@ static tw_tails compound_tails(tw_power *power, double y, double mu, double phi)
         log_tail = tw_mixture_log_tail(power, &at, upper, &log_slope);
     }
     tw_tails tails = from_one(log_tail, upper, log_slope);
-    tails.log_lower = fmax(tails.log_lower, -at.expected); /* never below the mass at zero */
+    tails.log_lower = tw_at_least(tails.log_lower, -at.expected); /* the mass at zero */
     return tails;
 }
 
@@ -149,5 +149,5 @@ double tw_limited_mean(tw_power *power, double y, double mu, double phi)
     /* When claims are rare the excess is nearly all of min(y, mu), and the difference cancels. */
     if (at.expected < 1 && at.x < INFINITY)
         return exp(log(tw_mixture_limited(power, &at)) - at.log_x) * y;
-    return fmax(0, fmin(y, mu) - smaller_excess(power, y, mu, phi));
+    return tw_at_least(fmin(y, mu) - smaller_excess(power, y, mu, phi), 0);
 }

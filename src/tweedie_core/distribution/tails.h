@@ -1,4 +1,5 @@
-/* The distribution function and its relatives at one point. Invalid or NaN arguments give NaN. */
+/* The distribution function and its relatives at one point. Invalid or NaN arguments give NaN,
+ * and so does a sum or a search that does not converge. */
 #ifndef TW_TAILS_H
 #define TW_TAILS_H
 

@@ -240,7 +240,8 @@ class Tweedie:
     def unit_deviance(self, y: ArrayLike) -> Any:
         """Return the unit deviance d(y, mu). It does not involve phi."""
         amounts = self._floats("y", y) + 0 * self.phi
-        return core.unit_deviance(amounts, self.mu, self.p, threads=self.threads)[()]
+        with as_data_error():
+            return core.unit_deviance(amounts, self.mu, self.p, threads=self.threads)[()]
 
     def saddlepoint_logpdf(self, y: ArrayLike) -> Any:
         """Return the log of the saddlepoint approximation. At y <= 0 it is the exact value."""

@@ -81,6 +81,20 @@ def _chunk_length(function: Function, p: Floats) -> int:
     return 256 if function in {Function.PPF, Function.ISF} else 1024
 
 
+def _refuse_unanswered(arrays: dict[str, Floats], values: Floats) -> None:
+    """Raise a ValueError if a value is NaN although none of its arguments is."""
+    lost = np.isnan(values)
+    for array in arrays.values():
+        lost = lost & ~np.isnan(array)
+    if lost.any():
+        point = ", ".join(
+            f"{name} = {np.broadcast_to(array, lost.shape)[lost][0]}"
+            for name, array in arrays.items()
+        )
+        more = f" ({lost.sum():,} of {lost.size:,} values)" if lost.size > 1 else ""
+        raise ValueError(f"the computation does not converge in double precision at {point}{more}")
+
+
 def _apply(
     function: Function, given: dict[str, ArrayLike], out: Floats | None, threads: int | None
 ) -> Floats:
@@ -120,7 +134,7 @@ def _apply(
         )  # fmt: skip
 
     parts = parallel.chunks(size, _chunk_length(function, p))
-    # The kernels give NaN for a bad argument, so only then is there a cause to look for.
+    # The kernels give NaN for a bad argument or a failure, so only then is there a cause to find.
     if sum(parallel.run(task, parts, parallel.thread_count(threads))):
         check_parameters(mu, phi, p)
         if count is not None or function in _COMPOUND_ONLY:
@@ -129,6 +143,7 @@ def _apply(
             _refuse("q", "between 0 and 1", x, (x < 0) | (x > 1))
         if function == Function.EXPECTED_COUNT:
             _refuse("y", "at least 0", x, x < 0)
+        _refuse_unanswered(arrays, table[0].reshape(shape))
     if out is None:
         return result
     if not direct:

@@ -5,7 +5,7 @@ Given the columns, each row's score equation has a closed-form root, and likewis
 round. On tables this small, alternating the two is cheaper than a Newton step.
 """
 
-from libc.math cimport exp, fabs, log
+from libc.math cimport NAN, exp, fabs, isfinite, log
 from libc.stdint cimport uint8_t
 
 import numpy as np
@@ -23,7 +23,7 @@ cdef inline double _update(const double *total, const double *weight, Py_ssize_t
                            Py_ssize_t size_step, Py_ssize_t others, Py_ssize_t others_step,
                            const double *other, double p, double *powers, double *own,
                            bint *floored) noexcept nogil:
-    """Solve for one side given the other. Returns the largest relative change."""
+    """Solve for one side given the other. Returns the largest relative change, or NaN."""
     cdef Py_ssize_t i, j
     cdef double above, below, change = 0
     for j in range(others):
@@ -35,8 +35,11 @@ cdef inline double _update(const double *total, const double *weight, Py_ssize_t
             above += total[i * size_step + j * others_step] * powers[j]
             below += weight[i * size_step + j * others_step] * powers[others + j]
         floored[0] |= above < 0
-        above = above / below if above > 0 else 0
-        if above != own[i] and not fabs(above - own[i]) <= change * (above + own[i]):
+        above = 0 if above <= 0 else above / below
+        if not isfinite(above + own[i] + below):
+            own[i] = NAN
+            return NAN
+        if fabs(above - own[i]) > change * (above + own[i]):
             change = fabs(above - own[i]) / (above + own[i])
         own[i] = above
     return change

@@ -3,15 +3,24 @@ from itertools import pairwise
 import mpmath
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import support
+import tweedie as tw
 import tweedie_core as core
 from support import assert_log_close, log_uniform
 
 POWERS = st.floats(1.001, 1.999) | st.floats(2, 8) | st.sampled_from([1.5, 2.0, 3.0])
+GAPS = log_uniform(1e-12, 0.1)
+WIDE_POWERS = (
+    st.floats(8, 100)
+    | POWERS
+    | GAPS.map(lambda gap: 1 + gap)
+    | GAPS.map(lambda gap: 2 - gap)
+    | GAPS.map(lambda gap: 2 + gap)
+)
 
 
 def test_reference_table():
@@ -112,6 +121,61 @@ def test_quantiles_invert_the_tails(phi, p, q):
         above = y + 1e-11 * abs(y) + 1e-300 + 1e-14 * (p == 0)
         assert sign * (tail(above, 1, phi, p) / q - 1) > -1e-12
         assert sign * (tail(below, 1, phi, p) - q) < 1e-12 * q
+
+
+@settings(max_examples=300)
+@given(
+    log_uniform(1e-12, 1e12),
+    log_uniform(1e-12, 1e12),
+    WIDE_POWERS,
+    log_uniform(1e-200, 0.5) | st.floats(0.001, 0.999),
+)
+def test_quantiles_invert_the_tails_of_any_law(mu, phi, p, q):
+    for quantile, tail, sign in ((core.ppf, core.cdf, 1), (core.isf, core.sf, -1)):
+        y = quantile(q, mu, phi, p)
+        below, above = tail([y * (1 - 1e-11) - 1e-300, y * (1 + 1e-11) + 1e-300], mu, phi, p)
+        assert sign * (above / q - 1) > -1e-12
+        assert sign * (below - q) < 1e-12 * q
+
+
+@pytest.mark.parametrize("p", [9, 12, 20, 50])
+def test_quantiles_from_a_guess_deep_in_the_lower_tail(p):
+    q, phi = np.array([[0.01], [0.1], [0.5]]), np.geomspace(1, 1e4, 41)
+    assert abs(core.cdf(core.ppf(q, 1, phi, p), 1, phi, p) / q - 1).max() < 1e-12
+    assert abs(core.sf(core.isf(1 - q, 1, phi, p), 1, phi, p) / (1 - q) - 1).max() < 1e-12
+
+
+@settings(max_examples=20)
+@given(log_uniform(0.1, 10), log_uniform(1, 1e4), st.floats(8, 60))
+def test_quantiles_against_a_grid_of_the_cdf(mu, phi, p):
+    q, grid = np.linspace(0.01, 0.99, 15), np.geomspace(0.01, 100, 400)
+    cell, y = np.searchsorted(core.cdf(grid, mu, phi, p), q), core.ppf(q, mu, phi, p)
+    assert ((grid[cell - 1] <= y) & (y <= grid[cell])).all()
+
+
+@given(log_uniform(1e100, 1.7e308), log_uniform(1e-3, 1e3))
+def test_closed_forms_at_a_vast_dispersion(phi, y):
+    with mpmath.workdps(400):
+        root = 1 / mpmath.sqrt(mpmath.mpf(phi) * y)
+        mirrored = mpmath.exp(2 / mpmath.mpf(phi)) * mpmath.ncdf(-root * (mpmath.mpf(y) + 1))
+        inverse_gaussian = mpmath.log(mpmath.ncdf(root * (1 - mpmath.mpf(y))) - mirrored)
+    gamma = mpmath.log(mpmath.e1(mpmath.mpf(y) / phi) / phi)  # the limit at a shape of 0
+    assert_log_close(core.logsf(y, 1, phi, 3), float(inverse_gaussian), 1e-12)
+    assert_log_close(core.logsf(y, 1, phi, 2), float(gamma), 1e-12)
+
+
+def test_more_claims_than_a_double_can_count():
+    phi, z = 1 / 9.5e15, np.array([-2, 0, 1])
+    lower = core.cdf(1 + z * phi**0.5, 1, phi, np.nextafter(1, 2))
+    np.testing.assert_allclose(lower, stats.norm.cdf(z), atol=phi**0.5)  # the order of the skewness
+
+
+@pytest.mark.parametrize("name", ["logpdf", "cdf", "logsf"])
+def test_a_failure_is_an_error_and_a_missing_value_is_not(name):
+    function = getattr(tw.Tweedie(1, 1, 1e8), name)
+    with pytest.raises(tw.DataError, match=r"not converge .* y = 1e\+308, .*\(1 of 3 values\)"):
+        function([np.nan, 1, 1e308])
+    assert np.isnan(function([np.nan, 1])).tolist() == [True, False]
 
 
 def test_ppf_is_zero_up_to_the_mass_at_zero():

@@ -104,6 +104,9 @@ class Clusters:
             plain -= np.sign(rho) * self._products(span, design, slope, how)
         return np.asarray(plain / (1 - rho))
 
+    def totals(self, values: Floats) -> Floats:
+        return np.add.reduceat(values, self._starts[:-1]) if self.count else values
+
     def meat(self, design: Matrix, scores: Floats) -> Floats:
         """Return the sum over clusters of t t', where t = X' scores within the cluster."""
         parts = parallel.run(

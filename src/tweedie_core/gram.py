@@ -33,10 +33,10 @@ class Gram:
     def __mul__(self, factor: float) -> "Gram":
         return Gram(self.left * factor, self.tail * factor)
 
-    def __matmul__(self, vector: Floats) -> Floats:
-        product = self.left @ vector[: self.dense]
-        product[: self.dense] += vector[self.dense :] @ self.left[self.dense :]
-        product[self.dense :] += self.tail * vector[self.dense :]
+    def __matmul__(self, vectors: Floats) -> Floats:
+        product = self.left @ vectors[: self.dense]
+        product[: self.dense] += self.left[self.dense :].T @ vectors[self.dense :]
+        product[self.dense :] += (self.tail * vectors[self.dense :].T).T
         return product
 
     def diagonal(self) -> Floats:

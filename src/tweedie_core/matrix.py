@@ -44,7 +44,8 @@ class Sums:
     """What one pass gives. Sums over separate rows add.
 
     ``vector/kernels.h`` defines u and t. `moments` holds the sums of u, u t and u t^2, and
-    `magnitude` is the size of the parts of `objective`, which bounds its rounding.
+    `magnitude` is the size of the parts of `objective`, which bounds its rounding. `square` is the
+    sum of the rows' squared derivatives in the predictor.
     """
 
     objective: float
@@ -53,6 +54,7 @@ class Sums:
     gradient: Floats
     tilt: Floats
     matrix: Gram
+    square: float
 
     def __add__(self, other: Self) -> Self:
         return type(self)(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
@@ -193,7 +195,7 @@ class Matrix:
         """
         columns, dense = self.columns, self.dense
         shape = (columns, dense) if with_matrix else (0, 0)
-        edges = list(accumulate([0, 5, columns, columns, shape[0] * shape[1], shape[0] - shape[1]]))
+        edges = list(accumulate([0, 6, columns, columns, shape[0] * shape[1], shape[0] - shape[1]]))
         # With one exponential, the gradient is in proportion to the matrix's first column.
         proportion = loss.get("curvature_u", 0) if with_matrix and loss.get("b") is None else 0
 
@@ -202,8 +204,8 @@ class Matrix:
             self.pointers.sweep(
                 *part,
                 parallel.level,
-                scalars=out[:5],
-                gradient=out[5 : edges[2]] if with_gradient and not proportion else None,
+                scalars=out[:6],
+                gradient=out[6 : edges[2]] if with_gradient and not proportion else None,
                 tilt=out[edges[2] : edges[3]] if with_tilt else None,
                 matrix=out[edges[3] : edges[4]] if with_matrix else None,
                 diagonal=out[edges[4] :] if with_matrix else None,
@@ -225,11 +227,11 @@ class Matrix:
                 for other in others:
                     total += other
         matrix = Gram(total[edges[3] : edges[4]].reshape(shape), total[edges[4] :])
-        gradient, tilt = total[5 : edges[2]], total[edges[2] : edges[3]]
+        gradient, tilt = total[6 : edges[2]], total[edges[2] : edges[3]]
         if proportion:
             with np.errstate(all="ignore"):
                 gradient = matrix.left[:, 0] / proportion
-        return Sums(float(total[0]), float(total[1]), total[2:5], gradient, tilt, matrix)
+        return Sums(float(total[0]), float(total[1]), total[2:5], gradient, tilt, matrix, total[5])
 
 
 def take_rows(arrays: Sequence[Any], index: NDArray[np.intp], threads: int) -> list[Any]:

@@ -96,12 +96,12 @@ typedef struct {
     const double *gradient, *curvature;
 } tw_loss;
 
-enum { TW_OBJECTIVE, TW_MAGNITUDE, TW_U, TW_U_T, TW_U_TT, TW_SCALARS };
+enum { TW_OBJECTIVE, TW_MAGNITUDE, TW_U, TW_U_T, TW_U_TT, TW_SQUARE, TW_SCALARS };
 
 /* Results are added to these, and any may be NULL. t is log_factor if there is one, else eta. */
 typedef struct {
     double *predictor; /* eta for each row; written, not added */
-    double *scalars;   /* the objective, the size of its parts, and sums of u, u t and u t^2 */
+    double *scalars;   /* objective, size of its parts; sums of u, u t, u t^2, gradient^2 */
     double *gradient;
     double *tilt;     /* the gradient with each row times its t */
     double *matrix;   /* columns x dense, the first columns of a symmetric matrix */

@@ -75,6 +75,11 @@ static void evaluate_loss(pass *at)
             curvature[i] += by_v * v[i];
         }
     }
+    double square = 0;
+#pragma omp simd reduction(+ : square)
+    for (int i = 0; i < rows; i++)
+        square += gradient[i] * gradient[i];
+    scalars[TW_SQUARE] = square;
     if (at->sums->tilt)
         EACH(i, rows) at->tilt[i] = gradient[i] * t[i];
     for (int k = 0; at->sums->scalars && k < TW_SCALARS; k++)

@@ -66,7 +66,7 @@ def wuthrich():
     )
     yield table(
         ["Scale", "Value", "Root MSEP"],
-        [[k, f"{s:,.1f}", f"{e:,.0f}"] for k, s, e in fit.scales.itertuples()],
+        [[k, f"{s:,.1f}", f"{e:,.0f}"] for k, s, e in fit.scales[:3].itertuples()],
     )
     for title, (method, reserves, errors) in WUTHRICH.items():
         result = method(swiss)

@@ -113,10 +113,13 @@ def check_power(p: float | None) -> float | None:
     return power
 
 
+SCALES = ("pearson", "pooled", "deviance", "ml")
+
+
 def check_scale(scale: str | float) -> str | float:
-    if isinstance(scale, str) and scale in {"pearson", "deviance", "ml"}:
+    if isinstance(scale, str) and scale in SCALES:
         return scale
-    rule = '"pearson", "deviance", "ml" or a positive number'
+    rule = '"pearson", "pooled", "deviance", "ml" or a positive number'
     return check_number("scale", scale, rule, 0, float("inf"))
 
 

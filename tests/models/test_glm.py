@@ -284,7 +284,7 @@ def test_bad_arguments_are_named(policies, options, message):
 def test_scales_set_the_standard_errors(policies):
     fits = {
         s: tw.glm(FORMULA, policies, exposure="exposure", p=1.5, scale=s)
-        for s in ("pearson", "deviance", "ml", 1)
+        for s in ("pearson", "pooled", "deviance", "ml", 1)
     }
     for name, value in fits[1].scales.items():
         np.testing.assert_allclose(fits[name].stderr, fits[1].stderr * np.sqrt(value))

@@ -33,7 +33,7 @@ def test_wuthrich_power_and_scales():
     assert result.p == pytest.approx(1.174153, abs=1e-6)
     assert result.phi == pytest.approx(1481.6, abs=0.05)
     np.testing.assert_allclose(
-        result.scales, [[29_092, 270_470], [29_377, 271_791], [1481.6, 61_038]], atol=0.5
+        result.scales[:3], [[29_092, 270_470], [29_377, 271_791], [1481.6, 61_038]], atol=0.5
     )
     assert "29,092, pearson" in result.summary()
 

@@ -4,6 +4,7 @@ import argparse
 from typing import Any, NoReturn
 
 import tweedie
+from tweedie.errors import SCALES
 
 RESERVING_METHODS = ("glm", "gee", "mack", "lognormal", "bootstrap", "residual-bootstrap", "all")
 _CORRELATIONS = ("exchangeable", "ar1", "unstructured", "independence")
@@ -43,7 +44,7 @@ class _Version(argparse.Action):
 
 
 def scale(text: str) -> str | float:
-    return text if text in {"pearson", "deviance", "ml"} else float(text)
+    return text if text in SCALES else float(text)
 
 
 def ridge(text: str) -> tuple[str, float]:
@@ -86,7 +87,9 @@ def _add_outputs(command: argparse.ArgumentParser, table: str) -> None:
 def _add_power_and_scale(add: Any) -> None:
     add("--p", type=float, help="fix the power (default: estimate it)")
     add(
-        "--scale", type=scale, help="behind the errors: pearson (default), deviance, ml or a number"
+        "--scale",
+        type=scale,
+        help="behind the errors: pearson (default), pooled, deviance, ml or a number",
     )
     add("--threads", type=int, metavar="N", help="default: all cores")
 

@@ -72,6 +72,13 @@ class Portfolio:
             coefficients + self.shear @ coefficients[self.sheared] if self.sheared else coefficients
         )
 
+    def conditioned(self, coefficients: Floats) -> Floats:
+        """Undo `restore`."""
+        if not self.sheared:
+            return coefficients
+        change = np.eye(len(self.sheared)) + self.shear[self.sheared]
+        return coefficients - self.shear @ np.linalg.solve(change, coefficients[self.sheared])
+
 
 def _level_totals(rows: Rows, layout: Layout, name: str) -> Floats:
     codes, size = layout.encoders[name].codes(rows.sample.values[name]), len(layout.levels(name))

@@ -9,8 +9,10 @@ from tweedie.design.portfolio import Portfolio
 from tweedie.design.rows import Claims, Rows
 from tweedie.errors import DataError, PerfectFitError
 from tweedie.fitting import passes
+from tweedie.fitting.comb import Comb
 from tweedie.fitting.mean import MeanFit
 from tweedie.fitting.passes import Point
+from tweedie.fitting.power import COMB
 from tweedie_core.arrays import Floats, logpdf
 
 # Positions in a log-likelihood with its derivatives in s = log(phi) and p.
@@ -104,14 +106,16 @@ def maximise(evaluate: Callable[[float], Floats], start: float, tolerance: float
 
 
 def highest(
-    evaluate: Callable[[float], Floats], found: Dispersion, p: float, joint: bool
+    portfolio: Portfolio, at: Point, zero_moments: Floats, joint: bool, found: Dispersion
 ) -> Dispersion:
-    """Near the Poisson law the marginal density is a comb, and the likelihood has many maxima in
-    phi. There, look around the one found for a higher."""
-    if joint or p >= 1.1:
+    """Near the Poisson law the marginal likelihood has many maxima in phi. There, look around the
+    one found for a higher."""
+    if joint or at.p >= COMB:
         return found
-    start = max(found.log_phi + np.linspace(-3, 3, 121), key=lambda x: evaluate(x)[VALUE])
-    return max(found, maximise(evaluate, start, 1e-7), key=lambda each: each.loglik)
+    evaluate = likelihood(portfolio, at, zero_moments, joint)
+    peaks = Comb.of(portfolio, at, zero_moments).peaks(at.p, found.log_phi)
+    others = (maximise(evaluate, start, 1e-7) for _, start in peaks)
+    return max([found, *others], key=lambda each: each.loglik)
 
 
 def _poisson_loglik(claims: Claims, at: Point) -> float:
@@ -140,5 +144,5 @@ def estimate(portfolio: Portfolio, fit: MeanFit, joint: bool) -> tuple[float, fl
         phi = fit.deviance / rows
         return phi, (portfolio.rows.total(_log_weights) - rows * np.log(2 * np.pi * np.e * phi)) / 2
     evaluate = likelihood(portfolio, at, fit.zero_moments, joint)
-    best = highest(evaluate, maximise(evaluate, start, 1e-7), at.p, joint)
+    best = highest(portfolio, at, fit.zero_moments, joint, maximise(evaluate, start, 1e-7))
     return best.phi, best.loglik

@@ -28,13 +28,15 @@ _MOST_ROUNDS = 300
 @dataclass(frozen=True)
 class _Sums:
     """The log-likelihood's jet in (log phi, p), its score in the two sets of coefficients, their
-    information, and the derivative in p of the dispersion's score."""
+    information, and the derivative in p of the dispersion's score. `square` is the sum of the rows'
+    squared scores of the mean."""
 
     likelihood: Floats
     score: Floats
     mean: Gram
     dispersion: Gram
     cross: Floats
+    square: float
 
     def __add__(self, other: "_Sums") -> "_Sums":
         return _Sums(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
@@ -57,7 +59,9 @@ def _zeros_sums(
     )  # fmt: skip
     score = np.concatenate([-mean.gradient, spread.gradient * inverse])
     cross = (spread.gradient * inverse - spread.tilt) * inverse
-    return _Sums(zeros_likelihood(spread.moments, p), score, mean.matrix, spread.matrix, cross)
+    return _Sums(
+        zeros_likelihood(spread.moments, p), score, mean.matrix, spread.matrix, cross, mean.square
+    )
 
 
 def _claims_sums(
@@ -79,7 +83,8 @@ def _claims_sums(
     spread = z.matrix.products(jet[S], np.abs(jet[SS]) if safe else -jet[SS], threads)
     cross = z.matrix.products(jet[SP], None, threads).gradient
     score = np.concatenate([mean.gradient, spread.gradient])
-    return _Sums(jet.sum(axis=1), score, mean.matrix, spread.matrix, cross)
+    square = float(np.sum((u * (ratio - 1)) ** 2))
+    return _Sums(jet.sum(axis=1), score, mean.matrix, spread.matrix, cross, square)
 
 
 def _part_sums(
@@ -155,6 +160,7 @@ class DoubleFit:
             on_mean.added_to(sums.mean),
             on_spread.added_to(sums.dispersion),
             sums.cross,
+            sums.square,
         )
 
     def _pull(self, point: Floats) -> Floats:
@@ -243,9 +249,9 @@ class DoubleFit:
         self.climb()
         return found
 
-    def finish(self) -> tuple[list[tuple[Floats, Covariance]], float, float]:
-        """Return each part's coefficients and covariance (3.27), the log-likelihood, and the
-        effective number of coefficients."""
+    def finish(self) -> tuple[list[tuple[Floats, Covariance]], float, float, float]:
+        """Return each part's coefficients and covariance (3.27), the log-likelihood, the
+        effective number of coefficients, and the mean's pooled scale."""
         point = self.point + self.step * self.converged
         sums, parts = self._evaluate(point, expected=True), np.split(point, [self.split])
         spread = sums.dispersion  # observed, as the marginal likelihood has no closed form
@@ -262,4 +268,10 @@ class DoubleFit:
         ]
         shrinkage = sum(map(Penalty.shrinkage, self.penalties, inverses))
         degrees = sum(portfolio.rank for portfolio in self.portfolios) - shrinkage
-        return list(zip(parts, inverses, strict=True)), float(sums.likelihood[VALUE]), degrees
+        ratio = sums.square / sums.mean.left[0, 0]
+        return (
+            list(zip(parts, inverses, strict=True)),
+            float(sums.likelihood[VALUE]),
+            degrees,
+            ratio,
+        )

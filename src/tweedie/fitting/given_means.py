@@ -14,7 +14,7 @@ from tweedie.errors import DataError, check_power, check_threads
 from tweedie.fitting import dispersion
 from tweedie.fitting.mean import MeanObjective
 from tweedie.fitting.power import Power
-from tweedie.fitting.profile import fit_power
+from tweedie.fitting.summit import fit_power
 from tweedie.formula.grammar import Formula
 from tweedie.frames.columns import read_column
 from tweedie.frames.parts import Parts

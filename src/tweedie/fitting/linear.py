@@ -10,6 +10,7 @@ from scipy.linalg import lapack
 from tweedie.frames.columns import Mask
 from tweedie_core.arrays import Floats
 from tweedie_core.gram import Gram
+from tweedie_core.matrix import Matrix
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,13 @@ class Covariance:
         """Return the covariance of the linear functions that are the rows of `gradients`."""
         reduced = gradients @ self.factor
         return np.asarray((gradients * self.diagonal) @ gradients.T + reduced @ reduced.T)
+
+    def of_rows(self, design: Matrix, threads: int) -> Floats:
+        """Return the variance of each row's predictor."""
+        total = design.squared_lengths(self.factor, threads)
+        if self.diagonal.any():  # it is the last factor's, where a row has one column
+            total += design.predictor(np.sqrt(self.diagonal), None, threads) ** 2
+        return total
 
     def __matmul__(self, vectors: Floats) -> Floats:
         return (self.diagonal * vectors.T).T + self.factor @ (self.factor.T @ vectors)

@@ -1,5 +1,7 @@
 """The GLM's coefficients at a given power, and the statistics that follow from them."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,7 +12,7 @@ from tweedie.errors import DataError
 from tweedie.fitting import moments, passes
 from tweedie.fitting.linear import Cholesky, Covariance
 from tweedie.fitting.links import link
-from tweedie.fitting.newton import MOST_DRIFT, Optimum, minimise
+from tweedie.fitting.newton import MOST_DRIFT, MOST_ITERATIONS, Optimum, minimise
 from tweedie.fitting.passes import MeanSums, Point
 from tweedie.fitting.penalty import Penalty
 from tweedie_core.arrays import Floats
@@ -28,6 +30,7 @@ class MeanFit:
     inverse_information: Covariance
     deviance: float
     pearson: float
+    pooled: float  # the variance of the intercept's score over its information
     degrees: float  # the number of coefficients, or under a ridge the trace of the hat matrix
     optimum: Optimum
 
@@ -50,6 +53,8 @@ class MeanObjective:
     p: float
     link_power: float = 0.0
     with_tilt: bool = False
+    iterations: int = MOST_ITERATIONS
+    barrier: float = 0.0  # the rate that stands in for 0, to keep the means positive
 
     @property
     def free(self) -> np.ndarray:
@@ -74,7 +79,7 @@ class MeanObjective:
         return Penalty.of(self.portfolio) * float(self.mean_rate ** (2 - self.p))
 
     def at(self, coefficients: Floats) -> Point:
-        return Point(coefficients, self.p, self.link_power)
+        return Point(coefficients, self.p, self.link_power, self.barrier)
 
     @cached_property
     def is_mostly_zeros(self) -> bool:
@@ -185,7 +190,56 @@ class MeanObjective:
             (start, sums), drift = self._start(), 0.0
         assert start is not None
         exact = tolerance <= finest
-        return minimise(self, start, max(tolerance, finest), sums, self.unit, drift, exact)
+        return minimise(
+            self, start, max(tolerance, finest), sums, self.unit, drift, exact, self.iterations
+        )
+
+    def _other_starts(self) -> Iterator[Floats]:
+        """Above p = 2 the smallest rates weigh most, and a mean far above a rate costs little. So
+        another minimum is one that passes through the small rates, and above the rest."""
+        claims, pivots = self.portfolio.claims, [None]
+        if self.portfolio.survey.rows <= 5000:
+            pivots += np.unique(np.concatenate(claims.collect(passes.smallest_rates)))[:3].tolist()
+        for pivot in pivots:
+            sums = claims.total(
+                passes.least_squares, 2 - self.p, self.link_power, self.mean_rate, pivot
+            )
+            gram = Penalty.of(self.portfolio).added_to(sums.matrix)
+            yield Cholesky.damped(gram, self.free).solve(sums.gradient)
+
+    def _along_the_barrier(self) -> Optimum:
+        """Where a link lets a mean reach 0, the minimum may lie there. Approach it from inside."""
+        start = None
+        for barrier in self.mean_rate * 0.1 ** np.arange(1, 10):
+            inner = replace(self, barrier=barrier)
+            optimum = inner.minimise(
+                start, 0 if barrier < 5e-9 * self.mean_rate else 1e-2 * barrier / self.mean_rate
+            )
+            start = optimum.coefficients
+        at = self.at(optimum.coefficients)
+        least = min(self.portfolio.rows.collect(passes.least_mean, at))
+        sums, at_boundary = self(at.coefficients), least < 1e-6 * self.mean_rate
+        return replace(optimum, step=0 * optimum.step, sums=sums, at_boundary=at_boundary)
+
+    def lowest(self, start: Floats | None = None) -> tuple[Optimum, bool]:
+        """Return the lowest minimum that any start leads to, and whether they led to several."""
+        survey = self.portfolio.survey
+        if self.link_power > 0 and self.p >= 1 and survey.claim_rows < survey.rows:
+            with suppress(DataError, np.linalg.LinAlgError):
+                if (
+                    inside := replace(self, iterations=15).minimise(start)
+                ).converged and not inside.diverging:
+                    return inside, False
+            return self._along_the_barrier(), False
+        found = [self.minimise(start)]
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+            for other in self._other_starts() if self.p > 2 and self.portfolio.rank > 1 else ():
+                with suppress(DataError, np.linalg.LinAlgError):
+                    optimum = self.minimise(other)
+                    found += [optimum] * optimum.converged
+        heights = np.array([optimum.sums.objective for optimum in found])
+        apart = heights > heights.min() + 1e-9 * min(optimum.sums.magnitude for optimum in found)
+        return found[int(apart.argmin())], bool(apart.any())
 
     def degrees(self, inverse: Covariance) -> float:
         """Return the trace of the hat matrix, given the inverse of the penalised information."""
@@ -211,5 +265,6 @@ class MeanObjective:
         deviance, pearson = claims.total(passes.claims_misfit, at)
         if sizes[0]:
             deviance += 2 * sizes[0] / alpha if alpha > 0 else np.inf
-        misfit = float(deviance), float(pearson + sizes[0])
+        square = self(at.coefficients).square if np.isnan(sums.square) else sums.square
+        misfit = float(deviance), float(pearson + sizes[0]), float(square / information.left[0, 0])
         return MeanFit(at, sizes, information, inverse, *misfit, self.degrees(inverse), optimum)

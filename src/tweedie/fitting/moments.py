@@ -33,4 +33,5 @@ def zeros_sums(portfolio: Portfolio, p: float, level: float, change: Floats) -> 
     size = np.exp(alpha * level + mean + variance / 2)
     gradient, value = size * tilted, size * weight / alpha
     moments = gradient[0] * level ** np.arange(3)
-    return Sums(value, abs(value), moments, gradient, level * gradient, gram * (alpha * size))
+    matrix = gram * (alpha * size)
+    return Sums(value, abs(value), moments, gradient, level * gradient, matrix, np.nan)

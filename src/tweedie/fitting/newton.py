@@ -12,6 +12,10 @@ from tweedie.frames.columns import Mask
 from tweedie_core.arrays import Floats
 from tweedie_core.matrix import Sums
 
+SINGULAR = (
+    "The information matrix is singular: the rates span too wide a range for this model, or its "
+    "link takes some to 0. Use fewer terms, or the log link."
+)
 MOST_ITERATIONS = 200
 # A Hessian is reused while the predictor has moved less than this since it was summed.
 MOST_DRIFT = 0.6
@@ -62,6 +66,7 @@ class Optimum:
     final: bool  # whether a finer tolerance would change nothing
     diverging: list[int] = field(default_factory=list)
     drift: float = 0.0
+    at_boundary: bool = False  # whether some mean is 0, at the end of its link's range
 
 
 def _is_finite(sums: Sums) -> bool:
@@ -79,9 +84,7 @@ def _factorise(objective: Objective, coefficients: Floats, sums: Sums) -> tuple[
     try:
         return Cholesky.damped(information, objective.free), information.left[0, 0]
     except np.linalg.LinAlgError:
-        raise DataError(
-            "The information matrix is singular: the rates span too wide a range for this model."
-        ) from None
+        raise DataError(SINGULAR) from None
 
 
 def _search_line(
@@ -106,6 +109,7 @@ def minimise(
     unit: float = 1.0,
     drift: float = 0.0,
     exact: bool = True,
+    iterations: int = MOST_ITERATIONS,
 ) -> Optimum:
     """Iterate until the next step would move the predictor by less than `tolerance` units.
 
@@ -116,7 +120,7 @@ def minimise(
         raise DataError("The fit overflows at its start. Is the offset on the scale of the link?")
     reach, before, converged, diverging = objective.reach / unit, np.inf, False, []
     error_before = np.inf
-    for iteration in range(MOST_ITERATIONS):
+    for iteration in range(iterations):
         hessian, weight = _factorise(objective, coefficients, sums)
         step = -hessian.solve(sums.gradient)
         decrement = max(-float(sums.gradient @ step), 0.0)
@@ -130,7 +134,7 @@ def minimise(
             converged = stalled = False
         if not converged and size < 1e-6 and most > 1e-2 and objective.is_unbounded(step):
             converged, diverging = True, np.flatnonzero(moves > 1e-2 * most).tolist()
-        if converged or iteration == MOST_ITERATIONS - 1:
+        if converged or iteration == iterations - 1:
             break
         # Sum the Hessian in full where the next point is likely to be the last.
         error = max(size, most / 10)

@@ -18,6 +18,7 @@ class Point:
     coefficients: Floats
     p: float
     link_power: float = 0.0
+    barrier: float = 0.0
 
     def mean(self, subset: Subset) -> Floats:
         eta = subset.matrix.predictor(self.coefficients, subset.offset, subset.threads)
@@ -40,6 +41,7 @@ class MeanSums(Sums):
             zeros.gradient + claims.gradient,
             zeros.tilt + claims.tilt,
             zeros.matrix + claims.matrix,
+            zeros.square + claims.square,
             zeros.matrix,
         )
 
@@ -50,7 +52,7 @@ def _power_link_sums(subset: Subset, at: Point, expected: bool) -> Sums:
     if p != 0:
         mean = np.where(mean > 0, mean, np.nan)
     with np.errstate(all="ignore"):  # a trial step may leave the link's range
-        rate = subset.rate if isinstance(subset, Claims) else np.zeros_like(mean)
+        rate = subset.rate if isinstance(subset, Claims) else np.full_like(mean, at.barrier)
         mean = np.where(np.isfinite(mean), mean, np.nan)
         half_deviance = float(weight @ unit_deviance(rate, mean, p, threads=threads)) / 2
         slope = mean_slope(mean, at.link_power)
@@ -59,12 +61,13 @@ def _power_link_sums(subset: Subset, at: Point, expected: bool) -> Sums:
         if not expected and at.link_power + p != 1:
             curvature *= 1 + (1 - at.link_power - p) * (1 - rate / mean)
         log_mean, size = np.log(np.abs(mean) + 1e-300), weight * mean ** (2 - p)
-        moments = np.array([size @ log_mean**k for k in range(3)])
+        moments, square = np.array([size @ log_mean**k for k in range(3)]), gradient @ gradient
     return replace(
         subset.matrix.products(gradient, curvature, threads),
         objective=half_deviance,
         magnitude=half_deviance + 1e-2 * moments[0],
         moments=moments,
+        square=float(square),
         tilt=subset.matrix.products(gradient * log_mean, None, threads).gradient,
     )
 
@@ -132,6 +135,27 @@ def claims_likelihood(claims: Claims, at: Point, phi: float, joint: bool) -> Flo
 def claims_reach(claims: Claims, step: Floats) -> float:
     """Return the most that a step moves the predictor of a row."""
     return float(np.abs(claims.matrix.predictor(step, None, claims.threads)).max(initial=0))
+
+
+def smallest_rates(claims: Claims) -> Floats:
+    return np.sort(claims.rate)[:3]
+
+
+def least_squares(
+    claims: Claims, exponent: float, link_power: float, level: float, pivot: float | None
+) -> Sums:
+    """Return the normal equations of the rates on the link's scale, weighted by a power of them.
+    With a `pivot`, the fit is to pass through that rate, and far above the others."""
+    rate, weight = claims.rate, claims.weight * (claims.rate / level) ** (exponent - 2 * link_power)
+    if pivot is not None:
+        rate, weight = np.where(rate == pivot, rate, 100 * level), np.where(rate == pivot, 1e6, 1)
+    target = np.log(rate) if link_power == 0 else rate**link_power
+    target = target if claims.offset is None else target - claims.offset
+    return claims.matrix.products(weight * target, weight.astype(float), claims.threads)
+
+
+def least_mean(rows: Rows, at: Point) -> float:
+    return float(at.mean(rows.zeros)[rows.zeros.weight > 0].min(initial=np.inf))
 
 
 def offset_moments(rows: Rows, link_power: float) -> Floats:

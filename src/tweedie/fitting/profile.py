@@ -4,19 +4,33 @@ The coefficients are orthogonal to (phi, p), so they barely move with p. Each va
 from the last one's solution, moved along its tangent, and usually needs one pass over the rows.
 """
 
-from typing import Any
+from copy import copy
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tweedie.design.portfolio import Portfolio
 from tweedie.fitting import dispersion, power
 from tweedie.fitting.dispersion import PP, SP, SS, P, S
-from tweedie.fitting.mean import MeanFit, MeanObjective, tolerance_for
+from tweedie.fitting.mean import MeanObjective, tolerance_for
 from tweedie.fitting.newton import Optimum
 from tweedie_core.arrays import Floats
 
 
-class _Profile:
+class _Anchor(NamedTuple):
+    """A point of the profile from which the next starts, and the tangent there."""
+
+    p: float
+    height: float
+    optimum: Optimum
+    log_phi: float
+    tangent: Floats
+    phi_slope: float
+
+
+class Profile:
+    """Called with a power, it fits all else there. A copy goes on from the same point."""
+
     objective: MeanObjective
     optimum: Optimum
     dispersion: dispersion.Dispersion
@@ -27,7 +41,7 @@ class _Profile:
         self.start = start
         self.portfolio, self.link_power, self.joint = portfolio, link_power, joint
         self.tolerance, self.noise = tolerance_for(portfolio), 1.0
-        self.tangent: tuple[Floats, float] | None = None
+        self.anchor: _Anchor | None = None
 
     def _fit_others(
         self, start: Floats | None, log_phi: float | None, looseness: float, near: Any
@@ -50,12 +64,15 @@ class _Profile:
 
     def __call__(self, p: float, looseness: float) -> power.Slope:
         start, log_phi, near = self.start if p <= 2 else None, None, None
-        if self.tangent is not None and abs(change := p - self.objective.p) < 0.5:
-            start = self.optimum.coefficients + self.optimum.step + change * self.tangent[0]
-            log_phi = float(np.log(self.dispersion.phi)) + change * self.tangent[1]
+        is_rough = p < 1.1 * power.COMB and not (self.joint or self.portfolio.ridge)
+        looseness *= not is_rough
+        if (anchor := self.anchor) and abs(change := p - anchor.p) < 0.5:
+            before = anchor.optimum
+            start = before.coefficients + before.step + change * anchor.tangent
+            log_phi = anchor.log_phi + change * anchor.phi_slope
             # The weights hold exp((2 - p) eta), and eta strays a few units from its mean.
-            moved = np.abs((start - self.optimum.coefficients) * self.portfolio.reach).max()
-            near = self.optimum.sums, self.optimum.drift + float(moved) + 3 * abs(change)
+            moved = np.abs((start - before.coefficients) * self.portfolio.reach).max()
+            near = before.sums, before.drift + float(moved) + 3 * abs(change)
         self.objective = MeanObjective(self.portfolio, p, self.link_power, with_tilt=True)
         self._fit_others(start, log_phi, looseness, near)
         optimum, found = self.optimum, self.dispersion
@@ -65,24 +82,27 @@ class _Profile:
         phi_slope = -derivatives[SP] / derivatives[SS]
         cross = optimum.sums.tilt + phi_slope * optimum.sums.gradient
         tangent = optimum.hessian.solve(cross) * (not optimum.diverging)
-        self.tangent = tangent, phi_slope
+        height = found.loglik if is_rough else np.nan
+        if not (anchor and height < anchor.height):  # a fall may be onto another tooth of the comb
+            self.anchor = _Anchor(p, height, optimum, float(np.log(found.phi)), tangent, phi_slope)
         score = derivatives[P] + phi_slope * derivatives[S] + cross @ optimum.step / phi
         curvature = derivatives[PP] + phi_slope * derivatives[SP] + cross @ tangent / phi
         blur = (
             max(optimum.size / self.noise, abs(found.step)) if looseness > self.tolerance else 0.0
         )
-        return power.Slope(float(score), float(curvature), blur)
+        return power.Slope(float(score), float(curvature), blur, height)
 
+    def moved(self, p: float, log_phi: float, optimum: Optimum | None = None) -> "Profile":
+        """Return a copy that will start from here."""
+        other, optimum = copy(self), optimum or self.optimum
+        other.anchor = _Anchor(p, np.nan, optimum, log_phi, 0 * optimum.step, 0.0)
+        return other
 
-def fit_power(
-    portfolio: Portfolio, link_power: float, joint: bool, start: Floats | None = None
-) -> tuple[power.Power, MeanFit, tuple[float, float]]:
-    """Return the maximum-likelihood p, the mean model there, and phi with the log-likelihood."""
-    profile = _Profile(portfolio, link_power, joint, start)
-    compound = joint or portfolio.survey.claim_rows < portfolio.survey.rows
-    found = power.maximise(profile, compound, profile.tolerance)
-    fit = profile.objective.finish(profile.optimum)
-    return found, fit, (profile.dispersion.phi, profile.dispersion.loglik)
+    def visit(self, p: float, looseness: float = 0.0) -> float:
+        """Return the height at `p`, and go on from there even if it is lower."""
+        self.anchor = self.anchor and self.anchor._replace(height=np.nan)
+        self(p, looseness)
+        return self.dispersion.loglik
 
 
 def profile_at(
@@ -93,13 +113,12 @@ def profile_at(
     The gain of the Newton step that remains is known, so a rough fit gives the height of the
     profile to the cube of that step.
     """
-    profile, points = _Profile(portfolio, link_power, joint, start), []
+    profile, points = Profile(portfolio, link_power, joint, start), []
     for p in powers:
-        profile(p, min(100 * profile.tolerance, 1e-4))
+        profile.visit(p, min(100 * profile.tolerance, 1e-4))
         optimum = profile.optimum
         at = profile.objective.at(optimum.coefficients)
-        evaluate = dispersion.likelihood(portfolio, at, optimum.sums.moments, joint)
-        found = dispersion.highest(evaluate, profile.dispersion, p, joint)
+        found = dispersion.highest(portfolio, at, optimum.sums.moments, joint, profile.dispersion)
         # A ridge's pull balances the score, so there the step gains to first order.
         pull = profile.objective.penalty.gradient(optimum.coefficients + optimum.step / 2)
         gain = (pull - optimum.sums.gradient / 2) @ optimum.step / found.phi

@@ -1,38 +1,50 @@
-"""Sandwich covariances of the GLM, which hold even if the variance function is wrong."""
+"""Sandwich covariances, which hold even if the variance function is wrong."""
+
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from tweedie.design.layout import check_size
 from tweedie.design.portfolio import Portfolio
-from tweedie.design.rows import Rows, Subset
-from tweedie.errors import DataError
-from tweedie.fitting.linear import Covariance, sandwich
-from tweedie.fitting.links import mean_slope
-from tweedie.fitting.mean import MeanFit
-from tweedie.fitting.passes import Point
+from tweedie.design.rows import Rows
+from tweedie.errors import DataError, check_choice, counted, warn
+from tweedie.fitting.dispersion import SP, SS, P, S
+from tweedie.fitting.linear import Cholesky, Covariance, sandwich
+from tweedie.fitting.penalty import Penalty
+from tweedie.fitting.power import Power
+from tweedie.fitting.scores import DispersionScorer, MeanScorer, Scorer, Spot, dispersion_scorer
+from tweedie.frames.columns import Mask
 from tweedie.frames.parts import Parts
 from tweedie_core.arrays import Floats
 from tweedie_core.clusters import Clusters
+from tweedie_core.gram import Gram
+from tweedie_core.matrix import Sums
 
 
-def _scores(rows: Rows, at: Point) -> Floats:
-    mean = at.mean(Subset(None, rows.threads, rows.matrix, rows.sample.offset, rows.weight))
-    mean = np.where(rows.weight > 0, np.maximum(mean, 1e-150) if at.p else mean, 1.0)
-    return (rows.sample.total - rows.weight * mean) * mean_slope(mean, at.link_power) / mean**at.p
-
-
-def _row_meat(rows: Rows, at: Point) -> Floats:
-    scores = _scores(rows, at)
-    return rows.matrix.products(None, scores**2, rows.threads).matrix.toarray()
-
-
-def _cluster_meat(part: tuple[Rows, Clusters], at: Point) -> Floats:
-    rows, clusters = part
-    return clusters.meat(rows.matrix, _scores(rows, at))
+def check_covariance(covariance: str | None, has_groups: bool, correction: bool = False) -> str:
+    """Return "model", "robust" or "clustered"."""
+    covariance = covariance or ("robust" if has_groups else "model")
+    check_choice("covariance", covariance, ("model", "robust"))
+    if covariance == "model" and (has_groups or correction):
+        raise DataError('groups= and correction= apply to covariance="robust" only.')
+    return "clustered" if has_groups else covariance
 
 
 def cluster_count(clusters: Clusters) -> int:
     return clusters.count
+
+
+def too_few_clusters(clusters: Parts[Clusters] | None, degrees: float, notes: list[str]) -> bool:
+    if clusters is None or (count := clusters.total(cluster_count)) > degrees:
+        return False
+    notes.append(
+        warn(
+            f"With {counted(count, 'cluster')} for {degrees:.0f} coefficients the sandwich is "
+            "singular, so the covariance is the model-based one."
+        )
+    )
+    return True
 
 
 def small_sample_factor(units: int, coefficients: float) -> float:
@@ -42,15 +54,94 @@ def small_sample_factor(units: int, coefficients: float) -> float:
     return units / (units - coefficients)
 
 
-def robust_covariance(
-    portfolio: Portfolio, fit: MeanFit, clusters: Parts[Clusters] | None, correction: bool
-) -> Covariance:
-    """Return White's (1980) covariance, or with clusters Liang and Zeger's (1986)."""
-    check_size(*[portfolio.coding.layout.columns] * 2)
-    if clusters is None:
-        units, meat = portfolio.survey.rows, portfolio.rows.total(_row_meat, fit.point)
-    else:
-        units = clusters.total(cluster_count)
-        meat = portfolio.rows.zip(clusters).total(_cluster_meat, fit.point)
-    factor = small_sample_factor(units, fit.degrees) if correction else 1
-    return sandwich(fit.inverse_information, meat * factor)
+def _clustered(part: tuple[Scorer, Clusters]) -> Scorer:
+    return replace(part[0], clusters=part[1])
+
+
+def _units(scorer: Scorer) -> int:
+    return scorer.matrix.rows if scorer.clusters is None else scorer.clusters.count
+
+
+def _information(scorer: Scorer, spot: Spot) -> Gram:
+    return scorer.gram(scorer.at(spot).information)
+
+
+def _meat(scorer: Scorer, spot: Spot) -> Floats:
+    return scorer.meat(scorer.at(spot).score).toarray()
+
+
+@dataclass(frozen=True)
+class Scored:
+    """One linear predictor of a fit, ready for robust inference, in conditioned columns."""
+
+    portfolio: Portfolio
+    scorers: Parts[Scorer]
+    coefficients: Floats
+    penalty: Penalty
+
+    @classmethod
+    def of_mean(
+        cls, portfolio: Portfolio, coefficients: Floats, penalty: Penalty, p: float, link: float = 0
+    ) -> "Scored":
+        rows: Parts[Rows] = portfolio.rows
+        return cls(portfolio, rows.map(MeanScorer.of, p, link), coefficients, penalty)
+
+    def by(self, clusters: Parts[Clusters] | None) -> "Scored":
+        return (
+            replace(self, scorers=self.scorers.zip(clusters).map(_clustered)) if clusters else self
+        )
+
+    @property
+    def spot(self) -> Spot:
+        return Spot(self.coefficients, self.portfolio.coding.claimless.astype(float))
+
+    @property
+    def units(self) -> int:
+        """The number of clusters, or of rows."""
+        return self.scorers.total(_units)
+
+    def jackknifed(self) -> "Scored":
+        """Return a mean with the log link whose sandwich is HC3 (MacKinnon and White 1985)."""
+        information = self.penalty.added_to(self.scorers.total(_information, self.spot))
+        inverse = Cholesky.damped(information, self.portfolio.coding.free).inverse()
+        return replace(self, scorers=self.scorers.map(MeanScorer.jackknifed, self.spot, inverse))
+
+    def sandwich(self, bread: Covariance) -> Covariance:
+        """Return White's (1980) covariance, or with clusters Liang and Zeger's (1986)."""
+        check_size(*[self.coefficients.size] * 2)
+        return sandwich(bread, self.scorers.total(_meat, self.spot))
+
+
+def _curvatures(scorer: DispersionScorer, coefficients: Floats) -> Sums:
+    jets = scorer.jets(scorer.phi(coefficients))
+    return scorer.matrix.products(jets[SP], -jets[SS], scorer.threads)
+
+
+def dispersion_bread(
+    scorers: Parts[Any], coefficients: Floats, free: Mask, penalty: Penalty
+) -> tuple[Covariance, Floats]:
+    """Return the inverse of the observed information of log phi, and that of its product with p."""
+    sums = scorers.total(_curvatures, coefficients)
+    return Cholesky.damped(penalty.added_to(sums.matrix), free).inverse(), sums.gradient
+
+
+def _power_meat(scorer: DispersionScorer, coefficients: Floats, tangent: Floats) -> float:
+    jets = scorer.jets(scorer.phi(coefficients))
+    scores = jets[P] + jets[S] * scorer.matrix.predictor(tangent, None, scorer.threads)
+    return float(np.sum(scorer.by_unit(scores) ** 2))
+
+
+def robust_power(
+    power: Power, scorers: Parts[Any], coefficients: Floats, free: Mask, penalty: Penalty
+) -> Power:
+    """Widen the error of p by the sandwich of its score along the profile."""
+    if power.stderr is None:
+        return power
+    bread, cross = dispersion_bread(scorers, coefficients, free, penalty)
+    return power.widened(scorers.total(_power_meat, coefficients, bread @ cross))
+
+
+def robust_power_of_glm(power: Power, mean: Scored, phi: float, joint: bool) -> Power:
+    pairs: Parts[Any] = mean.scorers.zip(mean.portfolio.rows)
+    scorers = pairs.map(dispersion_scorer, mean.spot, joint, True)
+    return robust_power(power, scorers, np.log([phi]), np.ones(1, bool), Penalty(1))

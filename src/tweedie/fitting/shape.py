@@ -5,8 +5,9 @@ from scipy.special import digamma, polygamma
 
 from tweedie.design.rows import Claims
 from tweedie.fitting.power import Power, Slope, maximise
+from tweedie.fitting.scores import MeanScorer, Spot
 from tweedie.frames.parts import Parts
-from tweedie_core.arrays import Floats
+from tweedie_core.arrays import Floats, unit_deviance
 
 
 def _count_table(claims: Claims) -> Floats:
@@ -30,3 +31,11 @@ def power_from_shape(claims: Parts[Claims], deviance: float) -> Power:
         return Slope(score * first, curvature * first**2 + score * second, 0.0)
 
     return maximise(slope, True, 1e-11)
+
+
+def shape_meat(scorer: MeanScorer, spot: Spot, p: float) -> float:
+    """Return the sum of the squared scores of p, from the scorer of the mean claims."""
+    n, shape = scorer.weight, (2 - p) / (p - 1)
+    deviances = unit_deviance(scorer.rate, scorer.means(spot), 2, threads=scorer.threads)
+    scores = n * (np.log(n * shape) - digamma(n * shape) - deviances / 2) / (p - 1) ** 2
+    return float(np.sum(scorer.by_unit(scores) ** 2))

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from tweedie.design.grouping import group_keys
 from tweedie.design.layout import Layout
 from tweedie.design.notes import coding_notes
 from tweedie.design.portfolio import Portfolio
@@ -13,14 +14,26 @@ from tweedie.design.sample import Sample
 from tweedie.errors import ConvergenceWarning, DataError, check_power, first_few, warn
 from tweedie.fitting import power as search
 from tweedie.fitting.double import DoubleFit
+from tweedie.fitting.penalty import Penalty
+from tweedie.fitting.robust import (
+    Scored,
+    check_covariance,
+    dispersion_bread,
+    robust_power,
+    too_few_clusters,
+)
+from tweedie.fitting.scores import MeanScorer, Scorer, Spot, dispersion_scorer
 from tweedie.formula.grammar import parse
+from tweedie.frames.parts import Parts
 from tweedie.models.glm import read_source
 from tweedie.models.varying import VaryingDispersionFit
+from tweedie.results.cautions import interval_notes
 from tweedie.results.earlier import Earlier
 from tweedie.results.job import Job, ridge_by_term
 from tweedie.results.predictor import Predictor
 from tweedie.results.totals import Totals
 from tweedie_core.arrays import Floats
+from tweedie_core.clusters import Clusters
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -47,6 +60,16 @@ def _rows_in_play(rows: Rows) -> Sample:
     return replace(rows.sample, weight=rows.weight, offset=None)
 
 
+def _weighted_by_phi(pair: tuple[Rows, Rows], gamma: Floats, p: float) -> MeanScorer:
+    mean, spread = pair
+    return MeanScorer.of(mean, p, phi=np.exp(spread.matrix.predictor(gamma, None, mean.threads)))
+
+
+def _score_products(pair: tuple[Scorer, Scorer], spots: list[Spot]) -> Floats:
+    scores = np.array([x.by_unit(x.at(spot).score) for x, spot in zip(pair, spots, strict=True)])
+    return scores @ scores.T
+
+
 class DoubleGLMJob(Job[DoubleGLMFit]):
     def _dispersion_portfolio(self, mean: Portfolio) -> Portfolio:
         samples = mean.rows.map(_rows_in_play)
@@ -59,15 +82,53 @@ class DoubleGLMJob(Job[DoubleGLMFit]):
             )
         return spread
 
-    def _fit(self) -> DoubleGLMFit:
-        mean, joint = self.portfolio("mean"), "counts" in self.source.inputs.roles
+    def _portfolios(self) -> tuple[Portfolio, Portfolio, Parts[Clusters] | None]:
+        """Return the mean's and the dispersion's, which may be the same, and any clusters."""
+        samples, clusters = self.by_cluster(self.source.samples)
+        mean = self.portfolio("mean", samples)
         first, second = self.formulas.values()
         same = (first.intercept, {*map(frozenset, first.terms)}) == (
             second.intercept,
             {*map(frozenset, second.terms)},
         )
         same &= bool(mean.constant.any()) and not mean.has_offset and not self.ridge
-        spread = mean if same else self._dispersion_portfolio(mean)
+        return mean, mean if same else self._dispersion_portfolio(mean), clusters
+
+    def _scored(
+        self,
+        portfolios: tuple[Portfolio, Portfolio, Parts[Clusters] | None],
+        coefficients: list[Floats],
+        penalties: tuple[Penalty, Penalty],
+        p: float,
+    ) -> dict[str, Scored]:
+        (mean, spread, clusters), (beta, gamma) = portfolios, coefficients
+        scorers: Parts[Any] = mean.rows.zip(spread.rows).map(_weighted_by_phi, gamma, p)
+        first = Scored(mean, scorers, beta, penalties[0]).by(clusters)
+        left_out = first.jackknifed()
+        joint, pairs = "counts" in self.source.inputs.roles, left_out.scorers.zip(spread.rows)
+        scorers = pairs.map(dispersion_scorer, first.spot, joint, False)
+        return {"mean": first, "dispersion": Scored(spread, scorers, gamma, penalties[1])}
+
+    def scored(self, fit: DoubleGLMFit) -> dict[str, Scored]:
+        mean, spread, _ = portfolios = self._portfolios()
+        coefficients = [
+            mean.conditioned(fit._main.coefficients),
+            spread.conditioned(fit.dispersion.coefficients),
+        ]
+        penalties = Penalty.of(mean), Penalty.of(spread)
+        if self.ridge:
+            joint = fit.likelihood == "joint"
+            penalties = DoubleFit(mean, spread, self.p or 1.5, joint, None).penalties
+        return self._scored(portfolios, coefficients, penalties, fit.p)
+
+    def overlap(self, scored: dict[str, Scored]) -> float:
+        mean, spread = scored.values()
+        products = mean.scorers.zip(spread.scorers).total(_score_products, [mean.spot, spread.spot])
+        return float(products[0, 1] ** 2 / products.diagonal().prod())
+
+    def _fit(self) -> DoubleGLMFit:
+        mean, spread, clusters = portfolios = self._portfolios()
+        same, joint = spread is mean, "counts" in self.source.inputs.roles
         notes = coding_notes(mean.coding) + ([] if same else coding_notes(spread.coding))
 
         state = DoubleFit(mean, spread, self.p or 1.5, joint, self.start("mean", mean))
@@ -79,12 +140,29 @@ class DoubleGLMJob(Job[DoubleGLMFit]):
         else:
             compound = joint or mean.survey.claim_rows < mean.survey.rows
             power = search.maximise(state.slope, compound, state.tolerance)
+            if power.p < search.COMB and not joint:
+                doubt = "So near p = 1 the likelihood has many maxima, and another may be higher."
+                power = replace(power, doubt=doubt)
         notes += power.notes()
         if not state.converged:
             message = "The double GLM did not converge. The dispersion may have too many terms."
             notes.append(warn(message, ConvergenceWarning))
 
-        (for_mean, for_spread), loglik, degrees = state.finish()
+        (for_mean, for_spread), loglik, degrees, ratio = state.finish()
+        earlier = {"mean": Earlier.of(mean, *for_mean)} if state.converged else {}
+        covariance = self.covariance
+        if covariance == "model" or too_few_clusters(clusters, max(mean.rank, spread.rank), notes):
+            covariance = "model"
+            notes += interval_notes("amounts", ratio, mean.survey.claim_rows)
+        else:
+            (beta, inverse), gamma = for_mean, for_spread[0]
+            first, second = self._scored(
+                portfolios, [beta, gamma], state.penalties, power.p
+            ).values()
+            given = second.scorers, gamma, spread.coding.free, second.penalty
+            for_mean = beta, first.jackknifed().sandwich(inverse)
+            for_spread = gamma, second.sandwich(dispersion_bread(*given)[0])
+            power = robust_power(power, *given)
         dispersion = Predictor.of(spread, *for_spread)
         if same:  # a level with no claims has no dispersion of its own
             coding = spread.coding
@@ -94,12 +172,14 @@ class DoubleGLMJob(Job[DoubleGLMFit]):
                 aliased=coding.aliased | coding.claimless,
             )
             layout = Layout(
-                replace(coding.layout.formula, text=second.text, response=None),
+                replace(
+                    coding.layout.formula, text=self.formulas["dispersion"].text, response=None
+                ),
                 self.source.encoders,
             )
             dispersion = replace(dispersion, coding=replace(coding, layout=layout))
-        earlier = {"mean": Earlier.of(mean, *for_mean)} if state.converged else {}
         return DoubleGLMFit(
+            covariance=covariance,
             converged=state.converged and power.converged,
             deviance=np.nan,
             degrees=degrees,
@@ -124,6 +204,8 @@ def double_glm(
     counts: Any = None,
     p: float | None = None,
     ridge: float | dict[str, float] | None = None,
+    covariance: str | None = None,
+    groups: Any = None,
     missing: str = "drop",
     invalid: str = "raise",
     threads: int | None = None,
@@ -144,7 +226,15 @@ def double_glm(
         raise DataError(f"The double GLM needs a power above 1, not {p:g}.")
     roles = {"exposure": exposure, "weights": weights, "offset": offset, "counts": counts}
     roles["response"], both = formulas["mean"].response, list(formulas.values())
-    source = read_source(data, both, roles, p, missing=missing, invalid=invalid, threads=threads)
+    covariance = check_covariance(covariance, groups is not None)
+    keys = None if groups is None else group_keys(groups)
+    source = read_source(
+        data, both, roles, p, missing=missing, invalid=invalid, threads=threads, keys=keys
+    )
     return DoubleGLMJob(
-        source=source, formulas=formulas, p=p, ridge=ridge_by_term(ridge, both)
+        source=source,
+        formulas=formulas,
+        p=p,
+        ridge=ridge_by_term(ridge, both),
+        covariance=covariance,
     ).run()

@@ -4,12 +4,12 @@ Delong, Lindholm and Wüthrich (2021, section 3.1); with a count effect, Schulz 
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tweedie.design.coding import Coding
-from tweedie.design.encoders import Encoder
+from tweedie.design.grouping import group_keys
 from tweedie.design.layout import Layout
 from tweedie.design.notes import coding_notes
 from tweedie.design.portfolio import Portfolio, prepare
@@ -20,27 +20,32 @@ from tweedie.fitting.linear import Covariance
 from tweedie.fitting.mean import MeanFit, MeanObjective
 from tweedie.fitting.passes import Point
 from tweedie.fitting.power import Power
-from tweedie.fitting.shape import power_from_shape
-from tweedie.formula.grammar import Variable, parse
+from tweedie.fitting.robust import Scored, check_covariance, too_few_clusters
+from tweedie.fitting.shape import power_from_shape, shape_meat
+from tweedie.formula.grammar import parse
+from tweedie.frames.parts import Parts
 from tweedie.models.frequency_severity_fit import (
+    COUNT,
     Dependence,
     FrequencySeverityFit,
     joint_log_densities,
+    with_count,
 )
 from tweedie.models.glm import solver_notes
+from tweedie.models.scales import from_residuals
+from tweedie.results.cautions import interval_notes
 from tweedie.results.inputs import Source
 from tweedie.results.job import Job, ridge_by_term
 from tweedie.results.predictions import expected_total
 from tweedie.results.predictor import Predictor
 from tweedie.results.totals import Totals
 from tweedie_core.arrays import Floats
-
-_COUNT = "count effect"
+from tweedie_core.clusters import Clusters
 
 
 def _claims_sample(sample: Sample) -> Sample:
     claims = sample.of_claims()
-    return replace(claims, values=claims.values | {_COUNT: claims.weight})
+    return replace(claims, values=claims.values | {COUNT: claims.weight})
 
 
 def _claims_figures(pair: tuple[Claims, Rows], count: Point, size: Point, p: float) -> Floats:
@@ -60,7 +65,7 @@ def _solve(portfolio: Portfolio, p: float, start: Floats | None, notes: list[str
 
 def _split_off_count(part: Predictor, layout: Layout) -> tuple[Predictor, float, Floats]:
     """Return the severity model in `layout`, which lacks the count, and that coefficient."""
-    column, old = next(b.first for b in part.layout.blocks if b.term == (_COUNT,)), part.coding
+    column, old = with_count(layout)[1], part.coding
     if not old.free[column]:
         raise DataError(
             "The count effect cannot be estimated: policies with claims all have the same number "
@@ -76,6 +81,23 @@ def _split_off_count(part: Predictor, layout: Layout) -> tuple[Predictor, float,
     covariance = Covariance(cut(part.covariance.diagonal), cut(part.covariance.factor))
     rest = Predictor(replace(old, layout=layout, **arrays), cut(part.coefficients), covariance)
     return rest, float(part.coefficients[column]), part.covariance.factor[column]
+
+
+class _Portfolios(NamedTuple):
+    counts: Portfolio
+    whole: Coding  # the severity's, on all rows
+    sizes: Portfolio
+    widest: Portfolio  # the same, with any count effect
+    clusters: tuple[Parts[Clusters] | None, Parts[Clusters] | None]
+
+    def scored(self, frequency: Floats, severity: Floats) -> dict[str, Scored]:
+        parts = {"frequency": (self.counts, frequency, 1), "severity": (self.widest, severity, 2)}
+        return {
+            name: Scored.of_mean(own, coefficients, MeanObjective(own, p).penalty, p).by(clusters)
+            for (name, (own, coefficients, p)), clusters in zip(
+                parts.items(), self.clusters, strict=True
+            )
+        }
 
 
 @dataclass(frozen=True)
@@ -113,45 +135,69 @@ class FrequencySeverityJob(Job[FrequencySeverityFit]):
                 "The severity has a coefficient for every row with a claim. Use fewer terms."
             )
         return (
-            (p - 1) / (2 - p) if self.scale == "ml" else getattr(severity.mean, self.scale) / left
+            (p - 1) / (2 - p)
+            if self.scale == "ml"
+            else from_residuals(self.scale, severity.mean, left)
         )
 
-    def _fit(self) -> FrequencySeverityFit:
-        samples, formula = self.source.samples, self.formulas["severity"]
+    def _portfolios(self) -> _Portfolios:
+        (samples, clusters), formula = (
+            self.by_cluster(self.source.samples),
+            self.formulas["severity"],
+        )
         counts = self.portfolio("frequency", samples.map(Sample.of_counts))
-        notes = coding_notes(counts.coding)
-        frequency = _solve(counts, 1, self.start("frequency", counts), notes)
-
         # The severity sees only the rows with a claim, but its bases and exposures are of all.
         whole = counts.coding
         if not set(formula.terms) <= set(self.formulas["frequency"].terms):
             whole = self.portfolio("severity", same_rows=False, bases=whole.bases).coding
-        claims = samples.map(_claims_sample)
+        claims, claim_clusters = self.by_cluster(samples.map(_claims_sample))
         options: dict[str, Any] = {"has_offset": False, "bases": whole.bases}
         # A ridge of k units of exposure is worth their expected claims.
         per_claim = counts.survey.total / counts.coding.exposure[0]
         options["ridge"] = {t: k * per_claim for t, k in self.ridge.items() if t in formula.terms}
-        sizes = self.portfolio("severity", claims, **options)
+        sizes = widest = self.portfolio("severity", claims, **options)
+        if self.dependent:
+            widest = prepare(claims, with_count(sizes.coding.layout)[0], **options)
+        return _Portfolios(counts, whole, sizes, widest, (clusters, claim_clusters))
+
+    def scored(self, fit: FrequencySeverityFit) -> dict[str, Scored]:
+        found, (counts, sizes) = self._portfolios(), fit._tested_parts().values()
+        unbalanced = sizes[1] - np.log(fit.balance) * found.widest.constant
+        return found.scored(
+            found.counts.conditioned(counts[1]), found.widest.conditioned(unbalanced)
+        )
+
+    def _fit(self) -> FrequencySeverityFit:
+        found = self._portfolios()
+        counts, whole, sizes, widest, clusters = found
+        notes = coding_notes(counts.coding)
+        frequency = _solve(counts, 1, self.start("frequency", counts), notes)
         severity = independent = self._severity(
             sizes, counts, frequency, [] if self.dependent else notes
         )
         if self.dependent:
-            variable = Variable.column(_COUNT)
-            terms, variables = (*formula.terms, (_COUNT,)), formula.variables | {_COUNT: variable}
-            encoders = self.source.encoders | {_COUNT: Encoder(variable)}
-            wider = prepare(
-                claims,
-                Layout(replace(formula, terms=terms, variables=variables), encoders),
-                **options,
-            )
-            severity = self._severity(wider, counts, frequency, notes)
+            severity = self._severity(widest, counts, frequency, notes)
 
-        scale, dependence = self._scale(severity), None
-        size = Predictor.of(
-            severity.portfolio,
-            severity.mean.point.coefficients,
-            severity.mean.inverse_information * scale,
-        )
+        scale, dependence, power = self._scale(severity), None, severity.power
+        means, covariance = (frequency, severity.mean), self.covariance
+        inverses = [frequency.inverse_information, severity.mean.inverse_information * scale]
+        if covariance == "model" or any(
+            too_few_clusters(own, mean.degrees, notes)
+            for own, mean in zip(clusters, means, strict=True)
+        ):
+            covariance, claims = "model", counts.survey.claim_rows
+            # A count has no size, so its square varies a tenth as much as a claim's.
+            notes += interval_notes("claim counts", frequency.pooled, 5 * claims)
+            notes += interval_notes("claim sizes", severity.mean.pooled / (scale or 1), claims)
+        else:
+            parts = list(found.scored(*(mean.point.coefficients for mean in means)).values())
+            inverses = [
+                x.jackknifed().sandwich(mean.inverse_information)
+                for x, mean in zip(parts, means, strict=True)
+            ]
+            scorers: Parts[Any] = parts[1].scorers
+            power = power.widened(scorers.total(shape_meat, parts[1].spot, power.p))
+        size = Predictor.of(widest, severity.mean.point.coefficients, inverses[1])
         if self.dependent:
             size, effect, factor = _split_off_count(size, sizes.coding.layout)
             dependence = Dependence(
@@ -176,12 +222,11 @@ class FrequencySeverityJob(Job[FrequencySeverityFit]):
             likelihood="joint",
             notes=(*self.source.notes, *dict.fromkeys(notes)),
             _parts={
-                "frequency": Predictor.of(
-                    counts, frequency.point.coefficients, frequency.inverse_information
-                ),
+                "frequency": Predictor.of(counts, frequency.point.coefficients, inverses[0]),
                 "severity": size,
             },
-            _power=severity.power,
+            _power=power,
+            covariance=covariance,
             _totals=totals,
             _inputs=self.source.inputs,
             _loglik=severity.loglik,
@@ -226,6 +271,8 @@ def frequency_severity(
     p: float | None = None,
     scale: str | float = "pearson",
     ridge: float | dict[str, float] | None = None,
+    covariance: str | None = None,
+    groups: Any = None,
     missing: str = "drop",
     invalid: str = "raise",
     threads: int | None = None,
@@ -248,7 +295,7 @@ def frequency_severity(
         stay those of the maximum.
     p : float, optional
         Fixes the gamma shape at (2 - p) / (p - 1). By default the shape is estimated.
-    scale : {"pearson", "deviance", "ml"} or float
+    scale : {"pearson", "pooled", "deviance", "ml"} or float
         The dispersion behind the severity's standard errors. The frequency's is 1.
 
     The other arguments are those of `glm`.
@@ -263,7 +310,11 @@ def frequency_severity(
         "exposure": exposure,
         "offset": offset,
     }
-    source = Source.read(data, both, roles, p=p, missing=missing, invalid=invalid, threads=threads)
+    covariance = check_covariance(covariance, groups is not None)
+    keys = None if groups is None else group_keys(groups)
+    source = Source.read(
+        data, both, roles, p=p, missing=missing, invalid=invalid, threads=threads, keys=keys
+    )
     return FrequencySeverityJob(
         source=source,
         formulas=formulas,
@@ -271,5 +322,6 @@ def frequency_severity(
         ridge=ridge_by_term(ridge, both),
         dependent=dependent,
         balance=balance,
+        covariance=covariance,
         scale=scale,
     ).run()

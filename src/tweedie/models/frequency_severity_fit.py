@@ -1,6 +1,6 @@
 """The result of a frequency-severity model, with or without Schulz's (2013) dependence."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,8 +8,12 @@ import pandas as pd
 from scipy.special import chdtrc
 
 import tweedie_core as core
+from tweedie.design.coding import Coding
+from tweedie.design.encoders import Encoder
+from tweedie.design.layout import Layout
 from tweedie.design.sample import Sample
 from tweedie.errors import DataError, check_threads
+from tweedie.formula.grammar import Variable
 from tweedie.models.varying import VaryingDispersionFit
 from tweedie.results import simulation, state
 from tweedie.results.fit import Fit
@@ -18,6 +22,19 @@ from tweedie.results.job import Job
 from tweedie.results.predictions import TINY, new_rows
 from tweedie.results.predictor import Predictor
 from tweedie_core.arrays import Floats
+
+COUNT = "count effect"
+
+
+def with_count(layout: Layout) -> tuple[Layout, int]:
+    """Return a severity's layout with the number of claims as one more term, and its column."""
+    formula, variable = layout.formula, Variable.column(COUNT)
+    terms, variables = (*formula.terms, (COUNT,)), formula.variables | {COUNT: variable}
+    wider = Layout(
+        replace(formula, terms=terms, variables=variables),
+        layout.encoders | {COUNT: Encoder(variable)},
+    )
+    return wider, wider.blocks[-1].first
 
 
 @dataclass(frozen=True)
@@ -158,12 +175,32 @@ class FrequencySeverityFit(VaryingDispersionFit):
         )
         return super()._fields_from(saved) | {"_dependence": dependence}
 
+    def _unit_scale(self, part: str) -> float | None:
+        return 1.0 if part == "frequency" else 1 / self.shape
+
+    def _tested_parts(self) -> dict[str, tuple[Coding, Floats]]:
+        parts = super()._tested_parts()
+        if self._dependence:
+            (coding, coefficients), (layout, k) = (
+                parts["severity"],
+                with_count(self.severity.layout),
+            )
+            more = {"free": True, "claimless": False, "aliased": False, "exposure": np.nan}
+            arrays: dict[str, Any] = {
+                name: np.insert(getattr(coding, name), k, x) for name, x in more.items()
+            }
+            parts["severity"] = (
+                replace(coding, layout=layout, **arrays),
+                np.insert(coefficients, k, self.count_effect),
+            )
+        return parts
+
     def _facts(self) -> dict[str, str]:
         error = f" (standard error {self.shape_stderr:.3g})" if self._power.stderr else ""
         facts = {
             "Gamma shape": f"{self.shape:.5g}{error}",
             "Scale": f"1 for the frequency; {self.scale:,.6g}, {self.scale_name}, for the severity",
-        }
+        } | super()._facts()
         if self._dependence:
             facts["Count effect"] = (
                 f"{self.count_effect:.4g} (standard error {self.count_effect_stderr:.3g}); "

@@ -8,16 +8,22 @@ import pandas as pd
 
 from tweedie.design.grouping import TIME, find_clusters, group_keys
 from tweedie.design.notes import coding_notes
-from tweedie.errors import DataError, check_choice, check_power, check_scale, counted
+from tweedie.errors import DataError, check_choice, check_power, check_scale, counted, refitting
 from tweedie.fitting import gee as equations
 from tweedie.fitting.linear import sandwich
 from tweedie.fitting.mean import MeanObjective
 from tweedie.fitting.power import Power
-from tweedie.fitting.robust import cluster_count, small_sample_factor
+from tweedie.fitting.robust import (
+    cluster_count,
+    robust_power_of_glm,
+    small_sample_factor,
+    too_few_clusters,
+)
 from tweedie.formula.grammar import parse
-from tweedie.models.glm import GLMJob, read_source, solver_notes, too_few_clusters
+from tweedie.models.glm import GLMJob, read_source, solver_notes
 from tweedie.models.glm_fit import GLMFit, Solution
 from tweedie.results import hypotheses, state
+from tweedie.results.fit import Fit
 from tweedie.results.job import Job, find_term, ridge_by_term
 from tweedie.results.predictor import Predictor
 
@@ -115,13 +121,34 @@ class GEEFit(GLMFit):
             raise DataError("Only the unstructured correlation is a matrix. Read .correlation.")
         return pd.DataFrame(self.correlation, list(self.periods), list(self.periods), copy=True)
 
+    def _independent(self, p: float) -> GLMFit:
+        """Return the GLM of the same rows. Its robust tests, by cluster, hold for the GEE too."""
+        job = self._refit_job()
+        plain = GLMJob(source=job.source, formulas=job.formulas, p=p, ridge=job.ridge)
+        with refitting():
+            fit = plain.run()
+        assert fit._job is not None
+        return replace(fit, _job=replace(fit._job, covariance="clustered"))
+
     def drop1(self) -> Any:
-        """Return Wald's test of each term that no interaction contains."""
+        """Return Wald's test of each term that no interaction contains, and if the model has its
+        rows the robust one."""
         terms = hypotheses.droppable(self._main.layout.formula)
-        return self.wald_tests().loc[[":".join(term) for term in terms]]
+        table = self.wald_tests().loc[[":".join(term) for term in terms]]
+        if self._job is not None:
+            table.insert(
+                1, "robust_p_value", self._independent(self.p).drop1().get("robust_p_value")
+            )
+        return table
+
+    def _against(self, small: Fit) -> hypotheses.Comparison:
+        assert isinstance(small, GEEFit)
+        test = hypotheses.compare(small._independent(self.p), self._independent(self.p))
+        notes = () if test.robust_p_value is not None else ("There is no test: compare their qic.",)
+        return hypotheses.Comparison(test.df, notes=notes, robust_p_value=test.robust_p_value)
 
     def test_merge(self, factor: str, levels: list[Any]) -> hypotheses.Comparison:
-        """Return Wald's test that some levels of a factor share one relativity."""
+        """Return the robust test and Wald's that some levels of a factor share one relativity."""
         main = self._main
         term = find_term(
             factor, [b.term for b in main.layout.blocks if b.factors == b.term[:1] == b.term]
@@ -134,7 +161,11 @@ class GEEFit(GLMFit):
             raise DataError("A level with no claims, or an aliased one, has no Wald test.")
         contrast = np.diff(np.eye(columns.size), axis=0)
         covariance = contrast @ main.covariance.among(columns) @ contrast.T
-        test = hypotheses.wald(contrast @ main.coefficients[columns], covariance)
+        test: dict[str, Any] = hypotheses.wald(contrast @ main.coefficients[columns], covariance)
+        if self._job is not None:
+            test["robust_p_value"] = (
+                self._independent(self.p).test_merge(factor, levels).robust_p_value
+            )
         return hypotheses.Comparison(**test, notes=("The statistic is Wald's.",))
 
 
@@ -150,8 +181,9 @@ class GEEJob(GLMJob):
         )
         portfolio = self.portfolio("mean", samples)
         notes, count = coding_notes(portfolio.coding), clusters.total(cluster_count)
+        maximum = None
         if self.p is None:
-            power, independent, _ = self.solve(portfolio)
+            power, independent, maximum = self.solve(portfolio)
             start = independent.mean.optimum
         else:
             power, start = Power(self.p), MeanObjective(portfolio, self.p).minimise(None, 1e-3)
@@ -165,8 +197,11 @@ class GEEJob(GLMJob):
         if count > degrees:
             factor = small_sample_factor(count, degrees) if self.correction else 1
             robust = sandwich(fit.bread, fit.meat * factor)
-        if self.covariance == "robust" and not too_few_clusters(count, degrees, notes):
+        if self.covariance == "robust" and not too_few_clusters(clusters, degrees, notes):
             covariance = "robust"
+            if maximum:
+                scored = self._scored(portfolio, start.coefficients, power.p).by(clusters)
+                power = robust_power_of_glm(power, scored, maximum[0], solution.joint)
         chosen = robust if robust and covariance == "robust" else model
         cic = np.sum(fit.mean.information.toarray() * (robust or model).among(slice(None))) / scale
         beta = fit.mean.point.coefficients

@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from tweedie.design.grouping import find_clusters, group_keys
+from tweedie.design.grouping import group_keys
 from tweedie.design.layout import check_size
 from tweedie.design.notes import coding_notes
 from tweedie.design.portfolio import Portfolio
 from tweedie.errors import (
     ConvergenceWarning,
     DataError,
-    check_choice,
     check_number,
     check_power,
     check_scale,
@@ -25,18 +24,24 @@ from tweedie.fitting.linear import Covariance
 from tweedie.fitting.mean import MeanObjective
 from tweedie.fitting.newton import Optimum
 from tweedie.fitting.power import Power
-from tweedie.fitting.profile import fit_power
-from tweedie.fitting.robust import cluster_count, robust_covariance
+from tweedie.fitting.robust import (
+    Scored,
+    check_covariance,
+    robust_power_of_glm,
+    small_sample_factor,
+    too_few_clusters,
+)
+from tweedie.fitting.summit import fit_power
 from tweedie.formula.grammar import Formula, Variable, parse
 from tweedie.frames.arrays import ArrayTable
-from tweedie.frames.parts import Parts
 from tweedie.frames.table import Table
 from tweedie.models.glm_fit import GLMFit, Solution
+from tweedie.models.scales import from_residuals, pearson_notes
 from tweedie.results.inputs import Source
 from tweedie.results.job import Job, ridge_by_term
 from tweedie.results.predictor import Predictor
 from tweedie.results.totals import Totals
-from tweedie_core.clusters import Clusters
+from tweedie_core.arrays import Floats
 
 
 def solver_notes(optimum: Optimum, portfolio: Portfolio) -> list[str]:
@@ -46,6 +51,12 @@ def solver_notes(optimum: Optimum, portfolio: Portfolio) -> list[str]:
             "The model may have no finite solution: try fewer terms, or another link."
         )
         return [warn(message, ConvergenceWarning)]
+    if optimum.at_boundary:
+        message = (
+            "With this link the best fit gives some rows a mean of 0. Standard errors and tests do "
+            "not hold at that boundary, and new rows may fall beyond it. The log link has none."
+        )
+        return [warn(message)]
     if optimum.diverging:
         names = first_few(portfolio.coding.layout.names[optimum.diverging].tolist(), 12)
         return [
@@ -61,7 +72,6 @@ def solver_notes(optimum: Optimum, portfolio: Portfolio) -> list[str]:
 class GLMJob(Job[GLMFit]):
     link_power: float = 0.0
     scale: str | float = "pearson"
-    covariance: str = "model"
     correction: bool = False
     sparse: bool = False
 
@@ -82,8 +92,10 @@ class GLMJob(Job[GLMFit]):
             power, mean, maximum = fit_power(portfolio, self.link_power, joint, start)
             return power, Solution(portfolio, mean, joint), maximum
         objective = MeanObjective(portfolio, self.p, self.link_power)
-        mean = objective.finish(objective.minimise(start))
-        return Power(self.p), Solution(portfolio, mean, joint), None
+        optimum, several = objective.lowest(start)
+        doubt = "The deviance has several minima, as it can above p = 2. This is the lowest found."
+        mean = objective.finish(optimum)
+        return Power(self.p, doubt=doubt * several), Solution(portfolio, mean, joint), None
 
     def choose_scale(self, solution: Solution, maximum: Any, notes: list[str]) -> float:
         mean, left = solution.mean, solution.portfolio.survey.rows - solution.mean.degrees
@@ -92,7 +104,7 @@ class GLMJob(Job[GLMFit]):
         if self.scale == "ml":
             return float((maximum or solution.dispersion())[0])
         if left > 0:
-            return float(getattr(mean, self.scale) / left)
+            return from_residuals(self.scale, mean, left)
         notes.append(
             warn(
                 "The model is saturated: it has a coefficient for every row, so its scale and "
@@ -101,17 +113,15 @@ class GLMJob(Job[GLMFit]):
         )
         return np.nan
 
-    def _covariance(
-        self, solution: Solution, clusters: Parts[Clusters] | None, scale: float, notes: list[str]
-    ) -> tuple[str, Covariance]:
-        mean = solution.mean
-        if self.covariance == "model":
-            return "model", mean.inverse_information * scale
-        if clusters and too_few_clusters(clusters.total(cluster_count), mean.degrees, notes):
-            return "model", mean.inverse_information * scale
-        return self.covariance, robust_covariance(
-            solution.portfolio, mean, clusters, self.correction
-        )
+    def _scored(self, portfolio: Portfolio, coefficients: Floats, p: float) -> Scored:
+        penalty = MeanObjective(portfolio, p).penalty
+        return Scored.of_mean(portfolio, coefficients, penalty, p, self.link_power)
+
+    def scored(self, fit: GLMFit) -> dict[str, Scored]:
+        samples, clusters = self.by_cluster(self.source.samples)
+        portfolio = self.portfolio("mean", samples)
+        coefficients = portfolio.conditioned(fit._main.coefficients)
+        return {"mean": self._scored(portfolio, coefficients, fit.p).by(clusters)}
 
     def result(
         self,
@@ -126,6 +136,7 @@ class GLMJob(Job[GLMFit]):
         return {
             "deviance": mean.deviance,
             "pearson": mean.pearson,
+            "_pooled": mean.pooled,
             "degrees": mean.degrees,
             "scale": scale,
             "scale_name": self.scale if isinstance(self.scale, str) else "given",
@@ -141,31 +152,27 @@ class GLMJob(Job[GLMFit]):
         }
 
     def _fit(self) -> GLMFit:
-        samples, clusters = self.source.samples, None
-        if self.covariance == "clustered":
-            samples, clusters, _ = find_clusters(samples)
+        samples, clusters = self.by_cluster(self.source.samples)
         portfolio = self.portfolio("mean", samples)
         notes = coding_notes(portfolio.coding)
         power, solution, maximum = self.solve(portfolio)
-        notes += power.notes() + solver_notes(solution.mean.optimum, portfolio)
+        mean = solution.mean
+        notes += power.notes() + solver_notes(mean.optimum, portfolio)
         scale = self.choose_scale(solution, maximum, notes)
-        covariance = self._covariance(solution, clusters, scale, notes)
+        covariance = "model", mean.inverse_information * scale
+        if self.covariance != "model" and not too_few_clusters(clusters, mean.degrees, notes):
+            scored = self._scored(portfolio, mean.point.coefficients, power.p).by(clusters)
+            factor = small_sample_factor(scored.units, mean.degrees) if self.correction else 1
+            covariance = self.covariance, scored.sandwich(mean.inverse_information) * factor
+            if maximum:
+                power = robust_power_of_glm(power, scored, maximum[0], solution.joint)
+        elif self.scale == "pearson":
+            notes += pearson_notes(portfolio, mean)
         return GLMFit(
             **self.result(solution, power, scale, covariance, notes),
-            converged=power.converged and solution.mean.optimum.converged,
+            converged=power.converged and mean.optimum.converged,
             _dispersion=maximum or solution,
         )
-
-
-def too_few_clusters(clusters: int, coefficients: float, notes: list[str]) -> bool:
-    if clusters <= coefficients:
-        notes.append(
-            warn(
-                f"With {counted(clusters, 'cluster')} for {coefficients:.0f} coefficients the "
-                "sandwich is singular, so the covariance is the model-based one."
-            )
-        )
-    return clusters <= coefficients
 
 
 def read_source(
@@ -198,10 +205,7 @@ def _glm(
     penalties = ridge_by_term(ridge, [formula])
     if penalties and link_power != 0:
         raise DataError("ridge= needs the log link.")
-    covariance = covariance or ("model" if groups is None else "robust")
-    check_choice("covariance", covariance, ("model", "robust"))
-    if covariance == "model" and (groups is not None or correction):
-        raise DataError('groups= and correction= apply to covariance="robust" only.')
+    covariance = check_covariance(covariance, groups is not None, correction)
     keys = None if groups is None else group_keys(groups)
     return GLMJob(
         source=read_source(data, [formula], roles, p, keys=keys, **reading),
@@ -210,7 +214,7 @@ def _glm(
         ridge=penalties,
         link_power=link_power,
         scale=scale,
-        covariance="clustered" if keys else covariance,
+        covariance=covariance,
         correction=correction,
         sparse=isinstance(data, ArrayTable) and data.sparse is not None,
     ).run()
@@ -266,7 +270,7 @@ def glm(
         0, or at least 1. By default it is estimated, and may pass 2 if no amount is zero.
     link_power : float
         The link is mu^link_power, and 0 is the logarithm.
-    scale : {"pearson", "deviance", "ml"} or float
+    scale : {"pearson", "pooled", "deviance", "ml"} or float
         The dispersion behind the standard errors.
     ridge : dict or float, optional
         Shrinks terms, as in ``{"postcode": 100}``. A level with that much exposure gets about

@@ -41,7 +41,7 @@ class GLMFit(Fit):
     ----------
     pearson : float
         Pearson's chi-squared statistic.
-    scale_name : {"pearson", "deviance", "ml", "given"}
+    scale_name : {"pearson", "pooled", "deviance", "ml", "given"}
         Which estimate `scale` is.
     covariance : {"model", "robust", "clustered"}
         Which estimate `cov` is.
@@ -53,6 +53,7 @@ class GLMFit(Fit):
     pearson: float
     scale_name: str
     covariance: str
+    _pooled: float | None = None  # which a model from version 0.1.0 lacks
     # phi and the log-likelihood; or the way to them; or the reason why there are none. None
     # leaves it to a refit.
     _dispersion: tuple[float, float] | Solution | str | None = None
@@ -92,13 +93,14 @@ class GLMFit(Fit):
 
     @property
     def scales(self) -> dict[str, float]:
-        """The "pearson", "deviance" and "ml" estimates of the dispersion, where they exist."""
+        """The "pearson", "deviance", "pooled" and "ml" estimates, where they exist."""
         scales = {}
         if self.df_resid > 0:
             scales = {
                 "pearson": self.pearson / self.df_resid,
                 "deviance": self.deviance / self.df_resid,
             }
+            scales |= {} if self._pooled is None else {"pooled": self._pooled}
         try:
             return scales | {"ml": self.phi}
         except DataError:
@@ -126,7 +128,10 @@ class GLMFit(Fit):
 
     def _state(self) -> dict[str, Any]:
         found = self._without_rows()._dispersion
-        return super()._state() | {"phi_and_loglik": envelope.pack(found)}
+        return super()._state() | {
+            "phi_and_loglik": envelope.pack(found),
+            "pooled": envelope.pack(self._pooled),
+        }
 
     @classmethod
     def _fields_from(cls, saved: dict[str, Any]) -> dict[str, Any]:
@@ -134,7 +139,18 @@ class GLMFit(Fit):
         if not isinstance(found, str):
             phi, loglik = map(float, found)
             found = phi, loglik
-        return super()._fields_from(saved) | {"_dispersion": found}
+        pooled = envelope.unpack(saved.get("pooled"))
+        return super()._fields_from(saved) | {
+            "_dispersion": found,
+            "_pooled": pooled and float(pooled),
+        }
+
+    def _variance_ratio(self) -> float | None:
+        scales = self.scales
+        return scales["pooled"] / scales["ml"] if {"pooled", "ml"} <= scales.keys() else None
+
+    def _unit_scale(self, part: str) -> float | None:
+        return self.scales.get("ml")
 
     def _facts(self) -> dict[str, str]:
         scales = self.scales

@@ -14,6 +14,21 @@ from tweedie.results.predictions import new_rows
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class VaryingDispersionFit(Fit):
+    """`covariance` says which estimate `cov` is: "model", "robust" or "clustered"."""
+
+    covariance: str = "model"
+
+    def _state(self) -> dict[str, Any]:
+        return super()._state() | {"covariance": self.covariance}
+
+    @classmethod
+    def _fields_from(cls, saved: dict[str, Any]) -> dict[str, Any]:
+        return super()._fields_from(saved) | {"covariance": str(saved.get("covariance", "model"))}
+
+    def _facts(self) -> dict[str, str]:
+        is_model = self.covariance == "model"
+        return {"Standard errors": "from the model" if is_model else f"{self.covariance} sandwich"}
+
     @property
     def phi(self) -> Any:
         """The dispersion of each row that the fit used."""

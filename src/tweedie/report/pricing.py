@@ -46,7 +46,10 @@ def _facts(model: Pricing) -> dict[str, str]:
         facts["Link"] = f"mu^{model.link_power:g}"
     facts["Power p"] = power_line(model.power, model.likelihood)
     facts |= model.facts
-    facts["Deviance"] = f"{number(model.deviance, 6)}, with {model.degrees:,.6g} coefficients"
+    facts["Deviance"] = (
+        f"{number(model.deviance, 6)} at p = {model.power.p:.5g}, "
+        f"with {model.degrees:,.6g} coefficients"
+    )
     if model.loglik is not None:
         facts["Log-likelihood"] = f"{model.loglik:,.2f} ({model.likelihood})"
     if model.aic is not None:

@@ -29,7 +29,7 @@ class Reserve:
         The power, and the maximum-likelihood dispersion where the amounts have a likelihood.
     scale : float
         The dispersion behind the errors.
-    scale_name : {"pearson", "deviance", "ml", "given"}
+    scale_name : {"pearson", "pooled", "deviance", "ml", "given"}
     correlation : float or ndarray
         The working correlation of a GEE.
     failed : int

@@ -112,7 +112,7 @@ def glm(
         1 is the over-dispersed Poisson model, whose reserves are the chain ladder's, and 2 the
         gamma model. By default p is estimated: on the joint likelihood if the triangle has
         counts, else on the marginal one. Negative payments need a fixed p.
-    scale : {"pearson", "deviance", "ml"} or float
+    scale : {"pearson", "pooled", "deviance", "ml"} or float
         The dispersion behind the errors. The result's `scales` shows what the others would give.
     threads : int, optional
     """

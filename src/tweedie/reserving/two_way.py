@@ -17,7 +17,7 @@ from tweedie.fitting import dispersion
 from tweedie.fitting.mean import MeanFit, MeanObjective
 from tweedie.fitting.newton import Optimum
 from tweedie.fitting.power import Power
-from tweedie.fitting.profile import fit_power
+from tweedie.fitting.summit import fit_power
 from tweedie.formula.grammar import parse
 from tweedie.frames.columns import Coded, Mask, code_type
 from tweedie.frames.parts import Parts
@@ -181,6 +181,8 @@ class TwoWay:
         if np.isfinite(mean.deviance) and mean.point.p != 1:
             with suppress(DataError):  # a perfect fit has none
                 scales["ml"] = dispersion.estimate(self.portfolio, mean, self.joint)[0]
+        if left > 0:  # with a coefficient for every few cells, the residuals are far too small
+            scales["pooled"] = mean.pooled * self.portfolio.survey.rows / left
         return {name: float(value) for name, value in scales.items() if np.isfinite(value)}
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 import tweedie_core as core
 from tweedie.design.sample import Sample
-from tweedie.errors import check_choice, counted, warn
+from tweedie.errors import DataError, check_choice, check_power, counted, warn
 from tweedie.frames.columns import Column, read_column
 from tweedie.frames.table import Table, in_memory
 from tweedie.results import residuals
@@ -51,15 +51,15 @@ def rate_residuals(
     return np.asarray(unit * np.sqrt(fit._residual_weights(sample, unseen)))
 
 
-def _unit_deviances(fit: "Fit", sample: Sample, mean: Floats) -> Floats:
-    rate, impossible = sample.total / sample.weight, (mean == 0) & (fit.p != 0)
-    units = core.unit_deviance(rate, mean + impossible, fit.p, threads=sample.threads)
+def _unit_deviances(sample: Sample, mean: Floats, p: float) -> Floats:
+    rate, impossible = sample.total / sample.weight, (mean == 0) & (p != 0)
+    units = core.unit_deviance(rate, mean + impossible, p, threads=sample.threads)
     units[impossible] = np.where(rate[impossible] == 0, 0, np.inf)
     return units
 
 
 def deviance_of(sample: Sample, fit: "Fit") -> float:
-    return float(_unit_deviances(fit, sample, rates_of(fit, sample, "raise")) @ sample.weight)
+    return float(_unit_deviances(sample, rates_of(fit, sample, "raise"), fit.p) @ sample.weight)
 
 
 def log_densities(fit: "Fit", sample: Sample, unseen: str) -> Floats:
@@ -77,14 +77,27 @@ def residuals_of(
     return values if data is None else np.asarray(spread(sample, values))
 
 
-def evaluate(fit: "Fit", data: Any, unseen: str, options: dict[str, Any]) -> Evaluation:
-    data = in_memory(data)
-    return evaluation_of(fit, data, observed_rows(fit, data, unseen, **options), unseen)
+def evaluate(
+    fit: "Fit", data: Any, p: float | None, unseen: str, options: dict[str, Any]
+) -> Evaluation:
+    data, p = in_memory(data), check_power(p)
+    return evaluation_of(fit, data, observed_rows(fit, data, unseen, **options), unseen, p)
 
 
-def evaluation_of(fit: "Fit", data: Any, sample: Sample, unseen: str) -> Evaluation:
-    mean = rates_of(fit, sample, unseen)
-    units = _unit_deviances(fit, sample, mean)
+def evaluation_of(
+    fit: "Fit", data: Any, sample: Sample, unseen: str, p: float | None = None
+) -> Evaluation:
+    mean, p = rates_of(fit, sample, unseen), fit.p if p is None else p
+    if (
+        p != fit.p
+        and p
+        and (sample.total.min() < 0 or mean.min() < 0 or (p >= 2 and not sample.total.all()))
+    ):
+        raise DataError(
+            f"The deviance at p = {p:g} does not exist for these rows, some of which are zero or "
+            "negative. Give a lower p=."
+        )
+    units = _unit_deviances(sample, mean, p)
     if lost := int(np.count_nonzero(np.isinf(units))):
         warn(
             f"The deviance is infinite: claims in {counted(lost, 'row')} that the model rates at 0."
@@ -100,4 +113,4 @@ def evaluation_of(fit: "Fit", data: Any, sample: Sample, unseen: str) -> Evaluat
         return float(fit._log_densities(sample, unseen).sum())
 
     deviance = float(sample.weight @ units)
-    return Evaluation(mean.size, deviance, loglik, sample.total, sample.weight, mean, column)
+    return Evaluation(mean.size, deviance, p, loglik, sample.total, sample.weight, mean, column)

@@ -38,11 +38,14 @@ class Evaluation:
     ----------
     rows : int
     deviance : float
-        At the model's power. It is infinite if a claim falls where the rate is 0.
+        It is infinite if a claim falls where the rate is 0.
+    p : float
+        The power of the deviance. Deviances at different powers cannot be compared.
     """
 
     rows: int
     deviance: float
+    p: float
     _loglik: Callable[[], float] = field(repr=False)
     _total: Floats = field(repr=False)
     _weight: Floats = field(repr=False)

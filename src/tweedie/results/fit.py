@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from tweedie import released
+from tweedie.design.coding import Coding
 from tweedie.design.notes import unused_levels
 from tweedie.design.sample import Sample
 from tweedie.distribution import Tweedie
@@ -29,6 +30,13 @@ from tweedie.results.relativities import rating_table
 from tweedie.results.totals import Totals
 from tweedie_core.arrays import Floats
 
+_POWER = {
+    "p": float,
+    "estimated": bool,
+    "stderr": float | None,
+    "compound": bool,
+    "roots": np.ndarray | None,
+}
 _TOTALS = {"rows": int, "claim_rows": int} | dict.fromkeys(
     ("exposure", "amount", "square", "claims"), float
 )
@@ -125,11 +133,13 @@ class Fit:
 
     @property
     def p_stderr(self) -> float:
-        """The standard error of an estimated p, from the curvature of its profile likelihood."""
+        """The standard error of an estimated p, from the curvature of its profile likelihood. A
+        robust covariance widens it."""
         return self._power.error()
 
     def p_interval(self, level: float = 0.95) -> tuple[float, float]:
-        """Return the Wald interval for p on log(shape) (Jørgensen and de Souza 1994, section 4)."""
+        """Return the Wald interval for p on log(shape) (Jørgensen and de Souza 1994, section 4),
+        or the profile's own where that is far from quadratic."""
         return self._power.interval(level)
 
     @property
@@ -258,19 +268,23 @@ class Fit:
         """
         return checks.residuals_of(self, kind, data, rng, unseen, options)
 
-    def evaluate(self, data: Any = None, *, unseen: str = "raise", **options: Any) -> Evaluation:
+    def evaluate(
+        self, data: Any = None, *, p: float | None = None, unseen: str = "raise", **options: Any
+    ) -> Evaluation:
         """Return deviance, log-likelihood, actual against expected, lift and Gini on some rows.
 
         Parameters
         ----------
         data : data frame, optional
             Usually held-out rows. Defaults to those that the fit used.
+        p : float, optional
+            The power of the deviance, by default the model's. To compare models, give all one.
         unseen : {"raise", "base"}
         **options
             `missing` and `invalid` as in `glm`; and `y`, `exposure`, `weights`, `offset` and
             `counts` where they are not the columns that the fit used.
         """
-        return checks.evaluate(self, data, unseen, options)
+        return checks.evaluate(self, data, p, unseen, options)
 
     # ---- Tests and output ----
 
@@ -282,7 +296,11 @@ class Fit:
         return hypotheses.profile(self, powers)
 
     def drop1(self) -> Any:
-        """Test each term that no interaction contains, by refitting without it."""
+        """Test each term that no interaction contains, by refitting without it.
+
+        Read `robust_p_value`; `Comparison` explains the columns. Any notes print below the table,
+        and are in its `attrs["notes"]`.
+        """
         return hypotheses.drop1(self)
 
     def wald_tests(self) -> Any:
@@ -371,6 +389,22 @@ class Fit:
         """Return the summary's lines that are particular to this model."""
         return {}
 
+    def _variance_ratio(self) -> float | None:
+        """Return how many times more the scores vary than the likelihood assumes, if known."""
+        return None
+
+    def _unit_scale(self, part: str) -> float | None:
+        """Return the dispersion that turns a part's deviance into twice its log-likelihood."""
+        return 1.0
+
+    def _tested_parts(self) -> dict[str, tuple[Coding, Floats]]:
+        """Return the columns and coefficients of each linear predictor."""
+        return {name: (part.coding, part.coefficients) for name, part in self._parts.items()}
+
+    def _against(self, small: "Fit") -> "hypotheses.Comparison":
+        """Test a smaller model, if this one maximises no likelihood."""
+        raise NotImplementedError
+
     def _f_scales(self) -> dict[str, float]:
         """Return the statistics that an F test divides by, if the model has one dispersion."""
         return {}
@@ -423,7 +457,7 @@ class Fit:
         return {
             **state.packed(self, tuple(self._stored)),
             "parts": [[name, part._state()] for name, part in self._parts.items()],
-            "power": state.packed(self._power, ("p", "estimated", "stderr", "compound")),
+            "power": state.packed(self._power, tuple(_POWER)),
             "totals": state.packed(self._totals, tuple(_TOTALS)),
             "inputs": state.packed(self._inputs, ("roles", "matrix")),
             "loglik": envelope.pack(self._loglik),
@@ -432,7 +466,7 @@ class Fit:
     @classmethod
     def _fields_from(cls, saved: dict[str, Any]) -> dict[str, Any]:
         values = state.unpacked(saved, cls._stored)
-        power = {"p": float, "estimated": bool, "stderr": float | None, "compound": bool}
+        power = {name: kind for name, kind in _POWER.items() if name in saved["power"]}
         return values | {
             "notes": tuple(map(str, values["notes"])),
             "_parts": {name: Predictor._from_state(part) for name, part in saved["parts"]},

@@ -1,5 +1,6 @@
 """Comparisons between fits, and the refits behind `profile`, `drop1` and `test_merge`."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -9,10 +10,15 @@ import pandas as pd
 from scipy.special import chdtrc, fdtrc
 
 from tweedie.errors import DataError, check_number, refitting
+from tweedie.fitting.newton import SINGULAR
 from tweedie.fitting.power import HIGHEST_COMPOUND, LOWEST
+from tweedie.fitting.rao_scott import Verdict
 from tweedie.formula.grammar import Formula
 from tweedie.results import nesting
-from tweedie.results.job import Term
+from tweedie.results.cautions import is_far, likelihood_notes
+from tweedie.results.job import Job, Term
+from tweedie.results.noted_table import noted
+from tweedie.results.robust_tests import RobustTests
 from tweedie_core.arrays import Floats
 
 if TYPE_CHECKING:
@@ -33,6 +39,10 @@ class Comparison:
         The fall in deviance per coefficient at the larger model's p, over its scale of that name.
     aic_small, aic_large : float or None
     notes : tuple of str
+        They also say which of the other figures the data contradict.
+    robust_p_value : float or None
+        The test to read. It holds with heavy-tailed claims, over-dispersed counts, a dispersion
+        that varies, and the larger model's `groups=`.
     """
 
     df: float
@@ -45,6 +55,7 @@ class Comparison:
     aic_small: float | None = None
     aic_large: float | None = None
     notes: tuple[str, ...] = ()
+    robust_p_value: float | None = None
 
     def __str__(self) -> str:
         tests = {
@@ -53,6 +64,8 @@ class Comparison:
             "F, Pearson scale": (self.f_pearson, self.f_pearson_p_value),
         }
         lines = [f"{'Degrees of freedom':20}{self.df:.4g}"]
+        if self.robust_p_value is not None:
+            lines.insert(0, f"{'Robust p-value':20}{self.robust_p_value:.3g}")
         lines += [
             f"{k:20}{x:.4f}  (p-value {p:.3g})" for k, (x, p) in tests.items() if x is not None
         ]
@@ -65,8 +78,10 @@ def _check_comparable(small: "Fit", large: "Fit") -> None:
     for fit in (small, large):
         if getattr(fit, "_maximises_likelihood", None) is None:
             raise DataError(f"compare takes two fitted pricing models, not {type(fit).__name__}.")
-        if not fit._maximises_likelihood:
-            raise DataError("A GEE maximises no likelihood. Compare its qic, or use wald_tests().")
+    if small._maximises_likelihood != large._maximises_likelihood:
+        raise DataError(
+            "A GEE maximises no likelihood. Compare it with a GEE, by a test or by qic."
+        )
     if small.likelihood != large.likelihood:
         raise DataError(
             "One model has the joint likelihood and the other the marginal one, which cannot be "
@@ -100,7 +115,43 @@ def _f_tests(small: "Fit", large: "Fit") -> dict[str, float]:
     return tests
 
 
-def _compare(small: "Fit", large: "Fit", nested: bool) -> Comparison:
+def _contradictions(large: "Fit", verdicts: dict[str, Verdict], has_f: bool) -> list[str]:
+    """Say which classical figures assume a variance that the data do not have."""
+    notes, claims = [], large._totals.claim_rows / 3  # a term's variance rests on some of them
+    for name, verdict in verdicts.items():
+        if unit := large._unit_scale(name):
+            found = likelihood_notes(verdict.scale / unit, claims)
+            notes += [f"{name.capitalize()}: " * (len(large._parts) > 1) + note for note in found]
+        for kind, statistic in large._f_scales().items() if has_f else ():
+            ratio = statistic / (large.nobs - large.degrees) / verdict.scale
+            if is_far(ratio, claims):
+                notes.append(
+                    f"The F test on the {kind.replace('p', 'P')} scale takes the variance for "
+                    f"{ratio:.2g} times what it is, so its p-value is too "
+                    f"{'large' if ratio > 1 else 'small'}. Read robust_p_value."
+                )
+    return notes
+
+
+def _robust_figures(
+    small: "Fit", large: "Fit", tests: RobustTests | None, figures: dict[str, float]
+) -> list[str]:
+    """Add the robust test to the figures, and return the notes."""
+    try:
+        tests = tests or RobustTests.between(small, large)
+        verdicts = tests.verdicts(small)
+    except (DataError, np.linalg.LinAlgError) as error:
+        absent = f"There is no robust_p_value. {error or SINGULAR}"
+        return [absent, *likelihood_notes(large._variance_ratio(), large._totals.claim_rows)]
+    if not verdicts:
+        return ["There is no robust_p_value: it needs a term to test, and rows to spare."]
+    figures["robust_p_value"] = tests.p_value(verdicts)
+    return _contradictions(large, verdicts, "f_pearson" in figures)
+
+
+def _compare(
+    small: "Fit", large: "Fit", nested: bool, tests: RobustTests | None = None
+) -> Comparison:
     df, figures, notes = large.n_parameters - small.n_parameters, {}, []
     try:
         figures = {"aic_small": small.aic, "aic_large": large.aic}
@@ -108,11 +159,17 @@ def _compare(small: "Fit", large: "Fit", nested: bool) -> Comparison:
         notes.append(str(error))
     if not nested or df <= 0:
         notes.append("The first model is not a special case of the second, so only AIC applies.")
+        if (ratio := large._variance_ratio()) and is_far(ratio, large._totals.claim_rows):
+            notes.append(
+                f"But the data vary {ratio:.2g} times as much as AIC assumes. Compare the deviance "
+                "of held-out rows at one power, with evaluate(data, p=)."
+            )
     else:
         if figures:
             statistic = max(2 * (large.loglik - small.loglik), 0)
             figures |= {"statistic": statistic, "p_value": float(chdtrc(df, statistic))}
         figures |= _f_tests(small, large)
+        notes += _robust_figures(small, large, tests, figures)
     return Comparison(df, **figures, notes=tuple(notes))
 
 
@@ -128,6 +185,8 @@ def compare(small: "Fit", large: "Fit") -> Comparison:
         If the rows differ, or one likelihood is joint and the other marginal.
     """
     _check_comparable(small, large)
+    if not large._maximises_likelihood:
+        return large._against(small)
     if small.n_parameters > large.n_parameters and nesting.is_nested(large, small):
         raise DataError("The first model contains the second. Give the smaller one first.")
     return _compare(small, large, nesting.is_nested(small, large))
@@ -141,16 +200,33 @@ def droppable(formula: Formula) -> list[Term]:
     return [term for term in terms if not any(set(term) < set(other) for other in terms)]
 
 
+def _plainly(job: Job[Any]) -> Job[Any]:
+    """A refit for a test needs no sandwich."""
+    return replace(job, covariance="model")
+
+
 def drop1(fit: "Fit") -> Any:
-    job, rows = fit._refit_job(), {}
+    job, rows, notes = fit._refit_job(), {}, dict[str, str]()
+    tests = RobustTests(fit, job)
     for part, formula in job.formulas.items():
         for term in droppable(formula):
             with refitting():
-                test = _compare(job.without(part, term).run(), fit, nested=True)
+                test = _compare(_plainly(job).without(part, term).run(), fit, True, tests)
             rows[_label(fit, part, term)] = vars(test) | {"aic": test.aic_small}
-    columns = ["df", "aic", "statistic", "p_value", "f_pearson", "f_pearson_p_value"]
+            for note in test.notes:  # one of each kind, and none on a figure that is not shown
+                if note.lower().endswith("read robust_p_value.") and "deviance scale" not in note:
+                    notes.setdefault(re.sub(r"[\d.e+-]", "", note), f"{':'.join(term)}: {note}")
+    columns = [
+        "df",
+        "robust_p_value",
+        "aic",
+        "statistic",
+        "p_value",
+        "f_pearson",
+        "f_pearson_p_value",
+    ]
     table = pd.DataFrame(rows.values(), pd.Index(rows, name="term"), columns).astype(float)
-    return table.dropna(axis=1, how="all") if rows else table
+    return noted(table.dropna(axis=1, how="all") if rows else table, list(notes.values()))
 
 
 def wald(effects: Floats, covariance: Floats) -> dict[str, float]:
@@ -175,10 +251,7 @@ def wald_tests(fit: "Fit") -> Any:
     rows = {}
     for name, part in fit._parts.items():
         for term in part.layout.formula.terms:
-            chosen = np.zeros_like(part.coding.free)
-            for block in part.layout.blocks:
-                chosen[block.columns] = block.term == term
-            chosen &= part.coding.free
+            chosen = part.columns_of(term)
             rows[_label(fit, name, term)] = wald(
                 part.coefficients[chosen], part.covariance.among(chosen)
             )
@@ -186,8 +259,11 @@ def wald_tests(fit: "Fit") -> Any:
 
 
 def test_merge(fit: "Fit", factor: str, levels: list[Any]) -> Comparison:
+    job = fit._refit_job()
     with refitting():
-        return _compare(fit._refit_job().merging(factor, levels).run(), fit, nested=True)
+        return _compare(
+            _plainly(job).merging(factor, levels).run(), fit, True, RobustTests(fit, job)
+        )
 
 
 def profile_grid(fit: "Fit", powers: Iterable[float] | None) -> list[float]:

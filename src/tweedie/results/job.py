@@ -5,18 +5,24 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, Generic, Self, TypeVar
 
+import numpy as np
+
 from tweedie.design.encoders import Encoder
+from tweedie.design.grouping import find_clusters
 from tweedie.design.layout import Layout
 from tweedie.design.portfolio import Portfolio, prepare
 from tweedie.design.sample import Sample
 from tweedie.errors import DataError, check_number, suggestion
 from tweedie.fitting.blas import serial_blas
 from tweedie.fitting.mean import MeanFit
+from tweedie.fitting.newton import SINGULAR
+from tweedie.fitting.robust import Scored
 from tweedie.formula.grammar import Formula, parse
 from tweedie.frames.parts import Parts
 from tweedie.results.earlier import Earlier
 from tweedie.results.inputs import Inputs, Source
 from tweedie_core.arrays import Floats
+from tweedie_core.clusters import Clusters
 
 Result = TypeVar("Result")
 Term = tuple[str, ...]
@@ -60,14 +66,30 @@ class Job(Generic[Result]):
     formulas: dict[str, Formula]
     p: float | None
     ridge: dict[Term, float] = field(default_factory=dict)
+    covariance: str = "model"  # or "robust" or "clustered"
     earlier: dict[str, Earlier] = field(default_factory=dict)  # by part
 
     def _fit(self) -> Result:
         raise NotImplementedError
 
+    def scored(self, fit: Result) -> dict[str, Scored]:
+        """Return each part of this job's result, ready for robust tests."""
+        raise NotImplementedError
+
+    def overlap(self, scored: dict[str, Scored]) -> float:
+        """Return the squared correlation between the scores of two parts."""
+        return 0.0
+
     def run(self) -> Result:
-        with self.working():
-            return self._fit()
+        try:
+            with self.working():
+                return self._fit()
+        except np.linalg.LinAlgError:
+            raise DataError(SINGULAR) from None
+
+    def by_cluster(self, samples: Parts[Sample]) -> tuple[Parts[Sample], Parts[Clusters] | None]:
+        """Return the rows in the order that their clusters need, and any clusters."""
+        return find_clusters(samples)[:2] if self.covariance == "clustered" else (samples, None)
 
     def working(self) -> AbstractContextManager[None]:
         """Leave the cores to the passes over rows, unless the linear algebra is the larger job."""

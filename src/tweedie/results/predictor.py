@@ -75,6 +75,13 @@ class Predictor:
     def cov(self) -> Any:
         return pd.DataFrame(self.covariance.among(self.shown), self._labels, self._labels)
 
+    def columns_of(self, term: tuple[str, ...]) -> NDArray[np.bool_]:
+        """Mark a term's columns that have a coefficient."""
+        chosen = np.zeros_like(self.coding.free)
+        for block in self.layout.blocks:
+            chosen[block.columns] = block.term == term
+        return chosen & self.coding.free
+
     def relativities(self, level: float = 0.95) -> Any:
         """Return the rating table of this predictor alone."""
         return rating_table([self], level)
@@ -120,10 +127,7 @@ class Predictor:
 
     def variance(self, design: Matrix, threads: int) -> Floats:
         """Return the sampling variance of each row's predictor."""
-        total = design.squared_lengths(self.covariance.factor, threads)
-        if self.covariance.diagonal.any():  # it is the last factor's, where a row has one column
-            total += design.predictor(np.sqrt(self.covariance.diagonal), None, threads) ** 2
-        return total
+        return self.covariance.of_rows(design, threads)
 
     def _state(self) -> dict[str, Any]:
         return {

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from tweedie.errors import DataError, refitting
 from tweedie.report import views
 from tweedie.results import checks
+from tweedie.results.cautions import likelihood_notes
 
 if TYPE_CHECKING:
     from tweedie.results.fit import Fit
@@ -43,7 +44,10 @@ def overview(fit: "Fit", all_coefficients: bool = False) -> views.Pricing:
         loglik=_if_any(lambda: fit.loglik),
         aic=_if_any(lambda: fit.aic),
         converged=fit.converged,
-        notes=fit.notes,
+        notes=(
+            *fit.notes,
+            *likelihood_notes(fit._variance_ratio(), totals.claim_rows) * fit._maximises_likelihood,
+        ),
         relativities=fit.relativities() if is_tariff else None,
         coefficients={
             name: part.table()

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from functools import cache, partial
 from itertools import islice
 from typing import Any
 
@@ -44,6 +44,7 @@ class _Search:
     def __init__(self, columns: Sequence[Floats], stands_out: Callable[[int], bool]) -> None:
         self.columns, self.stands_out = columns[:_MOST_COLUMNS], stands_out
         self.size = len(columns[0])
+        self.largest = cache(lambda k: max(np.fmax.reduce(columns[k]), -np.fmin.reduce(columns[k])))
 
     def _evidence(self, row: int, rows: slice) -> tuple[float, list[int], bool]:
         """Return the digits in which a row is the sum of others, its columns that are, and
@@ -72,12 +73,14 @@ class _Search:
 
     def _candidates(self, start: int, keys: list[int], every: bool) -> Iterator[int]:
         """Yield the rows that are the sums of those from `start`, in all or any of some columns."""
-        length, done = 256, start
-        while True:
+        length, done, live = 256, start, list(keys)
+        while live and (live == keys or not every):
             stop, hits = min(start + length, self.size), []
-            for k in keys:
+            for k in list(live):
                 block = self.columns[k][start:stop]
                 before = np.nancumsum(block)[:-1]
+                if stop < self.size and np.abs(before).max() > 4 * self.largest(k):
+                    live.remove(k)  # no later row can hold such a sum
                 close = np.flatnonzero(np.abs(block[1:] - before) <= 3e-3 * np.abs(before))
                 close = close[_agrees(block[1:][close], before[close], close + 1)]
                 hits.append(close if every else close[before[close] != 0])

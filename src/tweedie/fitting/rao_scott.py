@@ -140,11 +140,12 @@ def _added(parts: list[tuple[Any, ...]]) -> list[Any]:
     return [sum(items[1:], items[0]) for items in zip(*parts, strict=True)]
 
 
-def _first_sums(scorer: Scorer, spot: Spot) -> tuple[float, Floats, Floats, Floats]:
-    rows = scorer.at(spot)
-    gradient = scorer.matrix.products(rows.score, None, scorer.threads).gradient
-    sizes = np.array([np.sum(scorer.inflated(rows.score) ** 2), rows.information.sum()])
-    return scorer.loss(rows), gradient, sizes, scorer.skew(rows)
+def _first_sums(scorer: Scorer, spot: Spot) -> tuple[float, Floats, float, float]:
+    return scorer.first_sums(spot)
+
+
+def _cumulants(scorer: Scorer, spot: Spot) -> Floats:
+    return scorer.skew(spot)
 
 
 def _spread(scorer: Scorer, scores: Floats) -> tuple[Gram, Floats]:
@@ -220,7 +221,7 @@ class Tester:
     def against(self, small: Subspace) -> Verdict | None:
         """Return the test, or None if there is nothing to test or no residual to test it with."""
         large, penalty = self.large, self.large.penalty
-        loss, score, (squares, size), cumulants = self._sums(_first_sums, small.spot)
+        loss, score, squares, size = self._sums(_first_sums, small.spot)
         score -= penalty.gradient(small.spot.coefficients)
         pooled, rank = squares / size, large.portfolio.rank
         claims, tested = large.portfolio.survey.claim_rows, rank - small.free.sum()
@@ -252,6 +253,7 @@ class Tester:
         if not is_thick:
             guard = reference(own[0], own[1], small.free.sum())[0]
             tails.append(guard._replace(mean=max(guard.mean, floor)).tail(statistic) / _SCORE_SLACK)
+            cumulants = self.scorers.total(_cumulants, small.spot)
             skew = cumulants[2] * cumulants[0] / cumulants[1] ** 2 - self.p if cumulants[1] else 0
             skew = min(max(skew, 0), _MOST_SKEW)
             fitted = self._sums(_fitted_sums, small.spot, large.spot, pooled, skew)

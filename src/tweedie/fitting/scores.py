@@ -1,6 +1,7 @@
 """Each row's loss, score and information, for the inference that does not trust the likelihood."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,7 +53,18 @@ class Scorer:
         """Return half the deviance, but for a constant."""
         raise NotImplementedError
 
-    def skew(self, rows: RowScores) -> Floats:
+    def first_sums(self, spot: Spot) -> tuple[float, Floats, float, float]:
+        """Return the loss, the score, and the sums of the rows' squared scores and information."""
+        rows = self.at(spot)
+        score = self.matrix.products(rows.score, None, self.threads).gradient
+        return (
+            self.loss(rows),
+            score,
+            np.sum(self.inflated(rows.score) ** 2),
+            rows.information.sum(),
+        )
+
+    def skew(self, spot: Spot) -> Floats:
         """Return the sums of the first three cumulants of the scores in the log of the mean, or
         zeros if the model does not say what those should be."""
         return np.zeros(3)
@@ -125,9 +137,24 @@ class MeanScorer(Scorer):
         leverage = observed * inverse.of_rows(self.matrix, self.threads)
         return replace(self, inflation=1 / (1 - np.clip(leverage, 0, 0.75)))
 
-    def skew(self, rows: RowScores) -> Floats:
+    def first_sums(self, spot: Spot) -> tuple[float, Floats, float, float]:
+        if self.link_power or 1.98 < self.p < 2:  # where the pass gives the zeros a constant too
+            return super().first_sums(spot)
+        weight = self.weight * (self.means(spot) != 0) if spot.claimless.any() else self.weight
+        sums = self.matrix.sums(
+            self.threads, with_matrix=False, coefficients=spot.coefficients, offset=self.offset,
+            a=weight, b=self._totals, alpha=2 - self.p, beta=1 - self.p,
+        )  # fmt: skip
+        return sums.objective, -sums.gradient, sums.square, sums.moments[0]
+
+    @cached_property
+    def _totals(self) -> Floats:
+        return self.weight * self.rate
+
+    def skew(self, spot: Spot) -> Floats:
         if self.link_power:
-            return super().skew(rows)
+            return super().skew(spot)
+        rows = self.at(spot)
         squares = rows.score * rows.score
         return np.array([rows.information.sum(), squares.sum(), squares @ rows.score])
 

@@ -255,7 +255,7 @@ class Tester:
             tails.append(guard._replace(mean=max(guard.mean, floor)).tail(statistic) / _SCORE_SLACK)
             cumulants = self.scorers.total(_cumulants, small.spot)
             skew = cumulants[2] * cumulants[0] / cumulants[1] ** 2 - self.p if cumulants[1] else 0
-            skew = min(max(skew, 0), _MOST_SKEW)
+            skew = min(max(skew, 0), _MOST_SKEW) * min(2 / np.sqrt(most), 1)  # many levels cancel
             fitted = self._sums(_fitted_sums, small.spot, large.spot, pooled, skew)
         coefficients = rank - penalty.shrinkage(extra.large)
         main, left = reference(fitted[0], fitted[1], coefficients)

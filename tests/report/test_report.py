@@ -119,3 +119,10 @@ def test_reports_in_a_browser(tmp_path, fit, reserve, width):
             )
             assert page.evaluate("document.documentElement.scrollWidth") <= width
     assert {url.partition(":")[0] for url in requests} <= {"file", "data"}
+
+
+def test_a_report_has_the_robust_tests(policies, tmp_path):
+    fit = tw.glm("amount ~ zone + value", policies, exposure="exposure", p=1.5)
+    fit.report(tmp_path / "report.html")
+    terms = (tmp_path / "report.html").read_text().partition("Robust p-value")[2]
+    assert f"{fit.drop1().robust_p_value['value']:.4f}" in terms[:500]

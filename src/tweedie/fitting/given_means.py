@@ -10,7 +10,7 @@ from tweedie.design.layout import Layout
 from tweedie.design.portfolio import prepare
 from tweedie.design.sample import Request
 from tweedie.design.source import read_samples
-from tweedie.errors import DataError, check_power, check_threads
+from tweedie.errors import DataError, check_power, check_threads, warn
 from tweedie.fitting import dispersion
 from tweedie.fitting.mean import MeanObjective
 from tweedie.fitting.power import Power
@@ -49,7 +49,8 @@ def fit_columns(roles: dict[str, Any], p: float | None, threads: int | None) -> 
         portfolio = replace(portfolio, coding=coding, rank=0)
     if p is None:
         power, mean, maximum = fit_power(portfolio, 0, joint)
-        power.notes()
+        if power.notes() and power.converged:  # these results have no notes to hold it
+            warn(power.doubt)
     else:
         objective = MeanObjective(portfolio, p)
         power, mean = Power(p), objective.finish(objective.minimise())

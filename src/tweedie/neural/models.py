@@ -112,7 +112,10 @@ def _finished(
     """
     sample: Sample = source.samples.items[0]
     parts = {name: replace(part, network=networks[name]) for name, part in fit._parts.items()}
-    fit = replace(fit._without_rows(), _parts=parts)
+    notes = tuple(
+        note for note in fit.notes if "covariance=" not in note
+    )  # a network has no choice
+    fit = replace(fit._without_rows(), _parts=parts, notes=notes)
     shortfall = np.log(sample.total.sum() / expected_total(sample, fit))
     for name, multiple in shifts.items():
         coefficients: Floats = parts[name].coefficients

@@ -12,7 +12,7 @@ from tweedie.errors import require
 from tweedie.io.writing import FilePath, atomically, check_target
 from tweedie.report import pricing, pricing_plots, reserve_plots, reserves
 from tweedie.report.canvas import SIZE
-from tweedie.report.document import Document, Table, number
+from tweedie.report.document import Document, Table, number, p_value
 from tweedie.report.views import Checks, Development, Pricing, Reserving
 
 _MOST_TERM_PLOTS = 24
@@ -121,7 +121,21 @@ def _checks(model: Pricing, checks: Checks | None) -> str:
     )
 
 
-def write_pricing_report(model: Pricing, checks: Checks | None, path: FilePath) -> None:
+def _terms(model: Pricing, tests: Any) -> str:
+    text = (
+        "The robust test says whether a term adds to the others. Unlike AIC and the chi-squared "
+        "test, it holds whatever the law of the claims."
+    )
+    if tests is None:
+        return "" if model.networks else _paragraph(f"{text} It is the robust_p_value of drop1().")
+    table = tests.reset_index().set_axis(["Term", "Degrees", "Robust p-value"], axis=1)
+    return (
+        _paragraph(text)
+        + Table.of("", table, 1, {"Degrees": "{:.4g}".format, "Robust p-value": p_value}).html()
+    )
+
+
+def write_pricing_report(model: Pricing, tests: Any, checks: Checks | None, path: FilePath) -> None:
     document = pricing.describe(model, 200)
     lead = (
         f"A model of the expected amount per unit of exposure, fitted to {model.rows:,} rows "
@@ -146,7 +160,15 @@ def write_pricing_report(model: Pricing, checks: Checks | None, path: FilePath) 
         tariff += _figures(plots) + tables.pop(0).html()
     detail = "".join(table.html() for table in tables)
     _write(
-        path, document, lead, {"Tariff": tariff, "Checks": _checks(model, checks), "Detail": detail}
+        path,
+        document,
+        lead,
+        {
+            "Tariff": tariff,
+            "Terms": _terms(model, tests),
+            "Checks": _checks(model, checks),
+            "Detail": detail,
+        },
     )
 
 

@@ -319,7 +319,8 @@ class Fit:
         """Write a self-contained HTML report, with its checks on `data` if that is given."""
         html.check_report_target(path)
         checked = reporting.against_outcomes(self, in_memory(data))
-        html.write_pricing_report(reporting.overview(self, all_coefficients=True), checked, path)
+        model = reporting.overview(self, all_coefficients=True)
+        html.write_pricing_report(model, reporting.term_tests(self), checked, path)
 
     def export(self, path: FilePath, level: float = 0.95) -> None:
         """Write the rating table as CSV, TSV, xlsx or Parquet, by the path's suffix."""

@@ -1,9 +1,10 @@
 """A fit as the plain values that its summary and report are drawn from."""
 
+import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from tweedie.errors import DataError, refitting
+from tweedie.errors import ConvergenceWarning, DataError, refitting
 from tweedie.report import views
 from tweedie.results import checks
 from tweedie.results.cautions import likelihood_notes
@@ -12,6 +13,7 @@ if TYPE_CHECKING:
     from tweedie.results.fit import Fit
 
 Figure = TypeVar("Figure")
+_MOST_ROWS, _MOST_TERMS = 200_000, 30
 
 
 def _if_any(figure: Callable[[], Figure]) -> Figure | None:
@@ -24,7 +26,8 @@ def _if_any(figure: Callable[[], Figure]) -> Figure | None:
 def overview(fit: "Fit", all_coefficients: bool = False) -> views.Pricing:
     """A tariff is read as relativities. Coefficients are shown where those do not tell all."""
     is_tariff = fit.link_power == 0 and fit._inputs.matrix is None and not fit.networks
-    totals = fit._totals
+    totals, has_tests = fit._totals, fit._maximises_likelihood and not fit.networks
+    cautions = likelihood_notes(fit._variance_ratio(), totals.claim_rows) if has_tests else []
     return views.Pricing(
         title=fit.title,
         formulas={name: part.layout.formula.text for name, part in fit._parts.items()},
@@ -44,10 +47,7 @@ def overview(fit: "Fit", all_coefficients: bool = False) -> views.Pricing:
         loglik=_if_any(lambda: fit.loglik),
         aic=_if_any(lambda: fit.aic),
         converged=fit.converged,
-        notes=(
-            *fit.notes,
-            *likelihood_notes(fit._variance_ratio(), totals.claim_rows) * fit._maximises_likelihood,
-        ),
+        notes=(*fit.notes, *cautions),
         relativities=fit.relativities() if is_tariff else None,
         coefficients={
             name: part.table()
@@ -55,6 +55,16 @@ def overview(fit: "Fit", all_coefficients: bool = False) -> views.Pricing:
             if all_coefficients or not (part.network or (is_tariff and name == "mean"))
         },
     )
+
+
+def term_tests(fit: "Fit") -> Any:
+    """Return the robust test of each term, if the refits are few and quick."""
+    terms = sum(len(part.layout.formula.terms) for part in fit._parts.values())
+    if not (fit._holds_rows and fit.nobs <= _MOST_ROWS and terms <= _MOST_TERMS):
+        return None
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        table: Any = _if_any(fit.drop1)
+    return table[["df", "robust_p_value"]] if len(getattr(table, "robust_p_value", ())) else None
 
 
 def against_outcomes(fit: "Fit", data: Any) -> views.Checks | None:

@@ -170,3 +170,11 @@ def test_parts_come_back_from_disk(client, monkeypatch, name):
     halves = partitioned([DATA[:2400], DATA[2400:]])
     assert_same(MODELS[name](halves), MODELS[name](DATA))
     assert any(spilled)
+
+
+def test_a_gee_keeps_its_wald_tests_when_the_cluster_is_gone():
+    data = support.policies(400)
+    with distributed.Client(processes=False, n_workers=1, dashboard_address=None):
+        fit = tw.gee("amount ~ zone", dd.from_pandas(data, npartitions=2), groups="policy", p=1.5)
+    assert fit.drop1().equals(fit.wald_tests())
+    assert fit.test_merge("zone", ["a", "b"]).robust_p_value is None

@@ -1,5 +1,6 @@
 """The Tweedie GEE, for rows that are correlated within clusters (Smolárová 2017, section 3.4)."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -135,7 +136,7 @@ class GEEFit(GLMFit):
         rows the robust one."""
         terms = hypotheses.droppable(self._main.layout.formula)
         table = self.wald_tests().loc[[":".join(term) for term in terms]]
-        if self._job is not None:
+        with suppress(DataError):  # a saved model has no rows, nor has one whose cluster is gone
             table.insert(
                 1, "robust_p_value", self._independent(self.p).drop1().get("robust_p_value")
             )
@@ -162,7 +163,7 @@ class GEEFit(GLMFit):
         contrast = np.diff(np.eye(columns.size), axis=0)
         covariance = contrast @ main.covariance.among(columns) @ contrast.T
         test: dict[str, Any] = hypotheses.wald(contrast @ main.coefficients[columns], covariance)
-        if self._job is not None:
+        with suppress(DataError):
             test["robust_p_value"] = (
                 self._independent(self.p).test_merge(factor, levels).robust_p_value
             )

@@ -32,7 +32,7 @@ def _places(small: Encoder, large: Encoder) -> NDArray[np.intp] | None:
     return places if places.min() >= 0 else None
 
 
-def _by_name(small: Layout, large: Layout) -> tuple[NDArray[np.intp], dict[int, NDArray[np.intp]]]:
+def by_name(small: Layout, large: Layout) -> tuple[NDArray[np.intp], dict[int, NDArray[np.intp]]]:
     """Return the larger's column for each of the smaller's, or -1; and the columns whose sum is
     each merged level's."""
     known = {(block.term, block.numerics, block.whole): block for block in large.blocks}
@@ -68,7 +68,7 @@ def _crosses(rows: Rows, small: Layout, columns: list[int]) -> Floats:
 def _columns(small: Layout, used: Mask, large: Portfolio) -> tuple[NDArray[np.intp], Floats]:
     """Return the larger's conditioned column for each of the smaller's, and for those that get -1
     a combination of columns. One that no name matches is found by regression, if it is `used`."""
-    columns, sums = _by_name(small, large.coding.layout)
+    columns, sums = by_name(small, large.coding.layout)
     size = large.coding.free.size
     for column in np.flatnonzero(np.isin(columns, large.sheared)).tolist():
         sums[column], columns[column] = columns[[column]], -1

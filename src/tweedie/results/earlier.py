@@ -7,6 +7,7 @@ import numpy as np
 from tweedie.design.layout import Layout
 from tweedie.design.portfolio import Portfolio
 from tweedie.design.rows import Survey
+from tweedie.fitting.embedding import by_name
 from tweedie.fitting.linear import Covariance
 from tweedie_core.arrays import Floats
 
@@ -27,19 +28,8 @@ class Earlier:
         layout, survey = portfolio.coding.layout, portfolio.first_survey
         return cls(layout, survey, solution, Covariance(inverse.diagonal, factor))
 
-    def _shared(self, layout: Layout) -> np.ndarray:
-        """Return this fit's column for each of a layout's, or -1 in a term that has changed."""
-        known = {(block.term, block.numerics, block.whole): block for block in self.layout.blocks}
-        columns = np.full(layout.columns, -1)
-        columns[0] = 0
-        for block in layout.blocks:
-            old = known.get((block.term, block.numerics, block.whole))
-            if old and all(layout.encoders[n] is self.layout.encoders[n] for n in block.term):
-                columns[block.columns] = np.arange(old.first, old.first + old.size)
-        return columns
-
     def survey_for(self, layout: Layout) -> Survey | None:
-        columns = self._shared(layout)
+        columns = by_name(layout, self.layout)[0]
         return self.survey.of_columns(columns, layout.dense) if columns.min() == 0 else None
 
     def start_for(self, portfolio: Portfolio) -> Floats | None:
@@ -47,7 +37,7 @@ class Earlier:
         if portfolio.sheared:
             return None
         layout, free = portfolio.coding.layout, portfolio.coding.free
-        columns = self._shared(layout)
+        columns = by_name(layout, self.layout)[0]
         if (changed := columns < 0).any():  # merged levels keep the name of one of them
             places = {name: k for k, name in enumerate(self.layout.names)}
             columns[changed] = [places.get(name, -1) for name in layout.names[changed]]

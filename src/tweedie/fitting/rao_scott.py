@@ -75,13 +75,13 @@ class _Extra:
     def __init__(self, information: Gram, free: Mask, small: Subspace) -> None:
         large = Cholesky.damped(information, free).inverse()
         gram = small.gram(information)
-        self.within = Cholesky.damped(gram, small.free & (gram.diagonal() > 0)).inverse()
-        shared, diagonal = small.columns >= 0, self.within.diagonal
+        within = Cholesky.damped(gram, small.free & (gram.diagonal() > 0)).inverse()
+        shared, diagonal = small.columns >= 0, within.diagonal
         self.diagonal = large.diagonal.copy()
         self.diagonal[small.columns[shared]] -= diagonal[shared]
         merged = (small.combinations * np.sqrt(diagonal[~shared]))[:, diagonal[~shared] > 0]
         self.large = large
-        self.factor = np.hstack([large.factor, small.embedded(self.within.factor), merged])
+        self.factor = np.hstack([large.factor, small.embedded(within.factor), merged])
         self.signs = np.where(np.arange(self.factor.shape[1]) < large.factor.shape[1], 1, -1)
 
     def square(self, score: Floats) -> float:
@@ -250,8 +250,8 @@ class Tester:
 
         fitted, tails = own, []
         floor = pooled * degrees * self.units / max(self.units - small.free.sum(), self.units / 2)
+        guard = reference(own[0], own[1], small.free.sum())[0]
         if not is_thick:
-            guard = reference(own[0], own[1], small.free.sum())[0]
             tails.append(guard._replace(mean=max(guard.mean, floor)).tail(statistic) / _SCORE_SLACK)
             cumulants = self.scorers.total(_cumulants, small.spot)
             skew = cumulants[2] * cumulants[0] / cumulants[1] ** 2 - self.p if cumulants[1] else 0
@@ -260,5 +260,5 @@ class Tester:
         coefficients = rank - penalty.shrinkage(extra.large)
         main, left = reference(fitted[0], fitted[1], coefficients)
         tails += [main.tail(fall, left), main._replace(mean=floor).tail(fall)]
-        scale = min(main.mean, reference(own[0], own[1], small.free.sum())[0].mean) / degrees
+        scale = min(main.mean, guard.mean) / degrees
         return Verdict(max(tails), main.degrees, scale) if np.isfinite(tails).all() else None

@@ -92,9 +92,7 @@ class MeanScorer(Scorer):
     link_power: float = 0.0
 
     @classmethod
-    def of(
-        cls, rows: Rows, p: float, link_power: float = 0.0, phi: Any = 1.0, **more: Any
-    ) -> "MeanScorer":
+    def of(cls, rows: Rows, p: float, link_power: float = 0.0, phi: Any = 1.0) -> "MeanScorer":
         sample = rows.sample
         return cls(
             matrix=rows.matrix,
@@ -104,7 +102,6 @@ class MeanScorer(Scorer):
             threads=rows.threads,
             offset=sample.offset,
             link_power=link_power,
-            **more,
         )
 
     def means(self, spot: Spot) -> Floats:

@@ -100,14 +100,15 @@ class DoubleGLMJob(Job[DoubleGLMFit]):
         coefficients: list[Floats],
         penalties: tuple[Penalty, Penalty],
         p: float,
-    ) -> dict[str, Scored]:
+    ) -> tuple[Scored, Scored, Scored]:
+        """Return the mean, the same with each row left out, and the dispersion."""
         (mean, spread, clusters), (beta, gamma) = portfolios, coefficients
         scorers: Parts[Any] = mean.rows.zip(spread.rows).map(_weighted_by_phi, gamma, p)
         first = Scored(mean, scorers, beta, penalties[0]).by(clusters)
         left_out = first.jackknifed()
         joint, pairs = "counts" in self.source.inputs.roles, left_out.scorers.zip(spread.rows)
         scorers = pairs.map(dispersion_scorer, first.spot, joint, False)
-        return {"mean": first, "dispersion": Scored(spread, scorers, gamma, penalties[1])}
+        return first, left_out, Scored(spread, scorers, gamma, penalties[1])
 
     def scored(self, fit: DoubleGLMFit) -> dict[str, Scored]:
         mean, spread, _ = portfolios = self._portfolios()
@@ -119,7 +120,8 @@ class DoubleGLMJob(Job[DoubleGLMFit]):
         if self.ridge:
             joint = fit.likelihood == "joint"
             penalties = DoubleFit(mean, spread, self.p or 1.5, joint, None).penalties
-        return self._scored(portfolios, coefficients, penalties, fit.p)
+        first, _, second = self._scored(portfolios, coefficients, penalties, fit.p)
+        return {"mean": first, "dispersion": second}
 
     def overlap(self, scored: dict[str, Scored]) -> float:
         mean, spread = scored.values()
@@ -156,11 +158,9 @@ class DoubleGLMJob(Job[DoubleGLMFit]):
             notes += interval_notes("amounts", ratio, mean.survey.claim_rows)
         else:
             (beta, inverse), gamma = for_mean, for_spread[0]
-            first, second = self._scored(
-                portfolios, [beta, gamma], state.penalties, power.p
-            ).values()
+            _, left_out, second = self._scored(portfolios, [beta, gamma], state.penalties, power.p)
             given = second.scorers, gamma, spread.coding.free, second.penalty
-            for_mean = beta, first.jackknifed().sandwich(inverse)
+            for_mean = beta, left_out.sandwich(inverse)
             for_spread = gamma, second.sandwich(dispersion_bread(*given)[0])
             power = robust_power(power, *given)
         dispersion = Predictor.of(spread, *for_spread)

@@ -93,7 +93,8 @@ def read_triangle(
         return Triangle.from_transactions(frame, counts=counts, **names, **options)
 
     periods = [name for name in frame.columns[1:] if any(map(str.isdigit, name))]
-    usual = [name for name in periods if name not in odd_labels(periods)]
+    odd = odd_labels(periods)
+    usual = [name for name in periods if name not in odd]
     if (
         development
         or amount

@@ -186,7 +186,7 @@ class FrequencySeverityJob(Job[FrequencySeverityFit]):
             for own, mean in zip(clusters, means, strict=True)
         ):
             covariance, claims = "model", counts.survey.claim_rows
-            # A count has no size, so its square varies a tenth as much as a claim's.
+            # A count has no size, so its square varies far less than a claim's.
             notes += interval_notes("claim counts", frequency.pooled, 5 * claims)
             notes += interval_notes("claim sizes", severity.mean.pooled / (scale or 1), claims)
         else:

@@ -141,7 +141,7 @@ def _robust_figures(
         tests = tests or RobustTests.between(small, large)
         verdicts = tests.verdicts(small)
     except (DataError, np.linalg.LinAlgError) as error:
-        absent = f"There is no robust_p_value. {error or SINGULAR}"
+        absent = f"There is no robust_p_value. {str(error) or SINGULAR}"
         return [absent, *likelihood_notes(large._variance_ratio(), large._totals.claim_rows)]
     if not verdicts:
         return ["There is no robust_p_value: it needs a term to test, and rows to spare."]

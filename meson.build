@@ -1,7 +1,7 @@
 project(
   'pytweedie',
   'c', 'cython',
-  version: '0.1.0',
+  version: '0.3.0',
   license: 'MIT',
   meson_version: '>=1.3.0',
   default_options: ['c_std=gnu11', 'buildtype=release'],

@@ -1,4 +1,4 @@
-"""Pickles from version 0.1.0, which name its internal classes and hold their attributes.
+"""Pickles from the first release, which name its internal classes and hold their attributes.
 
 This module alone knows that layout. It stands in for the modules that have moved, and restates
 the attributes of a result as today's pickles do: the saved state, and the rows' columns. A class

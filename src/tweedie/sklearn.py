@@ -119,7 +119,7 @@ class TweedieRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         The fit, without its rows.
     """
 
-    l1_ratio = 0.0  # which a pickle from version 0.1.0 lacks
+    l1_ratio = 0.0  # which a pickle from the first release lacks
 
     def __init__(
         self,

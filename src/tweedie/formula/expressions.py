@@ -175,7 +175,7 @@ class Expression:
     def evaluate(self, columns: Mapping[str, Column], released: bool = False) -> Column:
         """Return the values. A missing input gives a missing value, or NaN.
 
-        With `released`, values are compared just as they are stored, as version 0.1.0 did.
+        With `released`, values are compared just as they are stored, as the first release did.
         """
         if isinstance(self.tree, ast.Name):
             return columns[self.tree.id]

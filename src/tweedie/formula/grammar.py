@@ -27,7 +27,7 @@ class Variable:
     expression: Expression
     transform: str = ""
     options: dict[str, Any] = field(default_factory=dict)
-    released: bool = False  # whether it keeps the reading of version 0.1.0, which fitted it
+    released: bool = False  # whether it keeps the reading of the first release, which fitted it
     partners: tuple[str, ...] = ()  # the other variables that its call brings into its term
 
     @property
@@ -220,7 +220,7 @@ def _variables(factor: Any, text: str) -> list[Variable]:
     if factor.eval_method.value == "lookup":
         return [Variable.column(factor.expr)]
     variables, requoted = Variable.parse(factor.expr), factor.expr.replace("'", '"')
-    # The names of the kinds in version 0.1.0 keep formulaic's quotes.
+    # The names of the kinds in the first release keep formulaic's quotes.
     is_later = variables[0].prior or variables[0].transform in {"group", "lump", "qcut"}
     return Variable.parse(requoted) if is_later and requoted in text else variables
 

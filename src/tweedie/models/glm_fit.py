@@ -53,7 +53,7 @@ class GLMFit(Fit):
     pearson: float
     scale_name: str
     covariance: str
-    _pooled: float | None = None  # which a model from version 0.1.0 lacks
+    _pooled: float | None = None  # which a model from the first release lacks
     # phi and the log-likelihood; or the way to them; or the reason why there are none. None
     # leaves it to a refit.
     _dispersion: tuple[float, float] | Solution | str | None = None

@@ -444,7 +444,7 @@ _STORED = {
         "scales", "facts", "parameters", "draws",
     )
 }  # fmt: skip
-# Those that version 0.1.0 did not have.
+# Those that the first release did not have.
 _LATER = {
     key: f"_{key}"
     for key in (

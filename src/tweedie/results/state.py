@@ -50,7 +50,7 @@ def covariance_from(state: dict[str, Any], columns: int) -> Covariance:
 
 
 def later_state(terms: dict[tuple[str, ...], Shrunk], usage: Usage) -> dict[str, Any]:
-    """Return the parts of a predictor that version 0.1.0 did not have."""
+    """Return the parts of a predictor that the first release did not have."""
     found = {
         "shrunk_terms": [[term, packed(x, tuple(_SHRUNK))] for term, x in terms.items()],
         "spreads": [[text, packed(x, tuple(_SPREAD))] for text, x in usage.known.items()],
@@ -72,7 +72,7 @@ def later_from(
 
 
 def _later_keys(encoder: Encoder) -> dict[str, Any]:
-    """Return what version 0.1.0 did not store. Without "reading", a variable keeps its reading."""
+    """Return what the first release did not store. Without "reading", a variable keeps its reading."""
     used = {"merged": bool(encoder.merged), "means": bool(encoder.means.size)}
     keys = packed(encoder, tuple(name for name in used if used[name]))
     return keys if encoder.variable.released else keys | {"reading": 2}

@@ -28,14 +28,14 @@ RESULTS = [
     "models.glm_fit.GLMFit",
     "models.gee.GEEFit",
     "models.lasso.LassoFit",
-    "results.validation.CrossValidation",
+    "models.validation.CrossValidation",
     "models.double_glm.DoubleGLMFit",
     "boosting.DispersionFit",
     "models.frequency_severity_fit.FrequencySeverityFit",
     "experience.evaluation.Evaluation",
     "experience.premiums.PremiumComparison",
     "experience.claims.JoinedClaims",
-    "results.hypotheses.Comparison",
+    "models.hypotheses.Comparison",
 ]
 
 

@@ -15,13 +15,13 @@ if TYPE_CHECKING:
     from tweedie.io.tables import read_table
     from tweedie.loading import load
     from tweedie.models.double_glm import double_glm
+    from tweedie.models.fit import Fit
     from tweedie.models.frequency_severity import frequency_severity
     from tweedie.models.gee import gee
     from tweedie.models.glm import glm, glm_arrays
+    from tweedie.models.hypotheses import compare
     from tweedie.models.lasso import lasso
-    from tweedie.results.fit import Fit
-    from tweedie.results.hypotheses import compare
-    from tweedie.results.validation import cross_validate
+    from tweedie.models.validation import cross_validate
     from tweedie.scipy_distribution import tweedie
     from tweedie.tariff.tariff import Tariff, read_tariff
     from tweedie.triangles.reading import read_triangle
@@ -29,10 +29,10 @@ if TYPE_CHECKING:
 
 # Imported on first use, so that `import tweedie` loads NumPy and nothing heavier.
 _LAZY = {
-    "Fit": "results.fit",
+    "Fit": "models.fit",
     "Triangle": "triangles.triangle",
-    "compare": "results.hypotheses",
-    "cross_validate": "results.validation",
+    "compare": "models.hypotheses",
+    "cross_validate": "models.validation",
     "lasso": "models.lasso",
     "datasets": "datasets",
     "double_glm": "models.double_glm",

@@ -8,8 +8,8 @@ import pandas as pd
 
 from tweedie.distribution import Tweedie
 from tweedie.errors import DataError, as_data_error, counted
-from tweedie.fitting.given_means import fit_columns
-from tweedie.fitting.power import Power
+from tweedie.estimation.given_means import fit_columns
+from tweedie.estimation.power import Power
 from tweedie.frames.columns import as_numbers, read_column
 from tweedie.frames.table import Table
 from tweedie_core.arrays import as_floats

@@ -94,7 +94,7 @@ class Tweedie:
 
         The arguments are those of `glm`. For intervals, fit ``tw.glm("y ~ 1", data)``.
         """
-        from tweedie.fitting.given_means import fit_columns
+        from tweedie.estimation.given_means import fit_columns
 
         found = fit_columns({"response": y, "weights": weights, "counts": counts}, p, None)
         return cls(found.level, found.phi, found.power.p)

@@ -5,12 +5,12 @@ from typing import Any
 from tweedie.errors import DataError
 from tweedie.experience.premiums import PremiumComparison
 from tweedie.frames.table import in_memory
+from tweedie.models import reporting
+from tweedie.models.fit import Fit
 from tweedie.models.lasso import LassoFit
 from tweedie.report import experience, pricing_plots, reserve_plots
 from tweedie.report.pricing_plots import density
 from tweedie.reserving.result import Reserve
-from tweedie.results import reporting
-from tweedie.results.fit import Fit
 
 __all__ = [
     "actual_vs_expected",

@@ -1,8 +1,8 @@
-"""Pickles from the first release, which name its internal classes and hold their attributes.
+"""Pickles from earlier releases, which name classes by the modules that held them then.
 
-This module alone knows that layout. It stands in for the modules that have moved, and restates
-the attributes of a result as today's pickles do: the saved state, and the rows' columns. A class
-that kept its place is unpickled as a bag of its old attributes, and none of its methods is used.
+This module stands in for those that have moved. The first release also pickled its internal
+classes, whose attributes are restated here as today's pickles have them: the saved state, and the
+rows' columns. Such a class is unpickled as a bag of attributes, and none of its methods is used.
 """
 
 import importlib
@@ -23,38 +23,50 @@ class _Times(_Attributes):
 _FORMULA = ("text", "response", "intercept", "terms")
 
 
-# For each module that is gone, its classes: the module that has each now, or None if it is read
-# for its attributes alone.
-_MOVED: dict[str, dict[str, str | None]] = {
-    "design.expressions": {"Expression": None},
-    "design.formula": {"Formula": None, "Variable": None},
-    "design.frames": {"Coded": None, "Times": None},
-    "design.parts": {"Parts": None},
-    "models.estimates": {"Totals": None},
-    "models.fit": {"Fit": "results.fit"},
-    "models.hypotheses": {"Comparison": "results.hypotheses"},
-    "models.inputs": {"Inputs": None, "Source": None},
-    "models.network": {"Network": "results.network"},
-    "models.predictor": {"Predictor": "results.predictor"},
-    "reserving.cells": {"Cells": None},
-    "reserving.triangle": {"Triangle": "triangles.triangle"},
+# The packages and modules that are gone.
+_PACKAGES = {"fitting", "results"}
+_MODULES = {
+    *(f"design.{name}" for name in ("expressions", "formula", "frames", "parts")),
+    *(f"fitting.{name}" for name in ("linear", "mean", "newton", "passes", "power")),
+    *(f"models.{name}" for name in ("estimates", "inputs", "network", "predictor")),
+    *(f"reserving.{name}" for name in ("cells", "triangle")),
+    *(f"results.{name}" for name in ("fit", "hypotheses", "network", "predictor", "validation")),
 }
+# Where their classes are now. Any other class of theirs is read for its attributes alone.
+_HOMES = {
+    "Comparison": "models.hypotheses",
+    "CrossValidation": "models.validation",
+    "Fit": "models.fit",
+    "Network": "fitted.network",
+    "Power": "estimation.power",
+    "Predictor": "fitted.predictor",
+    "Triangle": "triangles.triangle",
+}
+
+
+def _stand_in(name: str) -> type:
+    if name in _HOMES:
+        found: type = getattr(importlib.import_module(f"tweedie.{_HOMES[name]}"), name)
+        return found
+    if not name[0].isupper():
+        raise AttributeError(name)
+    return _Times if name == "Times" else _Attributes
 
 
 class _Finder:
     """Asked only for a module that no ordinary finder has."""
 
     def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
-        is_ours = name.startswith("tweedie.") and name.removeprefix("tweedie.") in _MOVED
-        return ModuleSpec(name, self) if is_ours else None  # type: ignore[arg-type]
+        package, _dot, own = name.partition(".")
+        if package != "tweedie" or own not in _PACKAGES | _MODULES:
+            return None
+        return ModuleSpec(name, self, is_package=own in _PACKAGES)  # type: ignore[arg-type]
 
     def create_module(self, spec: ModuleSpec) -> None:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        for name, home in _MOVED[module.__name__.removeprefix("tweedie.")].items():
-            found = home and getattr(importlib.import_module(f"tweedie.{home}"), name)
-            setattr(module, name, found or (_Times if name == "Times" else _Attributes))
+        vars(module)["__getattr__"] = _stand_in
 
 
 def find_moved_modules() -> None:

@@ -19,12 +19,12 @@ from tweedie.errors import (
     require,
     warn,
 )
+from tweedie.fitted.predictions import TINY
 from tweedie.frames.arrays import ArrayTable
 from tweedie.frames.columns import Coded, Times, as_numbers, read_column
 from tweedie.frames.table import Table
 from tweedie.models.glm import glm_of_columns
 from tweedie.models.glm_fit import GLMFit
-from tweedie.results.predictions import TINY
 
 if not TYPE_CHECKING:
     require("sklearn", "sklearn")

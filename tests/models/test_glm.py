@@ -12,7 +12,7 @@ from scipy import optimize, stats
 import support
 import tweedie as tw
 from support import FITS, FORMULA, dense_design, dense_glm
-from tweedie.fitting.power import Power
+from tweedie.estimation.power import Power
 
 
 @pytest.mark.parametrize("name", FITS)

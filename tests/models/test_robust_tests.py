@@ -10,7 +10,7 @@ from scipy import stats
 import support
 import tweedie as tw
 from support import FORMULA, dense_design, dense_glm
-from tweedie.fitting.rao_scott import Subspace, _Extra
+from tweedie.inference.rao_scott import Subspace, _Extra
 from tweedie_core.gram import Gram
 
 MODELS = {
@@ -103,7 +103,7 @@ def test_a_year_and_its_square_test_as_their_centred_forms(policies):
 def test_the_sums_that_a_large_fit_shares_give_the_same_test(monkeypatch):
     fit = MODELS["glm"]("zone + C(year) + value", support.policies(60_000))
     shared = fit.drop1().robust_p_value
-    monkeypatch.setattr("tweedie.fitting.rao_scott._MANY_CLAIMS", np.inf)
+    monkeypatch.setattr("tweedie.inference.rao_scott._MANY_CLAIMS", np.inf)
     np.testing.assert_allclose(shared[1:], fit.drop1().robust_p_value[1:], rtol=0.02)
 
 

@@ -13,7 +13,7 @@ from scipy import sparse, stats
 import support
 import tweedie as tw
 from tweedie import reserving
-from tweedie.fitting.hierarchical import Evidence, Hierarchy, Prior
+from tweedie.solvers.hierarchical import Evidence, Hierarchy, Prior
 
 LUMBER = tw.datasets.lumber()
 

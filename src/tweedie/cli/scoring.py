@@ -19,9 +19,9 @@ from tweedie.io.table_rows import Contents
 from tweedie.io.tables import read_contents, refuse_stray_text
 from tweedie.io.writing import check_table_target, csv_safe, write_table
 from tweedie.loading import load
+from tweedie.models.fit import Fit
 from tweedie.report.document import Document, number
 from tweedie.report.experience import levels_table
-from tweedie.results.fit import Fit
 from tweedie.tariff import files
 from tweedie.tariff.tariff import Tariff, read_tariff
 from tweedie.terms.kind import MISSING, OTHER

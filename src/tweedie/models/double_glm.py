@@ -12,26 +12,26 @@ from tweedie.design.portfolio import Portfolio
 from tweedie.design.rows import Rows
 from tweedie.design.sample import Sample
 from tweedie.errors import ConvergenceWarning, DataError, check_power, first_few, warn
-from tweedie.fitting import power as search
-from tweedie.fitting.double import DoubleFit
-from tweedie.fitting.penalty import Penalty
-from tweedie.fitting.robust import (
+from tweedie.estimation import power as search
+from tweedie.estimation.double import DoubleFit
+from tweedie.estimation.warm_start import Earlier
+from tweedie.fitted.predictor import Predictor
+from tweedie.fitted.totals import Totals
+from tweedie.formula.grammar import parse
+from tweedie.frames.parts import Parts
+from tweedie.inference.cautions import interval_notes
+from tweedie.inference.sandwich import (
     Scored,
     check_covariance,
     dispersion_bread,
     robust_power,
     too_few_clusters,
 )
-from tweedie.fitting.scores import MeanScorer, Scorer, Spot, dispersion_scorer
-from tweedie.formula.grammar import parse
-from tweedie.frames.parts import Parts
+from tweedie.inference.scores import MeanScorer, Scorer, Spot, dispersion_scorer
 from tweedie.models.glm import read_source
+from tweedie.models.job import TUNED, Job, refuse_priors, ridge_by_term
 from tweedie.models.varying import VaryingDispersionFit
-from tweedie.results.cautions import interval_notes
-from tweedie.results.earlier import Earlier
-from tweedie.results.job import TUNED, Job, refuse_priors, ridge_by_term
-from tweedie.results.predictor import Predictor
-from tweedie.results.totals import Totals
+from tweedie.solvers.penalty import Penalty
 from tweedie_core.arrays import Floats
 from tweedie_core.clusters import Clusters
 

@@ -17,14 +17,17 @@ from tweedie.design.portfolio import Portfolio, prepare
 from tweedie.design.rows import Claims, Rows
 from tweedie.design.sample import Sample
 from tweedie.errors import PEARSON, DataError, check_power, check_scale
-from tweedie.fitting.linear import Covariance
-from tweedie.fitting.mean import MeanFit, MeanObjective
-from tweedie.fitting.passes import Point
-from tweedie.fitting.power import Power
-from tweedie.fitting.robust import Scored, check_covariance, too_few_clusters
-from tweedie.fitting.shape import power_from_shape, shape_meat
+from tweedie.estimation.mean import MeanFit, MeanObjective
+from tweedie.estimation.passes import Point
+from tweedie.estimation.power import Power
+from tweedie.estimation.shape import power_from_shape
+from tweedie.fitted.predictions import expected_total
+from tweedie.fitted.predictor import Predictor
+from tweedie.fitted.totals import Totals
 from tweedie.formula.grammar import parse
 from tweedie.frames.parts import Parts
+from tweedie.inference.cautions import interval_notes
+from tweedie.inference.sandwich import Scored, check_covariance, shape_meat, too_few_clusters
 from tweedie.models.frequency_severity_fit import (
     COUNT,
     Dependence,
@@ -33,12 +36,9 @@ from tweedie.models.frequency_severity_fit import (
     with_count,
 )
 from tweedie.models.glm import solver_notes
+from tweedie.models.job import TUNED, Job, refuse_priors, ridge_by_term
 from tweedie.models.scales import from_residuals
-from tweedie.results.cautions import interval_notes
-from tweedie.results.job import TUNED, Job, refuse_priors, ridge_by_term
-from tweedie.results.predictions import expected_total
-from tweedie.results.predictor import Predictor
-from tweedie.results.totals import Totals
+from tweedie.solvers.cholesky import Covariance
 from tweedie_core.arrays import Floats
 from tweedie_core.clusters import Clusters
 

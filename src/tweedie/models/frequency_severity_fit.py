@@ -14,13 +14,13 @@ from tweedie.design.inputs import spread
 from tweedie.design.layout import Layout
 from tweedie.design.sample import Sample
 from tweedie.errors import DataError, check_threads
+from tweedie.fitted import simulation, state
+from tweedie.fitted.predictions import TINY, new_rows
+from tweedie.fitted.predictor import Predictor
 from tweedie.formula.grammar import Variable
+from tweedie.models.fit import Fit
+from tweedie.models.job import Job
 from tweedie.models.varying import VaryingDispersionFit
-from tweedie.results import simulation, state
-from tweedie.results.fit import Fit
-from tweedie.results.job import Job
-from tweedie.results.predictions import TINY, new_rows
-from tweedie.results.predictor import Predictor
 from tweedie_core.arrays import Floats
 
 COUNT = "count effect"

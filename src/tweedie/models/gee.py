@@ -10,23 +10,24 @@ import pandas as pd
 from tweedie.design.grouping import TIME, find_clusters, group_keys
 from tweedie.design.notes import coding_notes
 from tweedie.errors import DataError, check_choice, check_power, check_scale, counted, refitting
-from tweedie.fitting import gee as equations
-from tweedie.fitting.linear import sandwich
-from tweedie.fitting.mean import MeanObjective
-from tweedie.fitting.power import Power
-from tweedie.fitting.robust import (
+from tweedie.estimation import gee as equations
+from tweedie.estimation.mean import MeanObjective
+from tweedie.estimation.power import Power
+from tweedie.fitted import state
+from tweedie.fitted.predictor import Predictor
+from tweedie.formula.grammar import parse
+from tweedie.inference.sandwich import (
     cluster_count,
     robust_power_of_glm,
     small_sample_factor,
     too_few_clusters,
 )
-from tweedie.formula.grammar import parse
+from tweedie.models import hypotheses
+from tweedie.models.fit import Fit
 from tweedie.models.glm import GLMJob, read_source, solver_notes
 from tweedie.models.glm_fit import GLMFit, Solution
-from tweedie.results import hypotheses, state
-from tweedie.results.fit import Fit
-from tweedie.results.job import Job, find_term, refuse_priors, ridge_by_term
-from tweedie.results.predictor import Predictor
+from tweedie.models.job import Job, find_term, refuse_priors, ridge_by_term
+from tweedie.solvers.cholesky import sandwich
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

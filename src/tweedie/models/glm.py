@@ -23,28 +23,28 @@ from tweedie.errors import (
     first_few,
     warn,
 )
-from tweedie.fitting.linear import Covariance
-from tweedie.fitting.mean import MeanObjective
-from tweedie.fitting.newton import Optimum
-from tweedie.fitting.penalty import Penalty
-from tweedie.fitting.power import Power
-from tweedie.fitting.robust import (
+from tweedie.estimation.lasso_penalty import partly_lasso
+from tweedie.estimation.mean import MeanObjective
+from tweedie.estimation.power import Power
+from tweedie.estimation.profile_search import fit_power
+from tweedie.fitted.predictor import Predictor
+from tweedie.fitted.totals import Totals
+from tweedie.formula.grammar import Formula, Variable, parse
+from tweedie.frames.arrays import ArrayTable
+from tweedie.frames.table import Table
+from tweedie.inference.sandwich import (
     Scored,
     check_covariance,
     robust_power_of_glm,
     small_sample_factor,
     too_few_clusters,
 )
-from tweedie.fitting.selection import partly_lasso
-from tweedie.fitting.summit import fit_power
-from tweedie.formula.grammar import Formula, Variable, parse
-from tweedie.frames.arrays import ArrayTable
-from tweedie.frames.table import Table
 from tweedie.models.glm_fit import GLMFit, Solution
+from tweedie.models.job import TUNED, Job, refuse_priors, ridge_by_term
 from tweedie.models.scales import from_residuals, pearson_notes
-from tweedie.results.job import TUNED, Job, refuse_priors, ridge_by_term
-from tweedie.results.predictor import Predictor
-from tweedie.results.totals import Totals
+from tweedie.solvers.cholesky import Covariance
+from tweedie.solvers.newton import Optimum
+from tweedie.solvers.penalty import Penalty
 from tweedie_core.arrays import Floats
 
 

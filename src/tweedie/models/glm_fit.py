@@ -11,13 +11,13 @@ import pandas as pd
 from tweedie.design.portfolio import Portfolio
 from tweedie.design.sample import Sample
 from tweedie.errors import DataError, refitting
-from tweedie.fitting import dispersion
-from tweedie.fitting.mean import MeanFit
-from tweedie.fitting.profile import profile_at
+from tweedie.estimation import dispersion
+from tweedie.estimation.mean import MeanFit
+from tweedie.estimation.profile import profile_at
 from tweedie.io import envelope
-from tweedie.results import hypotheses
-from tweedie.results.fit import Fit
-from tweedie.results.job import Job
+from tweedie.models import hypotheses
+from tweedie.models.fit import Fit
+from tweedie.models.job import Job
 from tweedie_core.arrays import Floats
 
 

@@ -21,16 +21,16 @@ from tweedie.errors import (
     check_power,
     check_scale,
 )
-from tweedie.fitting import path
-from tweedie.fitting.mean import MeanObjective
-from tweedie.fitting.penalty import Penalty, Term, rough_scale
-from tweedie.fitting.power import Power
-from tweedie.fitting.selection import column_units, sized, unit_kink
-from tweedie.fitting.summit import fit_power
+from tweedie.estimation import lasso_path
+from tweedie.estimation.lasso_penalty import column_units, sized, unit_kink
+from tweedie.estimation.mean import MeanObjective
+from tweedie.estimation.power import Power
+from tweedie.estimation.profile_search import fit_power
 from tweedie.formula.grammar import Formula, parse
 from tweedie.models.glm import GLMJob, read_source
 from tweedie.models.glm_fit import GLMFit, Solution
-from tweedie.results.job import Job, find_term
+from tweedie.models.job import Job, find_term
+from tweedie.solvers.penalty import Penalty, Term, rough_scale
 from tweedie.terms.kind import Smooth
 from tweedie_core.arrays import Floats
 
@@ -172,7 +172,9 @@ class LassoJob(GLMJob):
         """Return the deviance of each fold at each penalty."""
         labels, names = folding.assign(self.source.samples, None, self.folds, None, self.seed)
         folds = progress.steps(range(len(names)), "Lasso: fold", self.progress)
-        return np.array([path.held_out(objective, along, start, labels, fold) for fold in folds])
+        return np.array(
+            [lasso_path.held_out(objective, along, start, labels, fold) for fold in folds]
+        )
 
     def solve(self, portfolio: Portfolio) -> tuple[Power, Solution, tuple[float, float] | None]:
         if self.chosen or len(self.sizes) == 1:
@@ -200,7 +202,7 @@ class LassoJob(GLMJob):
         null = objective.minimise()
         unit = penalty(base, size=exposure, l1_ratio=max(self.l1_ratio, 1e-3))
         sizes, start = (
-            np.array(self.sizes or path.grid(null, unit, portfolio)),
+            np.array(self.sizes or lasso_path.grid(null, unit, portfolio)),
             null.coefficients + null.step,
         )
 
@@ -214,19 +216,19 @@ class LassoJob(GLMJob):
             excess = by_fold - by_fold[:, [best]]
             held_out[:] = by_fold.sum(axis=0), excess.std(axis=0, ddof=1) * np.sqrt(self.folds)
         points, table = [], []
-        for k, optimum in enumerate(path.follow(objective, along(exposure), start)):
+        for k, optimum in enumerate(lasso_path.follow(objective, along(exposure), start)):
             points.append(optimum.penalty.feasible(optimum.coefficients + optimum.step))
             table.append(
                 [
                     _nonzero(portfolio, optimum.penalty, points[-1]),
-                    path.loss(optimum),
+                    lasso_path.loss(optimum),
                     *held_out[:, k],
                 ]
             )
         objective = replace(objective, given=along(exposure)[best])
         mean = objective.finish(objective.minimise(points[best]))
         points[best], figures = mean.point.coefficients, np.array(table)
-        figures[:, 1] += mean.deviance - path.loss(mean.optimum)
+        figures[:, 1] += mean.deviance - lasso_path.loss(mean.optimum)
         solution = Solution(portfolio, mean, "counts" in self.source.inputs.roles)
         return power, self._with_path(solution, sizes, best, figures, points), None
 

@@ -5,8 +5,8 @@ import numpy as np
 from tweedie.design.portfolio import Portfolio
 from tweedie.design.rows import Claims, Rows
 from tweedie.errors import Note, counted, first_few
-from tweedie.fitting.mean import MeanFit
-from tweedie.fitting.passes import Point
+from tweedie.estimation.mean import MeanFit
+from tweedie.estimation.passes import Point
 from tweedie_core.arrays import Floats
 
 _SHOWN = 5

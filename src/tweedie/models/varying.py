@@ -6,10 +6,10 @@ from typing import Any, Self
 import numpy as np
 
 from tweedie.design.inputs import spread
-from tweedie.results.checks import deviance_of
-from tweedie.results.fit import Fit
-from tweedie.results.job import Job
-from tweedie.results.predictions import new_rows
+from tweedie.fitted.checks import deviance_of
+from tweedie.fitted.predictions import new_rows
+from tweedie.models.fit import Fit
+from tweedie.models.job import Job
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

@@ -18,20 +18,20 @@ from tweedie.design.portfolio import input_rows
 from tweedie.design.rows import Rows
 from tweedie.design.sample import Sample
 from tweedie.errors import DataError, check_number, kind_of, refitting
+from tweedie.fitted.checks import deviance_of
+from tweedie.fitted.network import Network
+from tweedie.fitted.predictions import expected_total
 from tweedie.formula.grammar import Formula, Variable, parse
 from tweedie.frames.parts import Parts
 from tweedie.frames.table import is_dask
 from tweedie.models.double_glm import DoubleGLMFit, DoubleGLMJob
+from tweedie.models.fit import Fit
 from tweedie.models.frequency_severity import FrequencySeverityJob
 from tweedie.models.frequency_severity_fit import FrequencySeverityFit
 from tweedie.models.glm import GLMJob
 from tweedie.models.glm_fit import GLMFit
+from tweedie.models.job import Retraining, refuse_priors
 from tweedie.neural.training import Loss, Training, train
-from tweedie.results.checks import deviance_of
-from tweedie.results.fit import Fit
-from tweedie.results.job import Retraining, refuse_priors
-from tweedie.results.network import Network
-from tweedie.results.predictions import expected_total
 from tweedie_core.arrays import Floats
 
 Result = TypeVar("Result", bound=Fit)

@@ -13,7 +13,7 @@ from tweedie.design.coding import Coding
 from tweedie.design.layout import Layout
 from tweedie.design.rows import Rows
 from tweedie.errors import DataError, check_count, check_number
-from tweedie.results.network import Network
+from tweedie.fitted.network import Network
 from tweedie_core.arrays import Floats
 
 # The loss of each row, from the network's outputs and the rows' columns.

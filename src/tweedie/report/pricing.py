@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from tweedie.fitting.power import Power
+from tweedie.estimation.power import Power
 from tweedie.report.document import Document, Table, number, p_value
 from tweedie.report.views import Pricing
 

@@ -7,7 +7,7 @@ from scipy.special import ndtri
 
 from tweedie.distribution import Tweedie
 from tweedie.errors import DataError, suggestion
-from tweedie.fitting.power import Power, critical_value
+from tweedie.estimation.power import Power, critical_value
 from tweedie.report.canvas import (
     BLUE,
     GREY,

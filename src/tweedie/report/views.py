@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from tweedie.fitting.power import Power
+from tweedie.estimation.power import Power
 from tweedie.report.document import Document
 from tweedie_core.arrays import Floats
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from tweedie.fitting.hierarchical import Prior
+from tweedie.solvers.hierarchical import Prior
 from tweedie.triangles.triangle import Triangle
 from tweedie_core.arrays import Floats
 

@@ -9,14 +9,14 @@ import numpy as np
 import tweedie_core as core
 from tweedie import limits
 from tweedie.errors import DataError, check_count, check_number, check_threads, refitting
-from tweedie.fitting.blas import serial_blas
-from tweedie.fitting.hierarchical import Evidence, Hierarchy
 from tweedie.reserving.carried import gross_fit
 from tweedie.reserving.drift import SIZES, Drift
 from tweedie.reserving.ratios import Ratios
 from tweedie.reserving.result import Reserve
 from tweedie.reserving.tails import with_tail
 from tweedie.reserving.tweedie_glm import nothing_paid
+from tweedie.solvers.blas import serial_blas
+from tweedie.solvers.hierarchical import Evidence, Hierarchy
 from tweedie.triangles.triangle import Triangle
 from tweedie_core import parallel
 from tweedie_core.arrays import Floats

@@ -8,12 +8,12 @@ import numpy as np
 
 from tweedie import limits
 from tweedie.errors import DataError, check_choice, check_count, check_threads, counted, warn
+from tweedie.fitted.simulation import in_batches
 from tweedie.reserving.carried import Carried
 from tweedie.reserving.replicates import PositiveReplicates, Replicates, SignedReplicates
 from tweedie.reserving.result import Reserve
 from tweedie.reserving.tails import with_tail
 from tweedie.reserving.tweedie_glm import fit_glm
-from tweedie.results.simulation import in_batches
 from tweedie.triangles.triangle import Triangle
 from tweedie_core import parallel
 from tweedie_core._triangles import Outcome

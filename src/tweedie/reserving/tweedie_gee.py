@@ -9,14 +9,14 @@ import numpy as np
 from tweedie import limits
 from tweedie.design.grouping import find_clusters
 from tweedie.errors import DataError, check_choice, check_scale, check_threads, refitting, warn
-from tweedie.fitting import gee as equations
-from tweedie.fitting.blas import serial_blas
-from tweedie.fitting.linear import Covariance
-from tweedie.fitting.mean import MeanObjective
+from tweedie.estimation import gee as equations
+from tweedie.estimation.mean import MeanObjective
 from tweedie.reserving.result import Reserve
 from tweedie.reserving.tails import with_tail
 from tweedie.reserving.tweedie_glm import CellModel, fit_glm
 from tweedie.reserving.two_way import TwoWay
+from tweedie.solvers.blas import serial_blas
+from tweedie.solvers.cholesky import Covariance
 from tweedie.triangles.triangle import Triangle
 from tweedie_core.arrays import Floats
 

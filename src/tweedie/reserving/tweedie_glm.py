@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from tweedie.errors import DataError, Note, check_power, check_scale, check_threads, refitting
-from tweedie.fitting.blas import serial_blas
-from tweedie.fitting.mean import MeanFit
-from tweedie.fitting.power import Power
+from tweedie.estimation.mean import MeanFit
+from tweedie.estimation.power import Power
 from tweedie.report.pricing import power_line
 from tweedie.reserving.carried import Carried
 from tweedie.reserving.checks import zero_notes
 from tweedie.reserving.result import Reserve
 from tweedie.reserving.tails import with_tail
 from tweedie.reserving.two_way import CountError, TwoWay
+from tweedie.solvers.blas import serial_blas
 from tweedie.triangles.triangle import Triangle, check_triangle
 from tweedie_core.arrays import Floats
 

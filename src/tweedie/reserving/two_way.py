@@ -11,14 +11,14 @@ from tweedie.design.layout import Layout
 from tweedie.design.portfolio import Portfolio, prepare
 from tweedie.design.sample import Sample
 from tweedie.errors import DataError, first_few
-from tweedie.fitting import dispersion
-from tweedie.fitting.mean import MeanFit, MeanObjective
-from tweedie.fitting.newton import Optimum
-from tweedie.fitting.power import Power
-from tweedie.fitting.summit import fit_power
+from tweedie.estimation import dispersion
+from tweedie.estimation.mean import MeanFit, MeanObjective
+from tweedie.estimation.power import Power
+from tweedie.estimation.profile_search import fit_power
 from tweedie.formula.grammar import parse
 from tweedie.frames.columns import Coded, Mask, code_type
 from tweedie.frames.parts import Parts
+from tweedie.solvers.newton import Optimum
 from tweedie.triangles.triangle import Triangle
 from tweedie_core._triangles import refit
 from tweedie_core.arrays import Floats

@@ -1,0 +1,1 @@
+"""The estimate of each model from encoded rows: its sums, its start and its search for p."""

@@ -1,0 +1,357 @@
+"""The GLM's coefficients at a given power, and the statistics that follow from them."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from tweedie.design.portfolio import Portfolio
+from tweedie.errors import DataError
+from tweedie.estimation import moments, passes
+from tweedie.estimation.links import link
+from tweedie.estimation.passes import MeanSums, Point
+from tweedie.estimation.pooled import pooled_square
+from tweedie.estimation.variance_components import Shrunk, describe
+from tweedie.solvers.cholesky import Cholesky, Covariance
+from tweedie.solvers.newton import MOST_DRIFT, MOST_ITERATIONS, TUNING_DRIFT, Optimum, minimise
+from tweedie.solvers.penalty import Penalty, Term
+from tweedie.solvers.reml import WorkingModel, tune
+from tweedie_core.arrays import Floats
+from tweedie_core.gram import Gram
+from tweedie_core.matrix import Sums
+
+
+@dataclass(frozen=True)
+class MeanFit:
+    """A fitted mean model, in the portfolio's conditioned columns."""
+
+    point: Point
+    zero_moments: Floats
+    information: Gram  # expected, at unit dispersion
+    inverse_information: Covariance
+    deviance: float
+    pearson: float
+    pooled: float  # the variance of the intercept's score over its information
+    degrees: float  # the number of coefficients, or under a penalty the trace of the hat matrix
+    optimum: Optimum
+    terms: dict[Term, Shrunk] = field(default_factory=dict)  # those of s() and re()
+
+
+@dataclass(frozen=True)
+class PenalisedSums(MeanSums):
+    plain: MeanSums  # without the penalty
+
+
+def tolerance_for(portfolio: Portfolio) -> float:
+    """Return how small the last Newton step must be.
+
+    That step is still added, so the coefficients are good to its square. Only the information
+    matrix is as old as the step, which leaves standard errors good to about this
+    figure. It tightens below 100,000 rows, as one more pass costs ever less. It is looser for a
+    large model with s() or re(), whose weights are themselves known far less well.
+    """
+    tolerance = min(max(1e-16 * portfolio.survey.rows**2, 1e-10), 1e-6)
+    is_tuned = portfolio.survey.rows >= 200_000 and portfolio.coding.layout.formula.tuned
+    return 30 * tolerance if is_tuned else tolerance
+
+
+def settling_for(portfolio: Portfolio) -> float:
+    """Return how small a step must be for a penalty's estimated weights to be held from then on."""
+    return max(100 * tolerance_for(portfolio), 1e-7)
+
+
+@dataclass(frozen=True)
+class MeanObjective:
+    """Half the deviance, with any penalty, as a function of the coefficients."""
+
+    portfolio: Portfolio
+    p: float
+    link_power: float = 0.0
+    with_tilt: bool = False
+    iterations: int = MOST_ITERATIONS
+    barrier: float = 0.0  # the rate that stands in for 0, to keep the means positive
+    given: Penalty | None = None  # in place of the portfolio's own
+    tuning: bool = True  # whether weights that are to be estimated may still move
+
+    @property
+    def free(self) -> np.ndarray:
+        return self.portfolio.coding.free
+
+    @cached_property
+    def mean_rate(self) -> float:
+        return abs(float(self.portfolio.survey.total / self.portfolio.coding.exposure[0])) or 1.0
+
+    @property
+    def unit(self) -> float:
+        """A change in the predictor that changes the mean by about its own size."""
+        return float(self.mean_rate**self.link_power)
+
+    @property
+    def reach(self) -> Floats:
+        return self.portfolio.reach
+
+    @cached_property
+    def penalty(self) -> Penalty:
+        """The penalty as a curvature. A weight of k is as much as k units of exposure."""
+        own = Penalty.of(self.portfolio) if self.given is None else self.given
+        return replace(own, factor=float(self.mean_rate ** (2 - self.p)))
+
+    def at(self, coefficients: Floats) -> Point:
+        return Point(coefficients, self.p, self.link_power, self.barrier)
+
+    @cached_property
+    def is_mostly_zeros(self) -> bool:
+        """Whether the rows without a claim are most of the work, and each one exponential."""
+        survey = self.portfolio.survey
+        few = survey.rows >= 20_000 and survey.claim_rows <= survey.rows / 5
+        return few and self.link_power == 0 and 2 - self.p >= 0.01
+
+    @property
+    def can_reuse(self) -> bool:
+        """The last step is then seldom far below the tolerance, so only large fits do."""
+        return self.is_mostly_zeros and self.portfolio.survey.rows >= 200_000
+
+    @property
+    def _last_drift(self) -> float:
+        """Where weights are estimated, their own error dwarfs that of a slightly old Hessian."""
+        return TUNING_DRIFT if self.can_reuse and self.penalty.is_estimated else 0.0
+
+    def __call__(
+        self, coefficients: Floats, expected: bool = False, like: Sums | None = None
+    ) -> MeanSums:
+        at, rows = self.at(coefficients), self.portfolio.rows
+        with np.errstate(all="ignore"):  # a trial step may overflow
+            if isinstance(like, MeanSums) and (weight := like.zeros_matrix.left[0, 0]) > 0:
+                halves = rows.total(passes.cheap_sums, at, self.with_tilt)
+                matrix = like.zeros_matrix * ((2 - self.p) * halves.zeros.moments[0] / weight)
+                sums = MeanSums.join(replace(halves.zeros, matrix=matrix), halves.claims)
+            else:
+                sums = rows.total(passes.mean_sums, at, expected, self.with_tilt)
+        return self.penalised(sums, coefficients)
+
+    def penalised(self, sums: MeanSums, coefficients: Floats) -> MeanSums:
+        sums = sums.plain if isinstance(sums, PenalisedSums) else sums
+        if not self.penalty:
+            return sums
+        pull = self.penalty.gradient(coefficients)
+        return replace(
+            PenalisedSums(**vars(sums), plain=sums),
+            objective=sums.objective + self.penalty.value(coefficients),
+            gradient=sums.gradient + pull,
+            tilt=sums.tilt + pull * np.log(self.mean_rate),
+            matrix=self.penalty.added_to(sums.matrix),
+        )
+
+    def _scale(self, coefficients: Floats, sums: MeanSums, inverse: Covariance) -> float:
+        """Return the pooled scale of a penalised fit, from the sums without the penalty."""
+        degrees = self.portfolio.rank - self.penalty.shrinkage(inverse)
+        square = pooled_square(self.portfolio, self.at(coefficients), inverse, sums.square, degrees)
+        return square / float(sums.matrix.left[0, 0])
+
+    def tuned(self, coefficients: Floats, sums: Sums) -> tuple["MeanObjective", Sums]:
+        working = sums if 1 <= self.p <= 2 else self(coefficients, expected=True)
+        assert isinstance(working, PenalisedSums)
+        assert isinstance(sums, MeanSums)
+        plain, known = working.plain, self.portfolio.scale
+        model = WorkingModel(self.penalty, plain.matrix, plain.gradient, coefficients, self.free)
+        penalty = tune(model, lambda inverse: known or self._scale(coefficients, plain, inverse))
+        objective = replace(self, given=penalty)
+        return objective, objective.penalised(sums, coefficients)
+
+    def is_unbounded(self, step: Floats) -> bool:
+        """A direction that moves no row with a claim can only be driving rates to zero."""
+        moved = max(self.portfolio.claims.collect(passes.claims_reach, step))
+        return bool(moved < 1e-6 * self.unit)
+
+    def _start(self) -> tuple[Floats, MeanSums | None]:
+        """Return the fit of a constant, or a nearer point, with its sums if they are known."""
+        portfolio, survey = self.portfolio, self.portfolio.survey
+        level = link(self.mean_rate, self.link_power)
+        if portfolio.has_offset:
+            shift = portfolio.rows.total(passes.offset_moments, self.link_power)[0]
+            shift /= portfolio.coding.exposure[0]
+            if not np.isfinite(shift) or (self.link_power == 0 and shift == 0):
+                raise DataError("exp(offset) is out of range. Give the offset as a logarithm.")
+            level -= np.log(shift) if self.link_power == 0 else shift
+        if not portfolio.constant.any():
+            gram = Penalty.of(portfolio).added_to(survey.gram)
+            start = level * Cholesky.damped(gram, self.free).solve(survey.gram.left[:, 0])
+            return self.penalty.feasible(start), None
+        start = level * portfolio.constant * self.free
+        no_zeros = survey.claim_rows == survey.rows
+        if portfolio.has_offset or self.link_power != 0 or abs(2 - self.p) < 0.01 or no_zeros:
+            return start, None
+
+        at_start = self._from_moments(level, start, start)
+        if self.is_mostly_zeros:  # as a step costs a pass over the claims
+            with np.errstate(all="ignore"):
+                nearer = self._approach(level, start, at_start)
+            if (sums := self(nearer)).objective < at_start.objective:
+                return nearer, sums
+        return start, at_start
+
+    def _from_moments(self, level: float, start: Floats, coefficients: Floats) -> MeanSums:
+        zeros = moments.zeros_sums(self.portfolio, self.p, level, coefficients - start)
+        at = self.at(coefficients)
+        claims = self.portfolio.claims.total(passes.subset_sums, at, False, self.with_tilt)
+        return self.penalised(MeanSums.join(zeros, claims), coefficients)
+
+    def _approach(self, level: float, start: Floats, sums: MeanSums) -> Floats:
+        """Take Newton steps on the moments of the zeros, until they are as small as the error of
+        that approximation: a few hundredths in the predictor."""
+        point = start
+        for remaining in reversed(range(5)):
+            try:
+                step = self.penalty.step(sums.matrix, self.free, sums.gradient, point)[0]
+            except np.linalg.LinAlgError:
+                break
+            point = point + step
+            if not remaining or not -sums.gradient @ step > 0.05**2 * sums.matrix.left[0, 0]:
+                break
+            sums = self._from_moments(level, start, point)
+        return point
+
+    def minimise(
+        self,
+        start: Floats | None = None,
+        tolerance: float = 0.0,
+        near: tuple[Sums, float] | None = None,
+    ) -> Optimum:
+        """Fit from `start`, or from a constant, no more finely than `tolerance` asks.
+
+        `near` holds the sums at a point close to `start`, and their drift from there.
+        """
+        finest, sums, drift = tolerance_for(self.portfolio), None, 0.0
+        if start is not None:
+            like, start = None, self.penalty.feasible(start)
+            if (
+                near
+                and self.can_reuse
+                and near[1] < (MOST_DRIFT if tolerance > finest else self._last_drift)
+            ):
+                like, drift = near
+            sums = self(start, like=like)
+        if sums is None or not np.isfinite(sums.objective):
+            (start, sums), drift = self._start(), 0.0
+        assert start is not None
+        if sums and np.isnan(sums.square) and self.penalty.is_estimated:  # they are from moments
+            sums = None
+        last_drift = np.inf if tolerance > finest else self._last_drift
+        settling = (
+            settling_for(self.portfolio) if self.tuning and self.penalty.is_estimated else np.inf
+        )
+        return minimise(
+            self,
+            start,
+            max(tolerance, finest),
+            sums,
+            self.unit,
+            drift,
+            last_drift,
+            self.iterations,
+            settling,
+        )
+
+    def _other_starts(self) -> Iterator[Floats]:
+        """Above p = 2 the smallest rates weigh most, and a mean far above a rate costs little. So
+        another minimum is one that passes through the small rates, and above the rest."""
+        claims, pivots = self.portfolio.claims, [None]
+        if self.portfolio.survey.rows <= 5000:
+            pivots += np.unique(np.concatenate(claims.collect(passes.smallest_rates)))[:3].tolist()
+        for pivot in pivots:
+            sums = claims.total(
+                passes.least_squares, 2 - self.p, self.link_power, self.mean_rate, pivot
+            )
+            gram = Penalty.of(self.portfolio).added_to(sums.matrix)
+            yield Cholesky.damped(gram, self.free).solve(sums.gradient)
+
+    def _along_the_barrier(self) -> Optimum:
+        """Where a link lets a mean reach 0, the minimum may lie there. Approach it from inside."""
+        start = None
+        for barrier in self.mean_rate * 0.1 ** np.arange(1, 10):
+            inner = replace(self, barrier=barrier)
+            optimum = inner.minimise(
+                start, 0 if barrier < 5e-9 * self.mean_rate else 1e-2 * barrier / self.mean_rate
+            )
+            start = optimum.coefficients
+        at = self.at(optimum.coefficients)
+        least = min(self.portfolio.rows.collect(passes.least_mean, at))
+        sums, at_boundary = self(at.coefficients), least < 1e-6 * self.mean_rate
+        return replace(optimum, step=0 * optimum.step, sums=sums, at_boundary=at_boundary)
+
+    def lowest(self, start: Floats | None = None) -> tuple[Optimum, bool]:
+        """Return the lowest minimum that any start leads to, and whether they led to several."""
+        survey = self.portfolio.survey
+        if self.link_power > 0 and self.p >= 1 and survey.claim_rows < survey.rows:
+            with suppress(DataError, np.linalg.LinAlgError):
+                if (
+                    inside := replace(self, iterations=15).minimise(start)
+                ).converged and not inside.diverging:
+                    return inside, False
+            return self._along_the_barrier(), False
+        found = [self.minimise(start)]
+        held = replace(self, given=found[0].penalty, tuning=False)
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+            for other in self._other_starts() if self.p > 2 and self.portfolio.rank > 1 else ():
+                with suppress(DataError, np.linalg.LinAlgError):
+                    optimum = held.minimise(other)
+                    found += [optimum] * optimum.converged
+        heights = np.array([optimum.sums.objective for optimum in found])
+        apart = heights > heights.min() + 1e-9 * min(optimum.sums.magnitude for optimum in found)
+        return found[int(apart.argmin())], bool(apart.any())
+
+    def degrees(self, inverse: Covariance) -> float:
+        """Return the trace of the hat matrix, given the inverse of the penalised information."""
+        return self.portfolio.rank - self.penalty.shrinkage(inverse)
+
+    def finish(self, optimum: Optimum) -> MeanFit:
+        """Take the last step, and find the expected information and the statistics there."""
+        return replace(self, given=optimum.penalty, tuning=False)._finish(optimum)
+
+    def _finish(self, optimum: Optimum) -> MeanFit:
+        if optimum.drift > self._last_drift and optimum.converged:
+            optimum = self.minimise(optimum.coefficients + optimum.step)
+        claims, at = (
+            self.portfolio.claims,
+            self.at(self.penalty.feasible(optimum.coefficients + optimum.step)),
+        )
+        sums, alpha = optimum.sums, 2 - self.p
+        assert isinstance(sums, MeanSums)
+        if self.link_power == 0 and alpha > 0:
+            sizes = sums.moments.copy()
+            sizes[0] += sums.zeros_matrix.left[:, 0] @ optimum.step
+            information = claims.total(passes.subset_sums, at, True, False).matrix
+            information += sums.zeros_matrix * (1 / alpha)
+            unpenalised, information = information, self.penalty.added_to(information)
+        else:
+            sums = self(at.coefficients, expected=True)
+            sizes, information = sums.moments, sums.matrix
+            unpenalised = sums.plain.matrix if isinstance(sums, PenalisedSums) else information
+        inverse, by_column = self.penalty.inverse(information, self.free, at.coefficients)
+        deviance, pearson = claims.total(passes.claims_misfit, at)
+        if sizes[0]:
+            deviance += 2 * sizes[0] / alpha if alpha > 0 else np.inf
+        square = self(at.coefficients).square if np.isnan(sums.square) else sums.square
+        pooled, terms = float(square / information.left[0, 0]), {}
+        degrees = float(self.portfolio.rank - (self.free - by_column).sum())
+        if self.penalty.weights:
+            plain = optimum.sums.plain  # type: ignore[attr-defined]
+            pooled = self._scale(
+                at.coefficients, replace(plain, square=square), optimum.hessian.inverse()
+            )
+            model = WorkingModel(
+                self.penalty, unpenalised, plain.gradient, optimum.coefficients, self.free
+            )
+            terms = describe(
+                self.portfolio,
+                model,
+                inverse,
+                at.coefficients,
+                by_column,
+                self.portfolio.scale or pooled,
+                alpha,
+            )
+        misfit = float(deviance), float(pearson + sizes[0]), pooled
+        return MeanFit(at, sizes, information, inverse, *misfit, degrees, optimum, terms)

@@ -1,0 +1,117 @@
+"""What is said of an s() or re() term: its degrees of freedom, its spread, and a test.
+
+The test is a score test of the term's variance (Lin 1997) on the working model. The other terms
+keep their penalties, and the term's own weight plays no part, so its estimation does not bias it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import fdtrc
+
+from tweedie.design.portfolio import Portfolio
+from tweedie.solvers.cholesky import Covariance
+from tweedie.solvers.penalty import Block, Term
+from tweedie.solvers.reml import WorkingModel
+from tweedie_core.arrays import Floats
+
+# Past this many levels, their correlations hardly matter to the test.
+_MOST_CORRELATED = 400
+_SHAPES = 3  # for each margin and level, about how many the test of a curve looks for
+
+
+@dataclass(frozen=True)
+class Shrunk:
+    """`penalty` is in units of exposure. `credibility` is empty but for the levels of an re()."""
+
+    degrees: float
+    penalty: float
+    sd: float
+    p_value: float
+    credibility: Floats
+
+
+def _scores(
+    block: Block, model: WorkingModel, inverse: Covariance, best: Floats
+) -> tuple[Floats, Floats]:
+    """Return independent scores of the term at 0, given the other terms, and their variances at a
+    scale of 1. Those of a curve are weighted toward its smoother shapes."""
+    root = np.sqrt(model.penalty.factor * block.precisions)
+    effects, factors = (
+        root * block.coordinates(best),
+        root[:, None] * block.coordinates(inverse.factor),
+    )
+    own = 0 * root if block.axes is not None else root**2 * inverse.diagonal[block.columns]
+    if block.axes is None and root.size > _MOST_CORRELATED:
+        left = own + np.einsum("ij,ij->i", factors, factors)
+        return effects / left, 1 / left - 1
+    precision = np.linalg.pinv(factors @ factors.T + np.diag(own), 1e-14, hermitian=True)
+    stretch = root / np.sqrt(block.spectra[:-1].sum(axis=0) + 0.1 * block.spectra[-1])
+    information = (precision - np.eye(root.size)) * stretch * stretch[:, None]
+    sizes, shapes = np.linalg.eigh(information)
+    scores, sizes = shapes.T @ (stretch * (precision @ effects)), np.maximum(sizes, 0)
+    if not sizes[-1] > 1e-9 * stretch.min() ** 2:  # other terms hold all that this one can
+        return scores[:0], sizes[:0]
+    if block.axes is None:
+        return scores, sizes
+    looked_for = min(_SHAPES * int(block.spectra[-1].sum()), sizes.size)
+    damping = sizes + max(sizes[-looked_for], 1e-3 * sizes[-1])
+    return scores / np.sqrt(damping), sizes / damping
+
+
+def _p_value(scores: Floats, variances: Floats, scale: float, left: float) -> float:
+    """Take the sum of squares for a multiple of a chi-squared variable (Satterthwaite 1946)."""
+    if not variances.sum() > 0:
+        return 1.0
+    degrees = variances.sum() ** 2 / (variances @ variances)
+    return float(
+        fdtrc(degrees, max(left, 1), scores @ scores / variances.sum() / max(scale, 1e-300))
+    )
+
+
+def _spread(portfolio: Portfolio, block: Block, coefficients: Floats) -> float:
+    """Return the standard deviation of a curve over the exposure, about each level's own mean."""
+    gram, own = portfolio.first_survey.gram, coefficients[block.columns]
+    products = gram.left[block.columns, block.columns]
+    levels = portfolio.coding.layout.by_term[block.term][0].size
+    sums = (products @ own).reshape(-1, levels).sum(axis=0)
+    sizes = products.sum(axis=1).reshape(-1, levels).sum(axis=0)
+    square = own @ products @ own - sums @ (sums / np.maximum(sizes, 1e-300))
+    return float(np.sqrt(max(square, 0) / gram.left[0, 0]))
+
+
+def describe(
+    portfolio: Portfolio,
+    model: WorkingModel,
+    inverse: Covariance,
+    coefficients: Floats,
+    degrees: Floats,
+    scale: float,
+    growth: float,
+) -> dict[Term, Shrunk]:
+    """`degrees` are by column. A level's information grows as its rate to the power `growth`."""
+    penalty, found, best = model.penalty, {}, coefficients
+    if penalty.kinks:  # the test is of any effect, whatever its direction
+        best, inverse = model.least[0], model.inverse
+    for block in (block for block in penalty.blocks if block.term):
+        weight, credibility = penalty.factor * block.weights[0], np.zeros(0)
+        if block.axes is None:
+            information = model.given[0].diagonal()[block.columns]
+            if not portfolio.coding.layout.by_term[block.term][0].numerics:
+                information = information * np.exp(-growth * coefficients[block.columns])
+            spread, credibility = (
+                float(np.sqrt(scale / weight)),
+                information / (information + weight),
+            )
+        else:
+            spread = _spread(portfolio, block, coefficients)
+        found[block.term] = Shrunk(
+            max(float(degrees[block.columns].sum()), 0.0),
+            float(np.exp(np.log(block.weights[: max(block.weights.size - 1, 1)]).mean())),
+            spread,
+            _p_value(
+                *_scores(block, model, inverse, best), scale, portfolio.survey.rows - degrees.sum()
+            ),
+            credibility,
+        )
+    return found

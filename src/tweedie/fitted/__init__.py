@@ -1,0 +1,1 @@
+"""The plain record of a fitted model, its predictions and its saved state."""

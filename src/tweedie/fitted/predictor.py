@@ -1,0 +1,189 @@
+"""A fitted linear predictor: its coefficients, their covariance, and its value on new rows."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy.special import ndtr
+
+from tweedie import released
+from tweedie.design.coding import Coding, is_plain
+from tweedie.design.layout import Layout
+from tweedie.design.portfolio import Portfolio
+from tweedie.design.sample import Sample
+from tweedie.design.usage import Usage
+from tweedie.errors import DataError, counted, first_few
+from tweedie.estimation.variance_components import Shrunk
+from tweedie.fitted import state
+from tweedie.fitted.network import Network
+from tweedie.fitted.relativities import rating_table
+from tweedie.io.envelope import pack
+from tweedie.solvers.cholesky import Covariance
+from tweedie.solvers.penalty import Term
+from tweedie.terms.kind import Smooth
+from tweedie_core.arrays import Floats
+from tweedie_core.matrix import Matrix
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """One linear predictor of a model, with `coef`, `stderr`, `cov`, `table` and `relativities`.
+
+    `coefficients` and `covariance` have an entry for every column, zero where it is not free.
+    """
+
+    coding: Coding
+    coefficients: Floats
+    covariance: Covariance
+    network: Network | None = None  # which makes the columns, if they are learnt features
+    terms: dict[Term, Shrunk] = field(default_factory=dict)  # those of s() and re()
+    usage: Usage = field(default_factory=Usage)
+
+    @classmethod
+    def of(
+        cls,
+        portfolio: Portfolio,
+        coefficients: Floats,
+        covariance: Covariance,
+        terms: dict[Term, Shrunk] | None = None,
+    ) -> "Predictor":
+        """Return the predictor for a solution in the portfolio's conditioned columns."""
+        # Sheared columns are numeric, so the diagonal part, which is a factor's, is untouched.
+        restored = replace(covariance, factor=portfolio.restore(covariance.factor))
+        return cls(portfolio.coding, portfolio.restore(coefficients), restored, terms=terms or {})
+
+    @property
+    def layout(self) -> Layout:
+        return self.coding.layout
+
+    @property
+    def inputs(self) -> Coding:
+        """The terms that are read from the data."""
+        return self.network.inputs if self.network else self.coding
+
+    @cached_property
+    def shown(self) -> NDArray[np.intp]:
+        """The columns that have a coefficient, in the formula's order."""
+        return self.layout.order[self.coding.free[self.layout.order]]
+
+    @cached_property
+    def _labels(self) -> Any:
+        return pd.Index(self.layout.names[self.shown], object, copy=False)
+
+    @property
+    def coef(self) -> Any:
+        return pd.Series(self.coefficients[self.shown], self._labels, name="coef", copy=False)
+
+    @property
+    def stderr(self) -> Any:
+        errors = np.sqrt(self.covariance.variances()[self.shown])
+        return pd.Series(errors, self._labels, name="stderr", copy=False)
+
+    @property
+    def cov(self) -> Any:
+        return pd.DataFrame(self.covariance.among(self.shown), self._labels, self._labels)
+
+    def columns_of(self, term: tuple[str, ...]) -> NDArray[np.bool_]:
+        """Mark a term's columns that have a coefficient."""
+        chosen = np.zeros_like(self.coding.free)
+        for block in self.layout.blocks:
+            chosen[block.columns] = block.term == term
+        return chosen & self.coding.free
+
+    def is_tuned(self) -> NDArray[np.bool_]:
+        """Mark the coefficients of s() and re() terms, which are not worth reading one by one."""
+        tuned = np.zeros(self.layout.columns, bool)
+        for term in self.terms:
+            tuned[self.layout.span(term)] = True
+        return tuned[self.shown]
+
+    def relativities(self, level: float = 0.95) -> Any:
+        """Return the rating table of this predictor alone."""
+        return rating_table([self], level)
+
+    def table(self) -> Any:
+        """Return the coefficients with Wald's z and its two-sided p-value."""
+        coef, stderr = self.coef, self.stderr
+        z = coef / stderr
+        return pd.DataFrame({"coef": coef, "stderr": stderr, "z": z, "p_value": 2 * ndtr(-abs(z))})
+
+    def design(self, sample: Sample, unseen: str) -> Matrix:
+        """Encode rows as the fit's were, matching levels by value."""
+        coding, layout = self.inputs, self.inputs.layout
+        codes, present = layout.codes(sample.values), {}
+        for name, encoder in layout.encoders.items():
+            if name in codes and (new := codes[name] < 0).any():
+                if unseen != "base" and encoder.variable.prior != "random":
+                    levels = encoder.unseen(sample.values[name], new)
+                    raise DataError(
+                        f"{name!r} has {counted(len(levels), 'level')} that the fit has not seen, "
+                        f"in {counted(int(new.sum()), 'row')}: {first_few(levels)}. "
+                        'Rate them as the base level with unseen="base".'
+                    )
+                codes[name] = np.where(new, coding.bases[name], codes[name])
+                if (
+                    name in coding.shrunk or encoder.variable.prior == "random"
+                ):  # the mean of the levels stands in for a base
+                    present[name] = np.where(new, 0.0, 1.0)
+        design = layout.matrix(sample, codes, present)
+        for name, encoder in layout.encoders.items():
+            if isinstance(kind := encoder.variable.kind, Smooth):
+                kind.check_new(encoder.span, encoder.knots, sample.numbers(name))
+        if self.network:
+            return Matrix(design.rows, self.network.features(design, sample.threads), [])
+        return design
+
+    def value(self, design: Matrix, offset: Floats | None, threads: int) -> Floats:
+        return design.predictor(self.coefficients, offset, threads)
+
+    def is_claimless(self, design: Matrix, threads: int) -> NDArray[np.bool_] | None:
+        """Mark the rows in a level that had no claims, if there is such a level."""
+        if not self.coding.claimless.any():
+            return None
+        return np.asarray(design.predictor(self.coding.claimless.astype(float), None, threads) != 0)
+
+    def variance(self, design: Matrix, threads: int) -> Floats:
+        """Return the sampling variance of each row's predictor. A level that an re() has not seen
+        adds that term's own."""
+        total = self.covariance.of_rows(design, threads)
+        for term, shrunk in self.terms.items():
+            if is_plain(block := self.layout.by_term[term][0]):
+                present = next(own.values for own in design.terms if own.first == block.first)
+                total += 0 if present is None else shrunk.sd**2 * (1 - present)
+        return total
+
+    def _state(self) -> dict[str, Any]:
+        return {
+            **state.coding_state(self.coding),
+            "coefficients": pack(self.coefficients),
+            "covariance": state.covariance_state(self.covariance),
+            "network": self.network and self.network._state(),
+            **state.later_state(self.terms, self.usage.completed(self.layout)),
+        }
+
+    @classmethod
+    def _from_state(cls, saved: dict[str, Any]) -> "Predictor":
+        coding = state.coding_from(saved)
+        columns = coding.layout.columns
+        coefficients = state.unpacked(saved, {"coefficients": np.ndarray})["coefficients"]
+        if (coefficients.shape, coefficients.dtype) != ((columns,), float):
+            raise ValueError("the coefficients do not match the terms")
+        network = None if saved["network"] is None else Network._from_state(saved["network"])
+        if network and 1 + network.layers[-1].shape[1] != columns:
+            raise ValueError("the network's features do not match")
+        return cls(
+            coding,
+            coefficients,
+            state.covariance_from(saved["covariance"], columns),
+            network,
+            *state.later_from(saved, coding.layout),
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return state.pickled(self._state())
+
+    def __setstate__(self, found: dict[str, Any]) -> None:
+        vars(self).update(vars(self._from_state(state.unpickled(found, released.predictor_state))))

@@ -1,1 +1,0 @@
-"""Solvers. They see only sums over rows, never the rows."""

@@ -1,0 +1,1 @@
+"""Covariances and tests that do not trust the likelihood."""

@@ -1,0 +1,255 @@
+"""A fit that has yet to be run. A result keeps its job, to run again with something changed."""
+
+from collections.abc import Callable, Collection, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Generic, NamedTuple, Self, TypeVar
+
+import numpy as np
+
+from tweedie.design.encoders import Encoder
+from tweedie.design.grouping import find_clusters
+from tweedie.design.inputs import Inputs, Source
+from tweedie.design.layout import Layout
+from tweedie.design.portfolio import Portfolio, prepare
+from tweedie.design.sample import Sample
+from tweedie.design.usage import Usage
+from tweedie.errors import DataError, check_number, suggestion
+from tweedie.estimation.mean import MeanFit
+from tweedie.estimation.warm_start import Earlier
+from tweedie.formula.grammar import Formula, parse
+from tweedie.frames.parts import Parts
+from tweedie.inference.sandwich import Scored
+from tweedie.solvers.blas import serial_blas
+from tweedie.solvers.newton import SINGULAR
+from tweedie.solvers.penalty import Penalty
+from tweedie_core.arrays import Floats
+from tweedie_core.clusters import Clusters
+
+Result = TypeVar("Result")
+Term = tuple[str, ...]
+
+
+def find_term(text: str, terms: Sequence[Term], label: Callable[[Term], str] = ":".join) -> Term:
+    """Return the term that `text` names, as in the formula or as in a table of results."""
+    for term in terms:
+        if label(term) == text:
+            return term
+    try:
+        wanted = {frozenset(term) for term in parse(f"~ {text}", with_response=False).terms}
+    except DataError:
+        wanted = set()
+    for term in terms:
+        if wanted == {frozenset(term)}:
+            return term
+    hint = suggestion(str(text), map(label, terms))
+    raise DataError(f"The model has no term {text!r}. {hint}")
+
+
+def ridge_by_term(ridge: Any, formulas: list[Formula]) -> dict[Term, float]:
+    """Return the ridge of each term that has one. A single number is for all terms."""
+    terms = [term for formula in formulas for term in formula.terms]
+    if ridge is None:
+        return {}
+    tuned = [term for formula in formulas for term in formula.tuned]
+    if isinstance(ridge, dict):
+        labels = {term: formula.label(term) for formula in formulas for term in formula.terms}
+        given = {find_term(text, terms, labels.__getitem__): size for text, size in ridge.items()}
+        if both := [labels[term] for term in given if term in tuned]:
+            raise DataError(
+                f"{both[0]} has a penalty of its own. To fix it, give the term penalty=."
+            )
+    else:
+        given = dict.fromkeys((term for term in terms if term not in tuned), ridge)
+    rule = 'a number of at least 0, or a mapping such as {"postcode": 100}'
+    sizes = {t: check_number("ridge", size, rule, -1e-300, 1e100) for t, size in given.items()}
+    return {term: size for term, size in sizes.items() if size > 0}
+
+
+def refuse_priors(formulas: list[Formula], model: str, allowed: Collection[str] = ()) -> None:
+    """Refuse the terms with a penalty that a model cannot fit."""
+    for variable in (v for formula in formulas for v in formula.variables.values()):
+        if variable.prior and variable.prior not in allowed:
+            other = (
+                "tw.lasso"
+                if variable.prior == "fused"
+                else "glm, double_glm and frequency_severity"
+            )
+            raise DataError(f"{model} cannot fit {variable.name}, which is for {other}.")
+
+
+TUNED = ("smooth", "random")
+
+
+def _noting_small_bases(found: Result) -> Result:
+    fit: Any = found
+    notes = [
+        f"{part.layout.formula.label(term)} uses {shrunk.degrees:.1f} of its {most} degrees of "
+        "freedom, so the data may support more detail. Try a larger k."
+        for part in fit._parts.values()
+        for term, shrunk in part.terms.items()
+        if part.layout.formula.prior(term) == "smooth"
+        and shrunk.degrees > 0.85 * (most := part.columns_of(term).sum()) > 3
+    ]
+    return replace(fit, notes=(*fit.notes, *notes)) if notes else found
+
+
+class Retraining(NamedTuple):
+    """A network's rows, and the function that fits one to others."""
+
+    source: Source
+    on: Callable[[Source], Any]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Job(Generic[Result]):
+    """Rows, a formula for each part of the model, and the power if it is fixed."""
+
+    source: Source
+    formulas: dict[str, Formula]
+    p: float | None
+    ridge: dict[Term, float] = field(default_factory=dict)
+    covariance: str = "model"  # or "robust" or "clustered"
+    earlier: dict[str, Earlier] = field(default_factory=dict)  # by part
+    is_trial: bool = False  # whether its result is only to predict
+    # By part, the weights of the s() and re() terms. A refit holds them.
+    held: dict[str, dict[Term, list[float]]] = field(default_factory=dict)
+
+    def _fit(self) -> Result:
+        raise NotImplementedError
+
+    def scored(self, fit: Result) -> dict[str, Scored]:
+        """Return each part of this job's result, ready for robust tests."""
+        raise NotImplementedError
+
+    def overlap(self, scored: dict[str, Scored]) -> float:
+        """Return the squared correlation between the scores of two parts."""
+        return 0.0
+
+    def run(self) -> Result:
+        try:
+            with self.working():
+                fit = self._fit()
+        except np.linalg.LinAlgError:
+            raise DataError(SINGULAR) from None
+        self.attach_usage(fit)
+        return _noting_small_bases(fit)
+
+    def attach_usage(self, fit: Any) -> None:
+        """Let a result's tables find their exposures. A cluster may be gone when they are first
+        asked for."""
+        samples = self.source.samples
+        usage = Usage(
+            samples if self.source.inputs.matrix is None else None, self.source.encoders.values()
+        )
+        for name, part in fit._parts.items():
+            if samples.is_local or not (self.earlier or self.is_trial):
+                fit._parts[name] = replace(
+                    part, usage=usage if samples.is_local else usage.completed(part.layout)
+                )
+
+    def by_cluster(self, samples: Parts[Sample]) -> tuple[Parts[Sample], Parts[Clusters] | None]:
+        """Return the rows in the order that their clusters need, and any clusters."""
+        return find_clusters(samples)[:2] if self.covariance == "clustered" else (samples, None)
+
+    def working(self) -> AbstractContextManager[None]:
+        """Leave the cores to the passes over rows, unless the linear algebra is the larger job."""
+        samples = self.source.samples
+        if samples.is_local and samples.items[0].total.size < 5000:  # too few rows for threads
+            return nullcontext()
+        sizes = sorted(len(encoder.levels or [0]) for encoder in self.source.encoders.values())
+        return nullcontext() if sum(sizes[:-1]) > 1000 or sum(sizes) > 20_000 else serial_blas()
+
+    def portfolio(
+        self,
+        part: str,
+        samples: Parts[Sample] | None = None,
+        same_rows: bool = True,
+        **options: Any,
+    ) -> Portfolio:
+        formula = self.formulas[part]
+        options.setdefault("has_offset", "offset" in self.source.inputs.roles)
+        options.setdefault("ridge", {t: k for t, k in self.ridge.items() if t in formula.terms})
+        layout = Layout(formula, self.source.encoders)
+        options.setdefault("held", self.held.get(part))
+        if part in self.earlier and same_rows:
+            options["survey"] = self.earlier[part].survey_for(layout)
+        return prepare(self.source.samples if samples is None else samples, layout, **options)
+
+    def penalty(self, portfolio: Portfolio) -> Penalty:
+        return Penalty.of(portfolio)
+
+    def start(self, part: str, portfolio: Portfolio) -> Floats | None:
+        convex = self.p is None or 1 <= self.p <= 2
+        return self.earlier[part].start_for(portfolio) if convex and part in self.earlier else None
+
+    def remembering(self, **solved: tuple[Portfolio, MeanFit]) -> Self:
+        """Return the job for refits. Where the deviance is not convex, or has no minimum, a
+        start would sway the result, so they get none."""
+        earlier = {
+            part: Earlier.of(portfolio, fit.point.coefficients, fit.inverse_information)
+            for part, (portfolio, fit) in solved.items()
+            if fit.optimum.converged
+            and not fit.optimum.diverging
+            and not fit.point.link_power
+            and 1 <= fit.point.p <= 2
+        }
+        held = {part: fit.optimum.penalty.weights for part, (_, fit) in solved.items()}
+        return replace(self, earlier=earlier, held=held)
+
+    def state(self) -> dict[str, Any]:
+        """Return the options and the rows as plain values. The fit holds the rest."""
+        options = {each.name for each in fields(self)} - {"source", "formulas", "earlier"}
+        return {
+            "options": {name: getattr(self, name) for name in sorted(options)},
+            "formulas": {
+                part: {
+                    name: getattr(formula, name)
+                    for name in ("text", "response", "intercept", "terms")
+                }
+                for part, formula in self.formulas.items()
+            },
+            "notes": self.source.notes,
+            "rows": self.source.samples.items[0].state(),
+        }
+
+    @classmethod
+    def from_state(
+        cls, saved: dict[str, Any], encoders: dict[str, Encoder], inputs: Inputs
+    ) -> Self:
+        formulas = {
+            part: Formula(
+                **about,
+                variables={name: encoders[name].variable for t in about["terms"] for name in t},
+            )
+            for part, about in saved["formulas"].items()
+        }
+        source = Source(Parts([Sample.from_state(saved["rows"])]), encoders, inputs, saved["notes"])
+        return cls(source=source, formulas=formulas, **saved["options"])
+
+    def afresh(self) -> Self:
+        """Return the job with nothing taken over from its result."""
+        return replace(self, earlier={}, held={})
+
+    def on(self, source: Source) -> Result:
+        """Fit other rows from the start."""
+        return replace(self.afresh(), source=source, is_trial=True).run()
+
+    def without(self, part: str, term: Term) -> Self:
+        return replace(self, formulas=self.formulas | {part: self.formulas[part].without(term)})
+
+    def merging(self, factor: str, levels: list[Any]) -> Self:
+        """Return the job in which some levels of a factor count as one."""
+        encoders = self.source.encoders
+        factors = [(name,) for name, encoder in encoders.items() if encoder.levels is not None]
+        encoder = encoders[find_term(factor, factors)[0]]
+        known = encoder.levels or []
+        kept, *others = (known[k] for k in encoder.positions(levels))
+        merged = replace(
+            encoder,
+            levels=[level for level in known if level not in others],
+            merged={x: kept if to in others else to for x, to in encoder.merged.items()}
+            | dict.fromkeys(others, kept),
+        )
+        source = replace(self.source, encoders=encoders | {encoder.variable.name: merged})
+        return replace(self, source=source)

@@ -1,1 +1,0 @@
-"""`Fit`, and what is done with one: prediction, tests, evaluation and saving."""

@@ -1,0 +1,220 @@
+"""`Fit.tariff`: a model as lookup tables, checked against it on its rows."""
+
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from tweedie.design.encoders import Encoder
+from tweedie.design.inputs import spread
+from tweedie.design.sample import Sample, role_source
+from tweedie.design.usage import Usage
+from tweedie.errors import DataError, check_number, counted, refitting, suggestion, warn
+from tweedie.estimation.power import critical_value
+from tweedie.fitted.predictions import rates_of
+from tweedie.fitted.relativities import rating_table
+from tweedie.formula.expressions import called, parse_python
+from tweedie.formula.grammar import Variable
+from tweedie.frames.columns import looks_numeric
+from tweedie.frames.parts import Parts
+from tweedie.frames.table import in_memory
+from tweedie.tariff.contents import OFFSET, Contents
+from tweedie.tariff.tables import FIGURES, RatingTable
+from tweedie.tariff.tabulation import Tabulation
+from tweedie.tariff.tariff import Tariff
+from tweedie.tariff.term_groups import Group, term_groups
+from tweedie_core.arrays import Floats
+
+if TYPE_CHECKING:
+    from tweedie.models.fit import Fit
+
+
+def _refuse_other_models(fit: "Fit") -> None:
+    reasons = {
+        "Only the log link makes the rate a product of factors": fit.link_power != 0,
+        "A network's rate is no product of factors": fit.networks,
+        "A matrix has no variables to look up": fit._inputs.matrix is not None,
+        "The offset was given as numbers, so a tariff could not find it. Name its column": (
+            fit._inputs.roles.get("offset") == ""
+        ),
+    }
+    if found := [reason for reason in reasons if reasons[reason]]:
+        raise DataError(f"This model cannot be tabulated. {found[0]}.")
+
+
+def offset_multiplier(fit: "Fit") -> dict[str, str]:
+    if not (text := fit._inputs.roles.get("offset")):
+        return {}
+    source = role_source(text)
+    is_logarithm = called(parse_python(source)) == "log"
+    return {OFFSET: source[source.index("(") + 1 : -1] if is_logarithm else f"exp({source})"}
+
+
+def _rows(fit: "Fit", data: Any, variables: list[Variable]) -> Sample | None:
+    """Return the rows of `data`, or the fit's own, with more variables."""
+    exposure = None
+    if data is None:
+        if fit._job is None or not fit._holds_rows or (data := fit._job.source.frame) is None:
+            return None
+        exposure = np.nan_to_num(spread(own := fit._own_rows(), own.weight))
+    variables = [*fit._variables, *variables]
+    sample = fit._inputs.new_rows(data, variables, True, exposure, None, fit._empty_levels)
+    if not sample.weight.any():
+        raise DataError("The data has no rows with exposure.")
+    return sample if sample.weight.all() else sample.take(np.flatnonzero(sample.weight))
+
+
+def _gaps(sample: Sample, rates: Floats, tariff: Tariff) -> Floats:
+    contents = tariff._contents
+    own = {
+        name: x for name, x in contents.multipliers.items() if not looks_numeric(x)
+    }  # no loading
+    with refitting():
+        found = Tariff(replace(contents, multipliers=own))._rates(sample, "base")
+    gaps = np.abs(np.divide(found, rates, 1.0 + (found > 0), where=rates > 0) - 1)
+    total = (found @ sample.weight) / (rates @ sample.weight) - 1
+    return np.array([gaps.max(), np.average(gaps, weights=sample.weight), total])
+
+
+def _slopes(group: Group) -> Floats | None:
+    """Return each part's slope, if the group is a trend in time. It has no end, as a table must."""
+    (axis, *others), encoder = group.axes, next(iter(group.axes[0].encoders.values()))
+    if (
+        others
+        or len(axis.encoders) > 1
+        or encoder.variable.transform
+        or called(axis.expression.tree) != "years"
+    ):
+        return None
+    return np.asarray(group.effects([np.ones(1)])[:, 0])
+
+
+def _exposures(table: RatingTable, group: Group, sample: Sample | None) -> Floats:
+    """Without rows, only a table of one variable has them."""
+    if sample is not None:
+        rows = table.rows_of(sample.values, "base")
+        return np.bincount(rows, sample.weight, table.cells.shape[1]).astype(float)
+    (key, *others), axis = table.keys, group.axes[0]
+    if not others and axis.spread and key.limits is not None:
+        return axis.spread.within(
+            np.nextafter(key.limits[:-1], np.inf) if key.holds_upper else key.limits[:-1]
+        )
+    for part, (name, encoder) in ((p, x) for p in group.parts[:1] for x in axis.encoders.items()):
+        if not (others or encoder.merged) and (name,) in part.layout.by_term:
+            known = np.append(part.coding.exposure[part.layout.span((name,))], 0)
+            return np.asarray(known[list(map(encoder.position, key.levels or []))])
+    return np.full(table.cells.shape[1], np.nan)
+
+
+def _completed(table: RatingTable, group: Group, sample: Sample | None) -> RatingTable:
+    figures = table.figures | {"exposure": _exposures(table, group, sample)}
+    if group.is_random and len(group.axes) == len(group.axes[0].encoders) == 1:
+        rated = rating_table(group.parts, 0.95)
+        own = rated[rated["term"] == next(iter(group.axes[0].encoders))]
+        if len(own) + 1 == table.cells.shape[1]:
+            figures["credibility"] = np.append(own["credibility"], 0)
+    return replace(table, figures={name: figures[name] for name in FIGURES if name in figures})
+
+
+def _by_column(given: Any, what: str, known: list[str]) -> dict[str, Any]:
+    if not isinstance(given := {} if given is None else given, dict):
+        raise DataError(f'{what} must map columns to values, as in {{"age": ...}}, not {given!r}.')
+    if unknown := [name for name in given if name not in known]:
+        hint = suggestion(str(unknown[0]), known) if known else ""
+        raise DataError(f"No table of the tariff can take {what} for {unknown[0]!r}. {hint}")
+    return given
+
+
+def _breaks(name: str, given: Any) -> Floats:
+    try:
+        values = np.array(given, float)
+        if values.ndim == 1 and (values[1:] > values[:-1]).all() and not np.isnan(values).any():
+            return np.asarray(values[np.isfinite(values)])
+    except (TypeError, ValueError):
+        pass
+    raise DataError(f"The bands of {name!r} must be a rising list of the values where they start.")
+
+
+def _about(fit: "Fit", level: float, groups: list[Group]) -> Contents:
+    """Return the tariff without its tables."""
+    totals, roles, parts = fit._totals, fit._inputs.roles, fit._rating_parts
+    levels = np.array([part.coefficients[0] for part in parts])
+    multipliers, claims = offset_multiplier(fit), ["1"]
+    for group in groups:
+        if (slopes := _slopes(group)) is not None and (axis := group.axes[0]).spread:
+            time = f"({axis.expression.source} - {axis.spread.median!r})"
+            multipliers[f"trend in {group.name}"] = f"exp({float(slopes.sum())!r} * {time})"
+            claims.append(f"exp({float(slopes[0])!r} * {time})")
+            levels += slopes * axis.spread.median
+    data = (
+        f"{counted(totals.rows, 'row')}, exposure {totals.exposure:,.1f}, amount "
+        f"{totals.amount:,.2f}"
+    )
+    return Contents(
+        base_rate=levels.sum(),
+        base_frequency=levels[0],
+        tables=(),
+        multipliers=multipliers,
+        count_effect=fit._count_effect,
+        claims=" * ".join(claims[1:] or claims),
+        roles={name: roles[name] for name in ("response", "exposure", "weights") if name in roles},
+        p=fit.p,
+        facts={
+            "Model": f"{fit.title}, with {100 * level:g}% intervals",
+            "Formula": fit.formula,
+            "Data": data,
+        },
+        notes=fit.notes,
+    )
+
+
+def _assembled(about: Contents, plans: list[Tabulation], scale: float) -> Contents:
+    """`about` holds the logarithms of the base rate and frequency."""
+    built = [plan.table(scale) for plan in plans]
+    logs = sum((level for _, level in built), np.array([about.base_rate, about.base_frequency]))
+    rate, frequency = np.exp(logs).tolist()
+    tables = tuple(table for table, _ in built)
+    return replace(about, tables=tables, base_rate=rate, model_rate=rate, base_frequency=frequency)
+
+
+def tariff(fit: "Fit", data: Any, tolerance: float, bands: Any, base: Any, level: float) -> Tariff:
+    _refuse_other_models(fit)
+    tolerance = check_number("tolerance", tolerance, "a fraction such as 0.005", 1e-7, 1)
+    data, parts = in_memory(data), fit._rating_parts
+    usage = parts[0].usage
+    if data is not None:
+        encoders: list[Encoder] = [e for part in parts for e in part.layout.encoders.values()]
+        usage = Usage(Parts([_rows(fit, data, [])]), encoders)
+    else:
+        usage = usage if usage.samples else Usage.joined([part.usage for part in parts])
+    groups = term_groups(parts, usage)
+    about, groups = _about(fit, level, groups), [x for x in groups if _slopes(x) is None]
+    axes = [axis for group in groups for axis in group.axes]
+    bands = _by_column(bands, "bands", [axis.expression.text for axis in axes if axis.spread])
+    breaks = {name: _breaks(name, given) for name, given in bands.items()}
+    base = _by_column(base, "base", [axis.expression.text for axis in axes])
+    plans = [Tabulation(x, breaks, base, critical_value(level), about.count_effect) for x in groups]
+    roots = sum(np.sqrt(x.variation) for plan in plans for x in plan.profiles.values())
+    scale, sample, measure = 1.98 * np.log1p(tolerance) / (roots or 1), None, None
+    with refitting():
+        for _ in range(4):
+            found = Tariff(_assembled(about, plans, scale))
+            if measure is None and (sample := _rows(fit, data, found._variables)):
+                measure = partial(_gaps, sample, rates_of(fit, sample, "raise"))
+            worst = np.nanmax([0, *Tariff(found._contents, measure).error[["largest", "bound"]]])
+            if worst <= tolerance or breaks:
+                break
+            scale *= max(0.9 * tolerance / worst, 0.3)
+        else:
+            raise DataError(
+                f"Tables would be {worst:.2%} from the model for some policies. Raise the "
+                "tolerance, or give bands=."
+            )
+        tables = tuple(map(partial(_completed, sample=sample), found._contents.tables, groups))
+    notes = about.notes
+    if free := [table.name for table in tables if (table.relativity == 0).any()]:
+        text = f"Levels of {', '.join(free)} that had no claims have a relativity of 0."
+        notes += (warn(f"{text} Give thin levels a rate with re() or lump() in the formula."),)
+    ranges = {name: x for plan in plans for name, x in plan.ranges.items()}
+    return Tariff(replace(found._contents, tables=tables, notes=notes, ranges=ranges), measure)

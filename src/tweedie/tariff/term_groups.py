@@ -1,0 +1,210 @@
+"""A model's terms in groups that share their columns, and each group's effect on a grid."""
+
+import ast
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from tweedie.design.encoders import Encoder
+from tweedie.design.sample import Sample
+from tweedie.design.usage import Spread, Usage
+from tweedie.errors import DataError, refitting
+from tweedie.fitted.predictor import Predictor
+from tweedie.formula.expressions import Expression
+from tweedie.frames.columns import Coded, Column, Level, Mask, as_numbers, code_type, is_missing
+from tweedie.solvers.cholesky import Covariance
+from tweedie.solvers.penalty import Term
+from tweedie.terms.kind import OTHER
+from tweedie_core.arrays import Floats
+from tweedie_core.matrix import Matrix
+
+
+@dataclass(eq=False)
+class Axis:
+    """A column, or else an expression, with the variables of a group that are functions of it.
+    It has a `spread` if it is a number."""
+
+    expression: Expression
+    spread: Spread | None
+    encoders: dict[str, Encoder] = field(default_factory=dict)
+
+    @property
+    def identity(self) -> tuple[str, bool]:
+        return self.expression.text, self.spread is None
+
+    @property
+    def is_stepped(self) -> bool:
+        return all(encoder.levels is not None for encoder in self.encoders.values())
+
+    @property
+    def is_random(self) -> bool:
+        return all(encoder.variable.prior == "random" for encoder in self.encoders.values())
+
+    @cached_property
+    def levels(self) -> list[Level]:
+        own = self.encoders.values()
+        known = [x for encoder in own for x in encoder.merged or encoder.levels or []]
+        takes_any = all(e.pools_unseen or e.variable.prior == "random" for e in own)
+        return list(dict.fromkeys([*known, *[OTHER] * takes_any]))
+
+    @property
+    def marks(self) -> Floats:
+        """The knots and the numbers that are written in its variables."""
+        found = [x for encoder in self.encoders.values() for x in encoder.knots]
+        for encoder in (e for e in self.encoders.values() if self.derives(e)):
+            nodes = ast.walk(encoder.variable.expression.tree)
+            values: Any = [node.value for node in nodes if isinstance(node, ast.Constant)]
+            found += [sign * x for x in values if isinstance(x, int | float) for sign in (1, -1)]
+        return np.unique([x for x in map(float, found) if abs(x) < 1e100])
+
+    def derives(self, encoder: Encoder) -> bool:
+        return encoder.variable.expression.text != self.expression.text
+
+    def column(self, values: Any) -> Column:
+        """Return numbers as they are, and codes as levels."""
+        return (
+            values
+            if self.spread
+            else Coded(values.astype(code_type(len(self.levels))), self.levels)
+        )
+
+    def value_of(self, encoder: Encoder, values: Any) -> Column:
+        column, variable = self.column(values), encoder.variable
+        if self.derives(encoder):
+            column = variable.expression.evaluate({self.expression.text: column}, variable.released)
+        return as_numbers(column, variable.name) if encoder.is_numeric else column
+
+
+def _axis_of(encoder: Encoder, usage: Usage) -> Axis:
+    """A function of one numeric column is looked up by that column."""
+    expression = encoder.variable.expression
+    column = "" if encoder.variable.is_coded else expression.transformed
+    if column and (spread := usage.spreads([column]).get(column)):
+        return Axis(Expression.column(column), spread)
+    if not encoder.is_numeric:
+        return Axis(expression, None)
+    if not (encoder.variable.transform or usage.spreads([expression.text])):
+        raise DataError(f"This saved model lacks the range of {expression.text}. Pass data=.")
+    return Axis(expression, usage.of_curve(encoder))
+
+
+@dataclass(eq=False)
+class Group:
+    """`terms` has a list for each of `parts`, whose effects add up to the log of the rate."""
+
+    parts: list[Predictor]
+    axes: list[Axis]
+    terms: list[list[Term]]
+
+    @property
+    def name(self) -> str:
+        return ":".join(axis.expression.text for axis in self.axes)
+
+    @property
+    def is_random(self) -> bool:
+        return all(axis.is_random for axis in self.axes)
+
+    def take(self, part: int, term: Term, axes: dict[str, Axis]) -> None:
+        self.terms[part].append(term)
+        for name in term:
+            own = next(axis for axis in self.axes if axis.identity == axes[name].identity)
+            own.encoders[name] = self.parts[part].layout.encoders[name]
+
+    def _restricted(self, place: int) -> Predictor:
+        """Return a part with the other terms' coefficients at 0, and known."""
+        part, terms = self.parts[place], self.terms[place]
+        own = np.zeros(part.layout.columns, bool)
+        for term in terms:
+            own[part.layout.span(term)] = True
+        return replace(
+            part,
+            coding=replace(part.coding, claimless=part.coding.claimless & own),
+            coefficients=part.coefficients * own,
+            covariance=Covariance(
+                part.covariance.diagonal * own, part.covariance.factor * own[:, None]
+            ),
+            terms={term: shrunk for term, shrunk in part.terms.items() if term in terms},
+        )
+
+    @cached_property
+    def _own(self) -> list[Predictor]:
+        return list(map(self._restricted, range(len(self.parts))))
+
+    def _designs(self, points: list[Any]) -> tuple[list[Matrix], Mask]:
+        """Return each part's design at some points, and where the model has no rate."""
+        size, values = points[0].size, dict[str, Column]()
+        undefined = np.zeros(size, bool)
+        for name, encoder in (item for part in self.parts for item in part.layout.encoders.items()):
+            some = Coded(np.zeros(size, np.int8), (encoder.levels or [])[:1])
+            values[name] = np.full(size, encoder.span[0]) if encoder.is_numeric else some
+        for axis, own in zip(self.axes, points, strict=True):
+            for name, encoder in axis.encoders.items():
+                column: Any = axis.value_of(encoder, own)
+                wrong = ~np.isfinite(column) if encoder.is_numeric else is_missing(column)
+                values[name] = (
+                    np.where(wrong, encoder.span[0], column) if encoder.is_numeric else column
+                )
+                if encoder.levels is not None and encoder.variable.prior != "random":
+                    wrong |= encoder.codes(values[name]) < 0
+                undefined |= wrong
+        zeros = np.zeros(size)
+        sample = Sample(values, zeros, zeros, None, None, np.zeros(0, np.intp), 1)
+        with refitting():
+            return [part.design(sample, "base") for part in self._own], undefined
+
+    def effects(self, grids: list[Any]) -> Floats:
+        """Return each part's effect, with an axis for each grid of values or codes."""
+        shape, found = [grid.size for grid in grids], []
+        for start in range(0, size := int(np.prod(shape)), 500_000):
+            places = np.unravel_index(np.arange(start, min(start + 500_000, size)), shape)
+            designs, undefined = self._designs([x[k] for x, k in zip(grids, places, strict=True)])
+            values = np.empty((len(designs), undefined.size))
+            for own, part, design in zip(values, self._own, designs, strict=True):
+                own[:] = part.value(design, None, 1)
+                if (claimless := part.is_claimless(design, 1)) is not None:
+                    own[claimless] = -np.inf
+            found.append(np.where(undefined | (values == np.inf), np.nan, values))
+        return np.hstack(found).reshape(-1, *shape)
+
+    def variances(self, points: list[Any], base: int | None) -> Floats:
+        """Return the variance of the effect at each point, less that at the point `base`."""
+        total = np.zeros(points[0].size)
+        for part, design in zip(self._own, self._designs(points)[0], strict=True):
+            total += (own := part.variance(design, 1))
+            if base is not None:
+                row, whole = (
+                    design.take(np.array([base]), 1).products(np.ones(1), None, 1),
+                    part.covariance,
+                )
+                with_base = whole.diagonal * row.gradient + whole.factor @ (
+                    row.gradient @ whole.factor
+                )
+                total += own[base] - 2 * design.predictor(with_base, None, 1)
+        if base is not None:
+            total[base] = 0
+        return np.maximum(total, 0)
+
+
+def term_groups(parts: list[Predictor], usage: Usage) -> list[Group]:
+    """An interaction with a curve takes in its margins, so that each level has its whole curve."""
+    axes = {n: _axis_of(e, usage) for part in parts for n, e in part.layout.encoders.items()}
+    found = [(k, term) for k, part in enumerate(parts) for term in part.layout.formula.terms]
+    needs = [frozenset(axes[name].identity for name in term) for _, term in found]
+    is_curved = [any(parts[k].layout.encoders[n].levels is None for n in t) for k, t in found]
+    groups: dict[frozenset[tuple[str, bool]], Group] = {}
+    for own, (part, term) in zip(needs, found, strict=True):
+        wider = [
+            j for j, other in enumerate(needs) if own <= other and (is_curved[j] or own == other)
+        ]
+        if parts[part].layout.formula.prior(term) == "random":
+            wider = [needs.index(own)]
+        home = max(wider, key=lambda j: len(needs[j]))
+        if needs[home] not in groups:
+            own_axes = {axes[name].identity: axes[name] for name in found[home][1]}.values()
+            ordered = sorted(own_axes, key=lambda axis: axis.spread is not None)
+            fresh = [Axis(axis.expression, axis.spread) for axis in ordered]
+            groups[needs[home]] = Group(parts, fresh, [[] for _ in parts])
+        groups[needs[home]].take(part, term, axes)
+    return list(groups.values())

@@ -320,7 +320,7 @@ def _add_reserve(command: argparse.ArgumentParser) -> None:
         type=float,
         nargs="+",
         metavar="RATE",
-        help="such as 0.03, or spot rates for 1, 2, ... years",
+        help="such as 0.03, or estimate rates for 1, 2, ... years",
     )
     add("--months", type=int, metavar="N", help="in a period, if its labels do not tell")
     add("--by", action="append", metavar="COL", help="reserve each line or company apart")

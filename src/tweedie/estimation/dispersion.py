@@ -10,9 +10,9 @@ from tweedie.design.rows import Claims, Rows
 from tweedie.errors import DataError, PerfectFitError
 from tweedie.estimation import passes
 from tweedie.estimation.mean import MeanFit
-from tweedie.estimation.modes import Comb
+from tweedie.estimation.modes import ModeScan
 from tweedie.estimation.passes import Point
-from tweedie.estimation.power import COMB
+from tweedie.estimation.power import MULTIMODAL
 from tweedie_core.arrays import Floats, logpdf
 
 # Positions in a log-likelihood with its derivatives in s = log(phi) and p.
@@ -110,11 +110,11 @@ def highest(
 ) -> Dispersion:
     """Near the Poisson law the marginal likelihood has many maxima in phi. There, look around the
     one found for a higher."""
-    if joint or at.p >= COMB:
+    if joint or at.p >= MULTIMODAL:
         return found
     evaluate = likelihood(portfolio, at, zero_moments, joint)
-    peaks = Comb.of(portfolio, at, zero_moments).peaks(at.p, found.log_phi)
-    others = (maximise(evaluate, start, 1e-7) for _, start in peaks)
+    maxima = ModeScan.of(portfolio, at, zero_moments).maxima(at.p, found.log_phi)
+    others = (maximise(evaluate, start, 1e-7) for _, start in maxima)
     return max([found, *others], key=lambda each: each.loglik)
 
 

@@ -1,7 +1,7 @@
 """Where to look for higher maxima of the marginal likelihood near p = 1.
 
-Claims there are nearly of one size, so the density is a comb whose teeth phi sets. The means play
-little part in that, and a comb that fits all the claims shows in a few of them.
+Claims there are nearly of one size, so the density has a mode at each multiple of a size that phi
+sets. The means play little part in that, and a size that fits all the claims shows in a few.
 """
 
 from dataclasses import dataclass
@@ -40,7 +40,7 @@ def moments_at(moments: Floats, change: float) -> Floats:
 
 
 @dataclass(frozen=True)
-class Comb:
+class ModeScan:
     """Some of the claims, with their share of the rows that have none, at a fit's means."""
 
     claims: Floats  # rates, means and weights
@@ -48,7 +48,7 @@ class Comb:
     p: float
 
     @classmethod
-    def of(cls, portfolio: Portfolio, at: Point, zero_moments: Floats) -> "Comb":
+    def of(cls, portfolio: Portfolio, at: Point, zero_moments: Floats) -> "ModeScan":
         each = -(-_MOST_CLAIMS // len(portfolio.claims))
         claims = np.hstack(portfolio.claims.collect(_some, at, each))
         return cls(claims, zero_moments * claims.shape[1] / portfolio.survey.claim_rows, at.p)
@@ -81,9 +81,9 @@ class Comb:
         rate, _, weight = self.claims
         return float(logpdf(rate, rate, phi / weight, self.p).sum() - self._misfit(self.p) / phi)
 
-    def peaks(self, p: float, log_phi: float) -> list[tuple[float, float]]:
+    def maxima(self, p: float, log_phi: float) -> list[tuple[float, float]]:
         """Return the heights and places of the highest few maxima in log phi, given its value at
-        the fit's own power. A tooth's width goes as the root of p - 1."""
+        the fit's own power. A mode's width goes as the root of p - 1."""
         step = 0.16 * np.sqrt(p - 1)
         first = log_phi + (self.p - p) * self.log_mean - _REACH
         heights = self._heights(p, first, step, int(2 * _REACH / step))

@@ -11,8 +11,8 @@ from tweedie.errors import ConvergenceWarning, DataError, EdgeWarning, check_lev
 from tweedie_core.arrays import Floats
 
 LOWEST, HIGHEST_COMPOUND, HIGHEST = 1.001, 1.999, 10.0
-# Below this power the marginal density is a comb, and the likelihood can have many maxima.
-COMB = 1.13
+# Below this power the marginal density has many modes, and so can the likelihood.
+MULTIMODAL = 1.13
 
 
 def critical_value(level: float) -> float:
@@ -128,12 +128,12 @@ class Power:
         ]
 
 
-def climb(
+def ascend(
     profile: Callable[[float, float], Slope], p: float, compound: bool, tolerance: float
 ) -> Power:
     """Find the maximum uphill from `p`. It has converged only where the exact score is small."""
     top = HIGHEST_COMPOUND if compound else HIGHEST
-    low, high, move, summit = -np.inf, np.inf, 1.0, (np.nan, -np.inf)
+    low, high, move, best = -np.inf, np.inf, 1.0, (np.nan, -np.inf)
     closeness = min(tolerance, 1e-7) if tolerance <= 1e-6 else tolerance
     for _ in range(100):
         # Far from the maximum, the other parameters need not be exact.
@@ -143,15 +143,15 @@ def climb(
         curvature = slope.curvature * stretch**2 + score * (3 - 2 * p if compound else 1)
         if not np.isfinite(score + curvature):
             break
-        most = 0.5 if p < COMB and np.isfinite(slope.height) else 1
+        most = 0.5 if p < MULTIMODAL and np.isfinite(slope.height) else 1
         step = (
             min(max(-score / curvature, -most), most) if curvature < 0 else np.copysign(most, score)
         )
         exact = slope.blur <= tolerance
-        if slope.height < summit[1] - 1e-7 * (1 + abs(summit[1])) and abs(x - summit[0]) > 1e-6:
-            step = (summit[0] - x) / 2
+        if slope.height < best[1] - 1e-7 * (1 + abs(best[1])) and abs(x - best[0]) > 1e-6:
+            step = (best[0] - x) / 2
         else:
-            summit = (x, slope.height) if np.isfinite(slope.height) else summit
+            best = (x, slope.height) if np.isfinite(slope.height) else best
             at_floor = abs(step) < 1e-6 and (abs(step) > abs(move) / 2 or high - low < 1e-10)
             if exact and curvature < 0 and (abs(step) < closeness or at_floor):
                 return Power(p, True, float(stretch / np.sqrt(-curvature)), compound)
@@ -176,8 +176,8 @@ def maximise(profile: Callable[[float, float], Slope], compound: bool, tolerance
     can if that is tiny. The likelihood may rise without bound toward p = 1, so a search that
     slides there is tried again from the side of p = 2.
     """
-    found = climb(profile, 1.5, compound, tolerance)
+    found = ascend(profile, 1.5, compound, tolerance)
     if found.p != LOWEST:
         return found
     doubt = "The likelihood has another maximum, at the edge p = 1, and it may be the higher."
-    return replace(climb(profile, 1.9, compound, tolerance), doubt=doubt)
+    return replace(ascend(profile, 1.9, compound, tolerance), doubt=doubt)

@@ -19,7 +19,7 @@ from tweedie.solvers.penalty import Penalty
 from tweedie_core.arrays import Floats
 
 
-class _Anchor(NamedTuple):
+class _WarmStart(NamedTuple):
     """A point of the profile from which the next starts, and the tangent there."""
 
     p: float
@@ -48,7 +48,7 @@ class Profile:
         self.start, self.penalty, self.tuned_at = start, penalty, np.inf
         self.portfolio, self.link_power, self.joint = portfolio, link_power, joint
         self.tolerance, self.noise = tolerance_for(portfolio), 1.0
-        self.anchor: _Anchor | None = None
+        self.warm: _WarmStart | None = None
 
     def _fit_others(
         self, start: Floats | None, log_phi: float | None, looseness: float, near: Any
@@ -75,14 +75,14 @@ class Profile:
 
     def __call__(self, p: float, looseness: float) -> power.Slope:
         start, log_phi, near = self.start if p <= 2 else None, None, None
-        is_rough = p < 1.1 * power.COMB and not (
+        is_rough = p < 1.1 * power.MULTIMODAL and not (
             self.joint or self.portfolio.is_penalised or self.penalty
         )
         looseness *= not is_rough
-        if (anchor := self.anchor) and abs(change := p - anchor.p) < 0.5:
-            before = anchor.optimum
-            start = before.coefficients + before.step + change * anchor.tangent
-            log_phi = anchor.log_phi + change * anchor.phi_slope
+        if (warm := self.warm) and abs(change := p - warm.p) < 0.5:
+            before = warm.optimum
+            start = before.coefficients + before.step + change * warm.tangent
+            log_phi = warm.log_phi + change * warm.phi_slope
             # The weights hold exp((2 - p) eta), and eta strays a few units from its mean.
             moved = np.abs((start - before.coefficients) * self.portfolio.reach).max()
             near = before.sums, before.drift + float(moved) + 3 * abs(change)
@@ -100,8 +100,8 @@ class Profile:
         cross = optimum.sums.tilt + phi_slope * optimum.sums.gradient
         tangent = optimum.hessian.solve(cross) * (not optimum.diverging)
         height = found.loglik if is_rough else np.nan
-        if not (anchor and height < anchor.height):  # a fall may be onto another tooth of the comb
-            self.anchor = _Anchor(p, height, optimum, float(np.log(found.phi)), tangent, phi_slope)
+        if not (warm and height < warm.height):  # a fall may be onto another mode
+            self.warm = _WarmStart(p, height, optimum, float(np.log(found.phi)), tangent, phi_slope)
         score = derivatives[P] + phi_slope * derivatives[S] + cross @ optimum.step / phi
         curvature = derivatives[PP] + phi_slope * derivatives[SP] + cross @ tangent / phi
         blur = (
@@ -112,12 +112,12 @@ class Profile:
     def moved(self, p: float, log_phi: float, optimum: Optimum | None = None) -> "Profile":
         """Return a copy that will start from here."""
         other, optimum = copy(self), optimum or self.optimum
-        other.anchor = _Anchor(p, np.nan, optimum, log_phi, 0 * optimum.step, 0.0)
+        other.warm = _WarmStart(p, np.nan, optimum, log_phi, 0 * optimum.step, 0.0)
         return other
 
     def visit(self, p: float, looseness: float = 0.0) -> float:
         """Return the height at `p`, and go on from there even if it is lower."""
-        self.anchor = self.anchor and self.anchor._replace(height=np.nan)
+        self.warm = self.warm and self.warm._replace(height=np.nan)
         self(p, looseness)
         return self.dispersion.loglik
 

@@ -1,4 +1,4 @@
-"""The GLM's maximum-likelihood p: the climb, a look for higher maxima, and the profile's shape."""
+"""The GLM's maximum-likelihood p: the profile search, a look for higher maxima, and the profile's shape."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -19,17 +19,17 @@ from tweedie_core.arrays import Floats
 
 # A start this far below the best maximum is not followed.
 _HOPELESS = 3.0
-# Among the comb's thousand maxima, chance alone may give one that gains this much on a fit whose
-# own teeth are blunt.
-_BY_CHANCE, _BLUNT = 9.0, 1.05
+# Among the many maxima near p = 1, chance alone may give one that gains this much on a fit whose
+# own power is well above 1.
+_BY_CHANCE, _NEAR_POISSON = 9.0, 1.05
 # With a smaller standard error on the line, the profile is quadratic across the interval.
 _NARROW = 0.1
 _FARTHEST_ROOT = 2.9
 
 
-class _Peak(NamedTuple):
+class _Maximum(NamedTuple):
     power: Power
-    profile: Profile  # which stands there, unless the climb failed
+    profile: Profile  # which stands there, unless the search failed
     height: float
     failed: bool = False
 
@@ -40,24 +40,24 @@ class _Start(NamedTuple):
     height: float
 
 
-def _teeth(profile: Profile) -> list[tuple[float, float]]:
-    """Return p and log phi at the comb's hopeful maxima, one for each size of claim."""
+def _modes(profile: Profile) -> list[tuple[float, float]]:
+    """Return p and log phi at the hopeful maxima near p = 1, one for each size of claim."""
     at, found = profile.objective.at(profile.optimum.coefficients), profile.dispersion
-    some = modes.Comb.of(profile.portfolio, at, profile.optimum.sums.moments)
+    some = modes.ModeScan.of(profile.portfolio, at, profile.optimum.sums.moments)
     least, sizes = some.height(found.phi) - _HOPELESS, dict[float, tuple[float, float]]()
-    peaks = [(h, p, x) for p in modes.POWERS.tolist() for h, x in some.peaks(p, found.log_phi)]
-    for height, p, log_phi in sorted(peaks, reverse=True):
+    maxima = [(h, p, x) for p in modes.POWERS.tolist() for h, x in some.maxima(p, found.log_phi)]
+    for height, p, log_phi in sorted(maxima, reverse=True):
         size = log_phi + np.log(2 - p) + (p - 1) * some.log_mean
         if height > least and all(abs(size - other) > 0.005 for other in sizes):
             sizes[size] = p, log_phi
     return list(sizes.values())[:5]
 
 
-def _starts_on_the_comb(peak: _Peak) -> Iterator[_Start]:
-    profile, least = peak.profile, peak.height - _HOPELESS
-    for p, log_phi in _teeth(profile):
+def _starts_at_modes(maximum: _Maximum) -> Iterator[_Start]:
+    profile, least = maximum.profile, maximum.height - _HOPELESS
+    for p, log_phi in _modes(profile):
         at = replace(profile.objective.at(profile.optimum.coefficients), p=p)
-        moments = modes.moments_at(profile.optimum.sums.moments, p - peak.power.p)
+        moments = modes.moments_at(profile.optimum.sums.moments, p - maximum.power.p)
         with suppress(DataError):
             evaluate = dispersion.likelihood(profile.portfolio, at, moments, False)
             found = dispersion.maximise(evaluate, log_phi, 1e-4)
@@ -66,63 +66,63 @@ def _starts_on_the_comb(peak: _Peak) -> Iterator[_Start]:
                 yield _Start(p, profile.moved(p, found.log_phi), found.loglik)
 
 
-def _other_starts(peak: _Peak) -> Iterator[_Start]:
-    profile, p = peak.profile, peak.power.p
+def _other_starts(maximum: _Maximum) -> Iterator[_Start]:
+    profile, p = maximum.profile, maximum.power.p
     if not profile.joint:
-        yield from _starts_on_the_comb(peak)
+        yield from _starts_at_modes(maximum)
     # Above p = 2 the means may have another minimum, which the profile has not followed.
     higher = [2.5, 3, 4, 6] if profile.portfolio.survey.rows <= 300 else []
-    for other in [] if peak.power.compound else [p] * (p > 2) + higher:
+    for other in [] if maximum.power.compound else [p] * (p > 2) + higher:
         with suppress(DataError):
             objective = replace(profile.objective, p=other)
             optimum, several = objective.lowest()
             if not several and profile.portfolio.survey.rows > 30:
                 continue
             phi, loglik = dispersion.estimate(profile.portfolio, objective.finish(optimum), False)
-            if loglik > peak.height + 1e-6:
+            if loglik > maximum.height + 1e-6:
                 yield _Start(other, profile.moved(other, np.log(phi), optimum), loglik)
 
 
-def _climbed(start: _Start, compound: bool) -> _Peak:
+def _maximised(start: _Start, compound: bool) -> _Maximum:
     p, profile, height = start
     with suppress(DataError):
-        found = power.climb(profile, p, compound, profile.tolerance)
+        found = power.ascend(profile, p, compound, profile.tolerance)
         if profile.dispersion.loglik > height - 1:
-            return _Peak(found, profile, profile.dispersion.loglik)
-    return _Peak(Power(p, True, None, compound), profile, height, failed=True)
+            return _Maximum(found, profile, profile.dispersion.loglik)
+    return _Maximum(Power(p, True, None, compound), profile, height, failed=True)
 
 
-def _chosen(first: _Peak, others: list[_Peak]) -> _Peak:
+def _chosen(first: _Maximum, others: list[_Maximum]) -> _Maximum:
     """Keep the first maximum unless another is clearly higher, and tell of any that is higher."""
 
-    def is_clear(peak: _Peak) -> bool:
-        margin = _BY_CHANCE if peak.power.p < _BLUNT < first.power.p else 1e-6
+    def is_clear(maximum: _Maximum) -> bool:
+        margin = _BY_CHANCE if maximum.power.p < _NEAR_POISSON < first.power.p else 1e-6
         return not first.power.converged or (
-            peak.power.converged and peak.height > first.height + margin
+            maximum.power.converged and maximum.height > first.height + margin
         )
 
     best = max(
-        [first, *(peak for peak in others if is_clear(peak) and not peak.failed)],
-        key=lambda peak: peak.height,
+        [first, *(maximum for maximum in others if is_clear(maximum) and not maximum.failed)],
+        key=lambda maximum: maximum.height,
     )
-    top, doubt = max([best, *others], key=lambda peak: peak.height), ""
+    top, doubt = max([best, *others], key=lambda maximum: maximum.height), ""
     if top.height > best.height + 1e-6 and abs(top.power.p - best.power.p) > 1e-5:
         place = "the edge p = 1" if top.power.p == LOWEST else f"p = {top.power.p:.4f}"
         doubt = (
             f"The likelihood has several maxima. At {place} it is higher than at the estimate, by "
             f"{top.height - best.height:.3g}. Few claims, or rounded ones, do this."
         )
-    elif best.power.p < _BLUNT and not best.profile.joint:
+    elif best.power.p < _NEAR_POISSON and not best.profile.joint:
         doubt = "So near p = 1 the likelihood has many maxima. This is the highest that was found."
     return best._replace(power=replace(best.power, doubt=doubt))
 
 
-def _traced(peak: _Peak) -> tuple[list[tuple[float, float]], list[_Start]]:
+def _traced(maximum: _Maximum) -> tuple[list[tuple[float, float]], list[_Start]]:
     """Return powers on both sides with their signed roots, and starts that prove to be higher."""
-    found, compound = peak.power, peak.power.compound
+    found, compound = maximum.power, maximum.power.compound
     points, higher = [(found.p, 0.0)], []
     for side, edge in ((-1, LOWEST), (1, HIGHEST_COMPOUND if compound else HIGHEST)):
-        profile, p, root = copy(peak.profile), found.p, 0.0
+        profile, p, root = copy(maximum.profile), found.p, 0.0
         step = min(0.8 * found.line_error(), 0.5)
         with suppress(DataError):
             while root < _FARTHEST_ROOT and p != edge:
@@ -130,9 +130,9 @@ def _traced(peak: _Peak) -> tuple[list[tuple[float, float]], list[_Start]]:
                     side * power.from_line(power.to_line(p, compound) + side * step, compound),
                     side * edge,
                 )
-                fall = peak.height - profile.visit(p, 1e-3)
+                fall = maximum.height - profile.visit(p, 1e-3)
                 if fall < -1e-6:
-                    higher.append(_Start(p, profile, peak.height - fall))
+                    higher.append(_Start(p, profile, maximum.height - fall))
                 if not 0 < fall < np.inf or not profile.optimum.converged:
                     break
                 step *= min(max(0.8 / max(np.sqrt(2 * fall) - root, 1e-9), 0.5), 1.3)
@@ -162,14 +162,14 @@ def fit_power(
     """Return the maximum-likelihood p, the mean model there, and phi with the log-likelihood."""
     profile = Profile(portfolio, link_power, joint, start, penalty)
     compound = joint or portfolio.survey.claim_rows < portfolio.survey.rows
-    best = _Peak(
+    best = _Maximum(
         power.maximise(profile, compound, profile.tolerance), profile, profile.dispersion.loglik
     )
     with np.errstate(all="ignore"):
-        starts, peaks = list(_other_starts(best)), list[_Peak]()
+        starts, maxima = list(_other_starts(best)), list[_Maximum]()
         for _ in range(3):
-            peaks += (_climbed(each, compound) for each in starts)
-            before, best = best, _chosen(best, peaks)
+            maxima += (_maximised(each, compound) for each in starts)
+            before, best = best, _chosen(best, maxima)
             is_wide = best.power.converged and best.power.line_error() > _NARROW
             points, starts = (
                 _traced(best) if is_wide and not profile.objective.penalty else ([], [])

@@ -11,7 +11,7 @@ from tweedie.design.portfolio import Portfolio
 from tweedie.design.rows import Rows
 from tweedie.frames.columns import Mask
 from tweedie.inference.rao_scott import Subspace
-from tweedie.inference.scores import Spot
+from tweedie.inference.scores import Estimate
 from tweedie.solvers.cholesky import Cholesky
 from tweedie_core.arrays import Floats
 from tweedie_core.gram import Gram
@@ -58,9 +58,11 @@ def subspace(coding: Coding, coefficients: Floats, large: Portfolio) -> Subspace
     layout = coding.layout
     columns, combinations = _columns(layout, coding.free | coding.claimless, large)
     found = Subspace(
-        columns, combinations, layout.dense, coding.free, Spot(coefficients, coefficients)
+        columns, combinations, layout.dense, coding.free, Estimate(coefficients, coefficients)
     )
-    spot = Spot(found.embedded(coefficients), found.embedded(coding.claimless.astype(float)))
+    estimate = Estimate(
+        found.embedded(coefficients), found.embedded(coding.claimless.astype(float))
+    )
     # Any basis of the numeric columns will do, and that of a year and its square is a poor one.
     numeric = np.flatnonzero(coding.free[: 1 + sum(not block.factors for block in layout.blocks)])
     if (columns[numeric] < 0).any():
@@ -73,4 +75,4 @@ def subspace(coding: Coding, coefficients: Floats, large: Portfolio) -> Subspace
         every |= dict(zip(numeric, basis.T, strict=True))
         columns[numeric] = -1
         combinations = np.column_stack([every[column] for column in sorted(every)])
-    return Subspace(columns, combinations, layout.dense, coding.free, spot)
+    return Subspace(columns, combinations, layout.dense, coding.free, estimate)

@@ -22,7 +22,7 @@ from scipy.special import chdtrc, chdtri, fdtrc
 from tweedie.design.aliasing import aliased_columns
 from tweedie.frames.columns import Mask
 from tweedie.inference.sandwich import Scored
-from tweedie.inference.scores import Scorer, Spot
+from tweedie.inference.scores import Estimate, Scorer
 from tweedie.solvers.cholesky import Cholesky
 from tweedie_core.arrays import Floats
 from tweedie_core.gram import Gram
@@ -47,7 +47,7 @@ class Subspace:
     combinations: Floats
     dense: int
     free: Mask
-    spot: Spot  # in the larger's columns
+    estimate: Estimate  # in the larger's columns
 
     def embedded(self, vectors: Floats) -> Floats:
         shared = self.columns >= 0
@@ -140,12 +140,12 @@ def _added(parts: list[tuple[Any, ...]]) -> list[Any]:
     return [sum(items[1:], items[0]) for items in zip(*parts, strict=True)]
 
 
-def _first_sums(scorer: Scorer, spot: Spot) -> tuple[float, Floats, float, float]:
-    return scorer.first_sums(spot)
+def _first_sums(scorer: Scorer, estimate: Estimate) -> tuple[float, Floats, float, float]:
+    return scorer.first_sums(estimate)
 
 
-def _cumulants(scorer: Scorer, spot: Spot) -> Floats:
-    return scorer.skew(spot)
+def _cumulants(scorer: Scorer, estimate: Estimate) -> Floats:
+    return scorer.skew(estimate)
 
 
 def _spread(scorer: Scorer, scores: Floats) -> tuple[Gram, Floats]:
@@ -153,8 +153,8 @@ def _spread(scorer: Scorer, scores: Floats) -> tuple[Gram, Floats]:
     return scorer.meat(scores), np.array([squares.sum(), squares @ squares])
 
 
-def _own_sums(scorer: Scorer, spot: Spot) -> tuple[Gram, Floats, Gram, Floats]:
-    rows = scorer.at(spot)
+def _own_sums(scorer: Scorer, estimate: Estimate) -> tuple[Gram, Floats, Gram, Floats]:
+    rows = scorer.at(estimate)
     sizes = scorer.by_unit(rows.information)
     return (
         scorer.gram(rows.information),
@@ -164,7 +164,7 @@ def _own_sums(scorer: Scorer, spot: Spot) -> tuple[Gram, Floats, Gram, Floats]:
 
 
 def _fitted_sums(
-    scorer: Scorer, small: Spot, large: Spot, pooled: float, skew: float
+    scorer: Scorer, small: Estimate, large: Estimate, pooled: float, skew: float
 ) -> tuple[Gram, Floats]:
     """Return the squares of the larger model's residuals, with the smaller one's weights."""
     under, fitted = scorer.at(small), scorer.at(large)
@@ -196,12 +196,12 @@ class Tester:
 
     @cached_property
     def _least(self) -> float:
-        loss = self._sums(_first_sums, self.large.spot)[0]
+        loss = self._sums(_first_sums, self.large.estimate)[0]
         return float(loss + self.large.penalty.value(self.large.coefficients))
 
     @cached_property
     def _at_large(self) -> list[Any]:
-        return self._sums(_own_sums, self.large.spot)
+        return self._sums(_own_sums, self.large.estimate)
 
     def _free(self, information: Gram) -> Mask:
         """A level with no claims has information where the smaller model gives it a rate."""
@@ -221,15 +221,17 @@ class Tester:
     def against(self, small: Subspace) -> Verdict | None:
         """Return the test, or None if there is nothing to test or no residual to test it with."""
         large, penalty = self.large, self.large.penalty
-        loss, score, squares, size = self._sums(_first_sums, small.spot)
-        score -= penalty.gradient(small.spot.coefficients)
+        loss, score, squares, size = self._sums(_first_sums, small.estimate)
+        score -= penalty.gradient(small.estimate.coefficients)
         if penalty.kinks:  # what a monotone curve's bounds hold back
-            score -= self._sums(_first_sums, large.spot)[1] - penalty.gradient(large.coefficients)
+            score -= self._sums(_first_sums, large.estimate)[1] - penalty.gradient(
+                large.coefficients
+            )
         pooled, rank = squares / size, large.portfolio.rank
         claims, tested = large.portfolio.survey.claim_rows, rank - small.free.sum()
         is_thick = claims >= max(_MANY_CLAIMS, _CLAIMS_EACH * tested)
-        is_thick &= not (large.spot.claimless > small.spot.claimless).any()
-        plain, sizes, *own = self._at_large if is_thick else self._sums(_own_sums, small.spot)
+        is_thick &= not (large.estimate.claimless > small.estimate.claimless).any()
+        plain, sizes, *own = self._at_large if is_thick else self._sums(_own_sums, small.estimate)
         information = penalty.added_to(plain)
         extra = _Extra(information, self._free(information), small)
         degrees, degrees_squared = extra.traces(plain)
@@ -239,7 +241,7 @@ class Tester:
 
         # The smaller fit is not quite at its minimum if it has its own p or dispersions.
         statistic = extra.square(score)
-        fall = 2 * (loss + penalty.value(small.spot.coefficients) - self._least)
+        fall = 2 * (loss + penalty.value(small.estimate.coefficients) - self._least)
         fall -= score @ (extra.large @ score) - statistic
 
         def reference(meat: Gram, moments: Floats, coefficients: float) -> tuple[Reference, float]:
@@ -255,10 +257,10 @@ class Tester:
         guard = reference(own[0], own[1], small.free.sum())[0]
         if not is_thick:
             tails.append(guard._replace(mean=max(guard.mean, floor)).tail(statistic) / _SCORE_SLACK)
-            cumulants = self.scorers.total(_cumulants, small.spot)
+            cumulants = self.scorers.total(_cumulants, small.estimate)
             skew = cumulants[2] * cumulants[0] / cumulants[1] ** 2 - self.p if cumulants[1] else 0
             skew = min(max(skew, 0), _MOST_SKEW) * min(2 / np.sqrt(most), 1)  # many levels cancel
-            fitted = self._sums(_fitted_sums, small.spot, large.spot, pooled, skew)
+            fitted = self._sums(_fitted_sums, small.estimate, large.estimate, pooled, skew)
         coefficients = rank - penalty.shrinkage(extra.large)
         main, left = reference(fitted[0], fitted[1], coefficients)
         tails += [main.tail(fall, left), main._replace(mean=floor).tail(fall)]

@@ -14,7 +14,13 @@ from tweedie.estimation.dispersion import SP, SS, P, S
 from tweedie.estimation.power import Power
 from tweedie.frames.columns import Mask
 from tweedie.frames.parts import Parts
-from tweedie.inference.scores import DispersionScorer, MeanScorer, Scorer, Spot, dispersion_scorer
+from tweedie.inference.scores import (
+    DispersionScorer,
+    Estimate,
+    MeanScorer,
+    Scorer,
+    dispersion_scorer,
+)
 from tweedie.solvers.cholesky import Cholesky, Covariance, sandwich
 from tweedie.solvers.penalty import Penalty
 from tweedie_core.arrays import Floats, unit_deviance
@@ -63,12 +69,12 @@ def _units(scorer: Scorer) -> int:
     return scorer.matrix.rows if scorer.clusters is None else scorer.clusters.count
 
 
-def _information(scorer: Scorer, spot: Spot) -> Gram:
-    return scorer.gram(scorer.at(spot).information)
+def _information(scorer: Scorer, estimate: Estimate) -> Gram:
+    return scorer.gram(scorer.at(estimate).information)
 
 
-def _meat(scorer: Scorer, spot: Spot) -> Floats:
-    return scorer.meat(scorer.at(spot).score).toarray()
+def _meat(scorer: Scorer, estimate: Estimate) -> Floats:
+    return scorer.meat(scorer.at(estimate).score).toarray()
 
 
 @dataclass(frozen=True)
@@ -93,8 +99,8 @@ class Scored:
         )
 
     @property
-    def spot(self) -> Spot:
-        return Spot(self.coefficients, self.portfolio.coding.claimless.astype(float))
+    def estimate(self) -> Estimate:
+        return Estimate(self.coefficients, self.portfolio.coding.claimless.astype(float))
 
     @property
     def units(self) -> int:
@@ -103,15 +109,17 @@ class Scored:
 
     def jackknifed(self) -> "Scored":
         """Return a mean with the log link whose sandwich is HC3 (MacKinnon and White 1985)."""
-        information = self.penalty.added_to(self.scorers.total(_information, self.spot))
+        information = self.penalty.added_to(self.scorers.total(_information, self.estimate))
         inverse = Cholesky.damped(information, self.portfolio.coding.free).inverse()
-        return replace(self, scorers=self.scorers.map(MeanScorer.jackknifed, self.spot, inverse))
+        return replace(
+            self, scorers=self.scorers.map(MeanScorer.jackknifed, self.estimate, inverse)
+        )
 
     def sandwich(self, bread: Covariance, scale: float = 1.0) -> Covariance:
         """Return White's (1980) covariance, or with clusters Liang and Zeger's (1986). The bias of
         s() and re() terms is allowed for, at the `scale` that weighed them."""
         check_size(*[self.coefficients.size] * 2)
-        meat = Gram(self.scorers.total(_meat, self.spot), np.zeros(0))
+        meat = Gram(self.scorers.total(_meat, self.estimate), np.zeros(0))
         priors = replace(self.penalty, blocks=tuple(b for b in self.penalty.blocks if b.term))
         return sandwich(bread, (priors * scale).added_to(meat).left)
 
@@ -147,13 +155,13 @@ def robust_power(
 
 def robust_power_of_glm(power: Power, mean: Scored, phi: float, joint: bool) -> Power:
     pairs: Parts[Any] = mean.scorers.zip(mean.portfolio.rows)
-    scorers = pairs.map(dispersion_scorer, mean.spot, joint, True)
+    scorers = pairs.map(dispersion_scorer, mean.estimate, joint, True)
     return robust_power(power, scorers, np.log([phi]), np.ones(1, bool), Penalty(1))
 
 
-def shape_meat(scorer: MeanScorer, spot: Spot, p: float) -> float:
+def shape_meat(scorer: MeanScorer, estimate: Estimate, p: float) -> float:
     """Return the sum of the squared scores of p, from the scorer of the mean claims."""
     n, shape = scorer.weight, (2 - p) / (p - 1)
-    deviances = unit_deviance(scorer.rate, scorer.means(spot), 2, threads=scorer.threads)
+    deviances = unit_deviance(scorer.rate, scorer.means(estimate), 2, threads=scorer.threads)
     scores = n * (np.log(n * shape) - digamma(n * shape) - deviances / 2) / (p - 1) ** 2
     return float(np.sum(scorer.by_unit(scores) ** 2))

@@ -16,7 +16,7 @@ from tweedie_core.gram import Gram
 from tweedie_core.matrix import Matrix
 
 
-class Spot(NamedTuple):
+class Estimate(NamedTuple):
     """Coefficients, and 1 for each level whose rate is 0 as it has no claims."""
 
     coefficients: Floats
@@ -46,16 +46,16 @@ class Scorer:
     clusters: Clusters | None = None
     inflation: Floats | None = None
 
-    def at(self, spot: Spot) -> RowScores:
+    def at(self, estimate: Estimate) -> RowScores:
         raise NotImplementedError
 
     def loss(self, rows: RowScores) -> float:
         """Return half the deviance, but for a constant."""
         raise NotImplementedError
 
-    def first_sums(self, spot: Spot) -> tuple[float, Floats, float, float]:
+    def first_sums(self, estimate: Estimate) -> tuple[float, Floats, float, float]:
         """Return the loss, the score, and the sums of the rows' squared scores and information."""
-        rows = self.at(spot)
+        rows = self.at(estimate)
         score = self.matrix.products(rows.score, None, self.threads).gradient
         return (
             self.loss(rows),
@@ -64,7 +64,7 @@ class Scorer:
             rows.information.sum(),
         )
 
-    def skew(self, spot: Spot) -> Floats:
+    def skew(self, estimate: Estimate) -> Floats:
         """Return the sums of the first three cumulants of the scores in the log of the mean, or
         zeros if the model does not say what those should be."""
         return np.zeros(3)
@@ -104,18 +104,18 @@ class MeanScorer(Scorer):
             link_power=link_power,
         )
 
-    def means(self, spot: Spot) -> Floats:
-        eta = self.matrix.predictor(spot.coefficients, self.offset, self.threads)
+    def means(self, estimate: Estimate) -> Floats:
+        eta = self.matrix.predictor(estimate.coefficients, self.offset, self.threads)
         with np.errstate(all="ignore"):
             mean = np.asarray(inverse_link(eta, self.link_power))
         mean = np.fmax(mean, 1e-100) if self.p else mean
-        if spot.claimless.any():
-            mean[self.matrix.predictor(spot.claimless, None, self.threads) > 0.5] = 0
+        if estimate.claimless.any():
+            mean[self.matrix.predictor(estimate.claimless, None, self.threads) > 0.5] = 0
         return mean
 
-    def at(self, spot: Spot) -> RowScores:
-        mean = self.means(spot)
-        live = mean + (mean == 0) if spot.claimless.any() else mean
+    def at(self, estimate: Estimate) -> RowScores:
+        mean = self.means(estimate)
+        live = mean + (mean == 0) if estimate.claimless.any() else mean
         weight = self.weight if live is mean else self.weight * (mean != 0)
         slope = mean_slope(live, self.link_power)
         factor = weight * slope / live**self.p
@@ -126,20 +126,22 @@ class MeanScorer(Scorer):
         units = unit_deviance(self.rate + dead, rows.mean + dead, self.p, threads=self.threads)
         return float(self.weight @ units) / 2
 
-    def jackknifed(self, spot: Spot, inverse: Covariance) -> "MeanScorer":
+    def jackknifed(self, estimate: Estimate, inverse: Covariance) -> "MeanScorer":
         """Divide residuals by one less their leverage in the observed information, as leaving the
         row out would. A large claim has much of that, and hides itself by it."""
-        rows = self.at(spot)
+        rows = self.at(estimate)
         observed = rows.information + (self.p - 1) * rows.score
         leverage = observed * inverse.of_rows(self.matrix, self.threads)
         return replace(self, inflation=1 / (1 - np.clip(leverage, 0, 0.75)))
 
-    def first_sums(self, spot: Spot) -> tuple[float, Floats, float, float]:
+    def first_sums(self, estimate: Estimate) -> tuple[float, Floats, float, float]:
         if self.link_power or 1.98 < self.p < 2:  # where the pass gives the zeros a constant too
-            return super().first_sums(spot)
-        weight = self.weight * (self.means(spot) != 0) if spot.claimless.any() else self.weight
+            return super().first_sums(estimate)
+        weight = (
+            self.weight * (self.means(estimate) != 0) if estimate.claimless.any() else self.weight
+        )
         sums = self.matrix.sums(
-            self.threads, with_matrix=False, coefficients=spot.coefficients, offset=self.offset,
+            self.threads, with_matrix=False, coefficients=estimate.coefficients, offset=self.offset,
             a=weight, b=self._totals, alpha=2 - self.p, beta=1 - self.p,
         )  # fmt: skip
         return sums.objective, -sums.gradient, sums.square, sums.moments[0]
@@ -148,10 +150,10 @@ class MeanScorer(Scorer):
     def _totals(self) -> Floats:
         return self.weight * self.rate
 
-    def skew(self, spot: Spot) -> Floats:
+    def skew(self, estimate: Estimate) -> Floats:
         if self.link_power:
-            return super().skew(spot)
-        rows = self.at(spot)
+            return super().skew(estimate)
+        rows = self.at(estimate)
         squares = rows.score * rows.score
         return np.array([rows.information.sum(), squares.sum(), squares @ rows.score])
 
@@ -174,8 +176,8 @@ class DispersionScorer(Scorer):
     def phi(self, coefficients: Floats) -> Floats:
         return np.exp(self.matrix.predictor(coefficients, None, self.threads))
 
-    def at(self, spot: Spot) -> RowScores:
-        phi = self.phi(spot.coefficients)
+    def at(self, estimate: Estimate) -> RowScores:
+        phi = self.phi(estimate.coefficients)
         jets = self.jets(phi)
         return RowScores(jets[S], np.abs(jets[SS]), phi)
 
@@ -184,7 +186,7 @@ class DispersionScorer(Scorer):
 
 
 def dispersion_scorer(
-    pair: tuple[Any, Rows], mean: Spot, joint: bool, constant: bool
+    pair: tuple[Any, Rows], mean: Estimate, joint: bool, constant: bool
 ) -> DispersionScorer:
     """Return the scorer of log phi in the columns of the rows, or in the constant alone."""
     scorer, rows = pair

@@ -27,7 +27,7 @@ from tweedie.inference.sandwich import (
     robust_power,
     too_few_clusters,
 )
-from tweedie.inference.scores import MeanScorer, Scorer, Spot, dispersion_scorer
+from tweedie.inference.scores import Estimate, MeanScorer, Scorer, dispersion_scorer
 from tweedie.models.glm import read_source
 from tweedie.models.job import TUNED, Job, refuse_priors, ridge_by_term
 from tweedie.models.varying import VaryingDispersionFit
@@ -65,8 +65,10 @@ def _weighted_by_phi(pair: tuple[Rows, Rows], gamma: Floats, p: float) -> MeanSc
     return MeanScorer.of(mean, p, phi=np.exp(spread.matrix.predictor(gamma, None, mean.threads)))
 
 
-def _score_products(pair: tuple[Scorer, Scorer], spots: list[Spot]) -> Floats:
-    scores = np.array([x.by_unit(x.at(spot).score) for x, spot in zip(pair, spots, strict=True)])
+def _score_products(pair: tuple[Scorer, Scorer], estimates: list[Estimate]) -> Floats:
+    scores = np.array(
+        [x.by_unit(x.at(estimate).score) for x, estimate in zip(pair, estimates, strict=True)]
+    )
     return scores @ scores.T
 
 
@@ -107,7 +109,7 @@ class DoubleGLMJob(Job[DoubleGLMFit]):
         first = Scored(mean, scorers, beta, penalties[0]).by(clusters)
         left_out = first.jackknifed()
         joint, pairs = "counts" in self.source.inputs.roles, left_out.scorers.zip(spread.rows)
-        scorers = pairs.map(dispersion_scorer, first.spot, joint, False)
+        scorers = pairs.map(dispersion_scorer, first.estimate, joint, False)
         return first, left_out, Scored(spread, scorers, gamma, penalties[1])
 
     def scored(self, fit: DoubleGLMFit) -> dict[str, Scored]:
@@ -125,7 +127,9 @@ class DoubleGLMJob(Job[DoubleGLMFit]):
 
     def overlap(self, scored: dict[str, Scored]) -> float:
         mean, spread = scored.values()
-        products = mean.scorers.zip(spread.scorers).total(_score_products, [mean.spot, spread.spot])
+        products = mean.scorers.zip(spread.scorers).total(
+            _score_products, [mean.estimate, spread.estimate]
+        )
         return float(products[0, 1] ** 2 / products.diagonal().prod())
 
     def _fit(self) -> DoubleGLMFit:
@@ -142,7 +146,7 @@ class DoubleGLMJob(Job[DoubleGLMFit]):
         else:
             compound = joint or mean.survey.claim_rows < mean.survey.rows
             power = search.maximise(state.slope, compound, state.tolerance)
-            if power.p < search.COMB and not joint:
+            if power.p < search.MULTIMODAL and not joint:
                 doubt = "So near p = 1 the likelihood has many maxima, and another may be higher."
                 power = replace(power, doubt=doubt)
         notes += power.notes()

@@ -218,7 +218,7 @@ class FrequencySeverityJob(Job[FrequencySeverityFit]):
                 for x, mean in zip(parts, means, strict=True)
             ]
             scorers: Parts[Any] = parts[1].scorers
-            power = power.widened(scorers.total(shape_meat, parts[1].spot, power.p))
+            power = power.widened(scorers.total(shape_meat, parts[1].estimate, power.p))
         size = Predictor.of(
             widest, severity.mean.point.coefficients, inverses[1], severity.mean.terms
         )

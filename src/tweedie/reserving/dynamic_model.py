@@ -9,10 +9,10 @@ import numpy as np
 import tweedie_core as core
 from tweedie import limits
 from tweedie.errors import DataError, check_count, check_number, check_threads, refitting
-from tweedie.reserving.carried import gross_fit
 from tweedie.reserving.drift import SIZES, Drift
 from tweedie.reserving.ratios import Ratios
 from tweedie.reserving.result import Reserve
+from tweedie.reserving.signed_two_way import gross_fit
 from tweedie.reserving.tails import with_tail
 from tweedie.reserving.tweedie_glm import nothing_paid
 from tweedie.solvers.blas import serial_blas

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 import tweedie_core as core
-from tweedie.reserving.carried import Carried
 from tweedie.reserving.result import Reserve
+from tweedie.reserving.signed_two_way import SignedTwoWay
 from tweedie_core._triangles import Outcome, refit
 from tweedie_core.arrays import Floats
 
@@ -114,7 +114,7 @@ class PositiveReplicates(Replicates):
 
 
 class SignedReplicates(Replicates):
-    def __init__(self, fit: Reserve, kind: str, model: Carried) -> None:
+    def __init__(self, fit: Reserve, kind: str, model: SignedTwoWay) -> None:
         super().__init__(fit, kind, model.gross)
         self.model, self.means = model, model.means
         self.used = self.triangle._past & (self.sizes > 0)

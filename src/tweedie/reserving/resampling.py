@@ -9,9 +9,9 @@ import numpy as np
 from tweedie import limits
 from tweedie.errors import DataError, check_choice, check_count, check_threads, counted, warn
 from tweedie.fitted.simulation import in_batches
-from tweedie.reserving.carried import Carried
 from tweedie.reserving.replicates import PositiveReplicates, Replicates, SignedReplicates
 from tweedie.reserving.result import Reserve
+from tweedie.reserving.signed_two_way import SignedTwoWay
 from tweedie.reserving.tails import with_tail
 from tweedie.reserving.tweedie_glm import fit_glm
 from tweedie.triangles.triangle import Triangle
@@ -62,7 +62,7 @@ def bootstrap(
     The other arguments are those of `glm`.
     """
     check_choice("kind", kind, ("parametric", "residual"))
-    (fit, carried), workers = fit_glm(triangle, p, scale, threads), check_threads(threads)
+    (fit, signed), workers = fit_glm(triangle, p, scale, threads), check_threads(threads)
     most = min(limits.BOOTSTRAP_SIZE, limits.BOOTSTRAP_CELLS // triangle._past.size)
     size, generator = check_count("size", size, 10, most), np.random.default_rng(rng)
     fit = replace(fit, method=f"{fit.method}, {kind} bootstrap", failed=0)
@@ -73,12 +73,12 @@ def bootstrap(
         )
 
     assert fit.p is not None
-    replicates = SignedReplicates(fit, kind, carried) if carried else PositiveReplicates(fit, kind)
+    replicates = SignedReplicates(fit, kind, signed) if signed else PositiveReplicates(fit, kind)
     found = _simulated(replicates, size, generator, workers)
     notes: list[str] = []
     if len(found["draws"]) < max(size / 10, 2):
         try:
-            replicates = SignedReplicates(fit, kind, Carried(triangle, fit.p))
+            replicates = SignedReplicates(fit, kind, SignedTwoWay(triangle, fit.p))
         except DataError:
             small = triangle._fitted_cells & (triangle._increments <= 0)
             raise DataError(

@@ -96,11 +96,11 @@ def gee(
             f"An unstructured correlation may have {limits.UNSTRUCTURED_PERIODS} periods."
         )
     with refitting():
-        plain, carried = fit_glm(triangle, p, scale, threads)
+        plain, signed = fit_glm(triangle, p, scale, threads)
     own = None if p is None and plain.p != 1 else plain.p
     # With no root, the means leave the range.
     with suppress(DataError, np.linalg.LinAlgError), serial_blas(), np.errstate(all="ignore"):
-        if not carried and plain.scale is not None:
+        if not signed and plain.scale is not None:
             found = _correlated(
                 triangle, correlation, own, check_scale(scale), check_threads(threads)
             )

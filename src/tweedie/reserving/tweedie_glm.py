@@ -9,9 +9,9 @@ from tweedie.errors import DataError, Note, check_power, check_scale, check_thre
 from tweedie.estimation.mean import MeanFit
 from tweedie.estimation.power import Power
 from tweedie.report.pricing import power_line
-from tweedie.reserving.carried import Carried
 from tweedie.reserving.checks import zero_notes
 from tweedie.reserving.result import Reserve
+from tweedie.reserving.signed_two_way import SignedTwoWay
 from tweedie.reserving.tails import with_tail
 from tweedie.reserving.two_way import CountError, TwoWay
 from tweedie.solvers.blas import serial_blas
@@ -130,7 +130,7 @@ def _name(p: float | None) -> str:
 
 def fit_glm(
     triangle: Triangle, p: float | None, scale: str | float, threads: int | None
-) -> tuple[Reserve, Carried | None]:
+) -> tuple[Reserve, SignedTwoWay | None]:
     """Return the reserve, and its model if that needs means of either sign."""
     p, scale, workers = check_power(p), check_scale(scale), check_threads(threads)
     if empty := nothing_paid(triangle, _name(p), p):
@@ -143,17 +143,17 @@ def fit_glm(
         except DataError as error:
             refusal = error
         if p is None:
-            found, carried = fit_glm(triangle, 1, scale, threads)
+            found, signed = fit_glm(triangle, 1, scale, threads)
             reason = str(refusal).partition(". ")[0].rstrip(".")
             note = Note(
                 f"{reason}. So p is set to 1, where the reserve is the chain ladder's.",
                 "other model",
             )
             facts = found._facts | {"Power p": "1, as it cannot be estimated: see the notes"}
-            return replace(found, notes=(*found.notes, note), _facts=facts), carried
+            return replace(found, notes=(*found.notes, note), _facts=facts), signed
         try:
-            carried = Carried(triangle, p)
-            return carried.reserve(_name(p), scale), carried
+            signed = SignedTwoWay(triangle, p)
+            return signed.reserve(_name(p), scale), signed
         except DataError:
             raise refusal from None
 

@@ -30,8 +30,11 @@ def gross_fit(triangle: Triangle, p: float) -> tuple[Floats, Floats, bool]:
     return found[0][0], found[1][0], True
 
 
-class Carried:
-    """Arrays of cumulative amounts may have leading axes, for many triangles at once."""
+class SignedTwoWay:
+    """The reweighted chain ladder, for amounts of either sign.
+
+    Arrays of cumulative amounts may have leading axes, for many triangles at once.
+    """
 
     def __init__(self, triangle: Triangle, p: float) -> None:
         with refitting():

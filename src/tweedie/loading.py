@@ -29,10 +29,11 @@ def load(path: FilePath) -> Any:
     kind, state = envelope.load(path)
     if not isinstance(kind, str) or kind not in _KINDS:
         raise DataError(f"{path} holds a kind of model that this version lacks. Upgrade pytweedie.")
-    module, name = _KINDS[kind]
-    result = getattr(importlib.import_module(f"tweedie.{module}"), name)
+    home, name = _KINDS[kind]
+    module = importlib.import_module(f"tweedie.{home}")
+    restore = module.from_state if kind == "reserve" else getattr(module, name)._from_state
     try:
-        return result._from_state(state)
+        return restore(state)
     except (
         ArithmeticError,
         AssertionError,

@@ -10,7 +10,7 @@ from tweedie.models.fit import Fit
 from tweedie.models.lasso import LassoFit
 from tweedie.report import experience, pricing_plots, reserve_plots
 from tweedie.report.pricing_plots import density
-from tweedie.reserving.result import Reserve
+from tweedie.reserving.result import Reserve, development_view
 
 __all__ = [
     "actual_vs_expected",
@@ -104,12 +104,12 @@ def one_way(table: Any, figure: str | None = None, *, ax: Any = None) -> Any:
 
 def development(result: Reserve, *, ax: Any = None) -> Any:
     """Plot each origin's cumulative payments, with the forecast dashed."""
-    return reserve_plots.development(result._development(), ax)
+    return reserve_plots.development(development_view(result), ax)
 
 
 def residual_map(result: Reserve, *, ax: Any = None) -> Any:
     """Plot the standardised residuals on the triangle. A diagonal band is a calendar effect."""
-    return reserve_plots.residual_map(result._development(), ax)
+    return reserve_plots.residual_map(development_view(result), ax)
 
 
 def reserve_distribution(result: Reserve, *, ax: Any = None) -> Any:

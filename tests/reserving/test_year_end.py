@@ -12,6 +12,7 @@ import support
 import tweedie as tw
 from tweedie import reserving
 from tweedie.cli import main
+from tweedie.reserving.result import forecast_of
 
 LUMBER = tw.datasets.lumber()
 PREMIUM = np.array([18.0, 12, 7, 6, 13, 21, 24, 25, 34, 36]) * 1000
@@ -59,7 +60,7 @@ def test_the_bootstrap_reserves_again_on_the_real_triangle():
     by_origin, errors = result.one_year, result.draws.std()
     assert by_origin[1989] == pytest.approx(errors[1989])  # which has one period left
     assert (by_origin[:-1][3:] < errors[3:]).all()
-    replicates, diagonals, _ = result._rereserving.__wrapped__.args
+    replicates, diagonals, _ = forecast_of(result).rereserving.__wrapped__.args
     cells = LUMBER.incremental.to_numpy().copy()
     cells[np.add.outer(range(10), range(10)) == 10] = diagonals[0]
     later = reserving.mack(tw.Triangle.from_wide(cells, cumulative=False)).by_origin.ultimate

@@ -186,7 +186,9 @@ def comparison(table: Any, lead: Any, options: Namespace, progress: Progress) ->
     if options.save:
         lead.save(options.save)
     if options.report:
-        lead._report(options.report, table)
+        from tweedie.reserving.result import write_report  # pricing commands need none of it
+
+        write_report(lead, options.report, table)
     _show(
         {"methods": table.reset_index()} if options.json else None,
         reserves.comparison(table),

@@ -1,31 +1,29 @@
 """A reserve beside the data: its residuals, later payments, and periods with nothing paid."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from tweedie.errors import DataError, check_choice, counted, warn
+from tweedie.reserving.forecast import Forecast
 from tweedie.triangles.matching import later_payments
 from tweedie.triangles.triangle import Triangle, check_triangle
 
-if TYPE_CHECKING:
-    from tweedie.reserving.result import Reserve
 
-
-def residuals(reserve: "Reserve", by: str | None) -> Any:
-    triangle = reserve.triangle
-    assert reserve._residuals is not None
-    assert reserve._fitted is not None
-    i, j = np.nonzero(~np.isnan(reserve._residuals))
+def residual_table(forecast: Forecast, by: str | None) -> Any:
+    triangle = forecast.triangle
+    assert forecast.residuals is not None
+    assert forecast.fitted is not None
+    i, j = np.nonzero(~np.isnan(forecast.residuals))
     table = pd.DataFrame(
         {
-            "origin": reserve._origin_index[i],
-            "development": pd.Index(reserve._developments)[j],
+            "origin": forecast.origin_index[i],
+            "development": pd.Index(forecast.developments)[j],
             "calendar": triangle._cells.calendar_labels(triangle._calendar[i, j]),
             "actual": triangle._increments[i, j],
-            "fitted": reserve._fitted[i, j],
-            "residual": reserve._residuals[i, j],
+            "fitted": forecast.fitted[i, j],
+            "residual": forecast.residuals[i, j],
         }
     )
     if by is None:
@@ -46,23 +44,23 @@ def residuals(reserve: "Reserve", by: str | None) -> Any:
     )
 
 
-def backtest(reserve: "Reserve", outcome: Triangle) -> Any:
+def against_outcome(forecast: Forecast, outcome: Triangle) -> Any:
     check_triangle(outcome)
-    ages = np.isnan(reserve._future).sum(axis=1)
-    labels, known = (reserve._origins, reserve._developments), (ages, reserve._latest)
+    ages = np.isnan(forecast.future).sum(axis=1)
+    labels, known = (forecast.origins, forecast.developments), (ages, forecast.latest)
     later = later_payments(outcome._cells, outcome._running, outcome._increments, labels, known)
-    shared = ~np.isnan(later + reserve._future)
+    shared = ~np.isnan(later + forecast.future)
     if not shared.any():
         raise DataError("The outcome knows none of the cells that this reserve forecasts.")
-    columns = {"cells": shared, "expected": reserve._future, "actual": later}
+    columns = {"cells": shared, "expected": forecast.future, "actual": later}
     sums = {name: np.where(shared, x, 0).sum(axis=1) for name, x in columns.items()}
     table = pd.DataFrame(
         {k: np.append(x, x.sum()) for k, x in sums.items()},
-        pd.Index([*reserve._origins, "total"], name="origin"),
+        pd.Index([*forecast.origins, "total"], name="origin"),
     )
     table["error"] = table["actual"] - table["expected"]
-    if shared.sum() == np.count_nonzero(~np.isnan(reserve._future)):
-        table["rmsep"] = [*reserve.by_origin["rmsep"], reserve.total["rmsep"]]
+    if shared.sum() == np.count_nonzero(~np.isnan(forecast.future)):
+        table["rmsep"] = [*forecast.figures(False)["rmsep"], forecast.total["rmsep"]]
         table["z"] = (table["error"] / table["rmsep"]).where(table["error"] != 0, 0.0)
     return table[table["cells"] > 0]
 

@@ -10,6 +10,7 @@ import tweedie_core as core
 from tweedie import limits
 from tweedie.errors import DataError, check_count, check_number, check_threads, refitting
 from tweedie.reserving.drift import SIZES, Drift
+from tweedie.reserving.forecast import Forecast
 from tweedie.reserving.ratios import Ratios
 from tweedie.reserving.result import Reserve
 from tweedie.reserving.signed_two_way import gross_fit
@@ -154,8 +155,8 @@ def dynamic(
     )
     generator = np.random.default_rng(rng)
     if empty:
-        empty = replace(empty, failed=0, _draws=np.zeros((size, triangle.shape[0])))
-        return with_tail(empty, tail, generator)
+        empty = replace(empty, failed=0, draws=np.zeros((size, triangle.shape[0])))
+        return Reserve(with_tail(empty, tail, generator), triangle)
     _check(triangle)
     with serial_blas():
         model = _Model(triangle, min(max(p, 1), 2))
@@ -173,7 +174,7 @@ def dynamic(
     steps = (f"{side} {x:.1%}" for (side, kind), x in typical.items() if kind == "walk")
     facts = {"Power p": f"{p:g}, fixed", "Drift in a year": ", ".join(steps)}
     facts |= _against_ladder(triangle, means[~triangle._past].sum())
-    result = Reserve._of(
+    result = Forecast.of(
         triangle,
         means,
         [],
@@ -181,12 +182,12 @@ def dynamic(
         p=p,
         failed=0,
         left_out=_LEFT_OUT,
-        _facts=facts,
-        _process=found["process"].sum(axis=0) * model.unit / size,
-        _estimation=np.atleast_2d(np.cov(found["reserves"], rowvar=False)),
-        _draws=generator.permutation(found["draws"]),
-        _parameters={"share": means.sum(axis=0) / means.sum()},
-        _residuals=np.where(triangle._fitted_cells, triangle._increments - means, np.nan)
+        facts=facts,
+        process=found["process"].sum(axis=0) * model.unit / size,
+        estimation=np.atleast_2d(np.cov(found["reserves"], rowvar=False)),
+        draws=generator.permutation(found["draws"]),
+        parameters={"share": means.sum(axis=0) / means.sum()},
+        residuals=np.where(triangle._fitted_cells, triangle._increments - means, np.nan)
         / deviations,
     )
-    return with_tail(result, tail, generator)
+    return Reserve(with_tail(result, tail, generator), triangle)

@@ -7,6 +7,7 @@ import numpy as np
 
 from tweedie.errors import DataError, check_number, first_few
 from tweedie.report.document import number
+from tweedie.reserving.forecast import Forecast
 from tweedie.reserving.ratios import Ratios
 from tweedie.reserving.result import Reserve
 from tweedie.reserving.tails import Tail
@@ -29,14 +30,14 @@ class _Pattern:
         if (wrong := ~(factors > 0) | np.isinf(factors)).any():
             raise DataError(
                 "A factor is not positive, so there is no pattern: "
-                f"{ratios._cells(ratios.usable & wrong)}."
+                f"{ratios.name_steps(ratios.usable & wrong)}."
             )
         self.tail = Tail.of(tail, factors, self.ladder, ratios.latest)
         self.last = self.tail.factor if self.tail else 1.0
         self.shares = np.cumprod(np.append(1, factors)) / np.prod(factors) / self.last
         self.paid = self.shares[triangle._cells.ages - 1]
 
-    def reserve(self, method: str, prior: Floats, facts: dict[str, str]) -> Reserve:
+    def reserve(self, method: str, prior: Floats, facts: dict[str, str]) -> Forecast:
         """The steps vary as in Mack's model, at the prior's amounts and without compounding. The
         prior errs as far as the origins' payments so far stand from it, each and together."""
         ratios, ladder, tail = self.ratios, self.ladder, self.tail
@@ -60,10 +61,10 @@ class _Pattern:
             ladder.errors,
             np.sqrt(ladder.variance),
             left_out=_LEFT_OUT,
-            _facts=facts,
-            _process=process,
-            _estimation=estimation,
-            _parameters={"factor": ladder.factors, "sigma": np.sqrt(ladder.variance)},
+            facts=facts,
+            process=process,
+            estimation=estimation,
+            parameters={"factor": ladder.factors, "sigma": np.sqrt(ladder.variance)},
         )
         if not tail:
             return result
@@ -142,7 +143,8 @@ def bornhuetter_ferguson(
             f"{number(float(ultimates.sum()))} in all, given as "
             f"{'loss ratios' if is_ratio else 'ultimates'}"
         )
-        return pattern.reserve("Bornhuetter-Ferguson", ultimates, {"Prior": text})
+        forecast = pattern.reserve("Bornhuetter-Ferguson", ultimates, {"Prior": text})
+    return Reserve(forecast, triangle)
 
 
 def cape_cod(
@@ -162,4 +164,5 @@ def cape_cod(
         exposure = _exposure(triangle, "Cape Cod")
         if not (ratio := float(pattern.ratios.latest.sum() / (exposure @ pattern.paid))) > 0:
             raise DataError("Nothing has been paid on balance, so there is no loss ratio.")
-        return pattern.reserve("Cape Cod", ratio * exposure, {"Loss ratio": number(ratio, 5)})
+        forecast = pattern.reserve("Cape Cod", ratio * exposure, {"Loss ratio": number(ratio, 5)})
+    return Reserve(forecast, triangle)

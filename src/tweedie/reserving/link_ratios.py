@@ -51,13 +51,13 @@ def mack(
             means,
             ladder.errors,
             np.sqrt(ladder.variance),
-            _process=process,
-            _estimation=estimation,
-            _parameters={"factor": ladder.factors, "sigma": np.sqrt(ladder.variance)},
+            process=process,
+            estimation=estimation,
+            parameters={"factor": ladder.factors, "sigma": np.sqrt(ladder.variance)},
         )
-        last = Tail.of(tail, ladder.factors, ladder, result._ultimates)
-        result = replace(result, _one_year=merz_wuthrich(ratios, ladder, last))
-    return last.added_to(result) if last else result
+        last = Tail.of(tail, ladder.factors, ladder, result.ultimates)
+        result = replace(result, one_year=merz_wuthrich(ratios, ladder, last))
+    return Reserve(last.added_to(result) if last else result, triangle)
 
 
 def lognormal(
@@ -83,8 +83,8 @@ def lognormal(
         means,
         logarithms - location,
         np.sqrt(variance),
-        _process=process,
-        _estimation=estimation,
-        _parameters={"factor": factors, "xi": location, "sigma": np.sqrt(variance)},
+        process=process,
+        estimation=estimation,
+        parameters={"factor": factors, "xi": location, "sigma": np.sqrt(variance)},
     )
-    return with_tail(result, tail)
+    return Reserve(with_tail(result, tail), triangle)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from tweedie.errors import DataError, check_count, check_number, counted, first_few, warn
-from tweedie.reserving.result import Reserve
+from tweedie.reserving.forecast import Forecast
 from tweedie.triangles.triangle import Triangle, check_triangle, position
 from tweedie_core.arrays import Floats
 
@@ -68,7 +68,7 @@ class Ratios:
         self.needed = (self.future & (self.latest != 0)[:, None]).any(axis=0)
         self._account(known & ~self.usable, known & (running[:, :-1] != running[:, 1:]), known)
 
-    def _cells(self, steps: Any) -> str:
+    def name_steps(self, steps: Any) -> str:
         return self.triangle._name(np.pad(steps, ((0, 0), (1, 0))))
 
     def _account(self, undefined: Any, moving: Any, known: Any) -> None:
@@ -77,14 +77,14 @@ class Ratios:
         if (stuck := blind & (moving.any(axis=0) | ~known.any(axis=0))).any():
             raise DataError(
                 "A forecast needs a development factor for which every ratio is undefined or left "
-                f"out: {self._cells(self.triangle._past[:, 1:] & stuck)}."
+                f"out: {self.name_steps(self.triangle._past[:, 1:] & stuck)}."
                 + " Take more diagonals: each is one development period."
                 * ("Ratios" in self.facts)
             )
         if undefined.any():
             self.notes.append(
                 warn(
-                    f"Left out the ratios into {self._cells(undefined)}. A cumulative amount "
+                    f"Left out the ratios into {self.name_steps(undefined)}. A cumulative amount "
                     "is zero or negative there."
                 )
             )
@@ -162,7 +162,7 @@ class Ratios:
             elif self.needed[j] and (self.before != self.after).any():
                 raise DataError(
                     "No development period has two ratios, so there is no sigma: "
-                    f"{self._cells(self.usable)}. "
+                    f"{self.name_steps(self.usable)}. "
                     "Give sigmas=, or use more diagonals: each is one development period."
                 )
             else:
@@ -187,11 +187,11 @@ class Ratios:
 
     def reserve(
         self, method: str, means: Floats, errors: Floats, deviations: Any, **given: Any
-    ) -> Reserve:
+    ) -> Forecast:
         shown = self.usable & (self.count > 1) & (deviations > 0)
         residuals = np.where(shown, errors / np.where(shown, deviations, 1), np.nan)
         padded = np.pad(residuals, ((0, 0), (1, 0)), constant_values=np.nan)
-        given["_facts"] = self.facts | given.get("_facts", {})
-        return Reserve._of(
-            self.triangle, means, self.notes, method=method, _residuals=padded, **given
+        given["facts"] = self.facts | given.get("facts", {})
+        return Forecast.of(
+            self.triangle, means, self.notes, method=method, residuals=padded, **given
         )

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 import tweedie_core as core
-from tweedie.reserving.result import Reserve
+from tweedie.reserving.forecast import Forecast
 from tweedie.reserving.signed_two_way import SignedTwoWay
 from tweedie_core._triangles import Outcome, refit
 from tweedie_core.arrays import Floats
@@ -15,14 +15,14 @@ from tweedie_core.arrays import Floats
 class Replicates:
     """`means` are the cells' amounts, and `sizes` the rates that their variances follow."""
 
-    def __init__(self, fit: Reserve, kind: str, sizes: Floats | None = None) -> None:
-        assert fit._fitted is not None
+    def __init__(self, fit: Forecast, kind: str, sizes: Floats | None = None) -> None:
+        assert fit.fitted is not None
         assert fit.p is not None
         assert fit.scale is not None
         self.fit, self.p, self.scale, self.kind = fit, fit.p, fit.scale, kind
         self.triangle = triangle = fit.triangle
         self.volume = np.broadcast_to(triangle._volumes[:, None], triangle.shape)
-        self.means = np.where(triangle._past, fit._fitted, fit._future)
+        self.means = np.where(triangle._past, fit.fitted, fit.future)
         self.sizes = self.means / self.volume if sizes is None else sizes
         self.used, self.future = triangle._fitted_cells & (self.sizes > 0), ~triangle._past
         self.next = self.future & (self.future.cumsum(axis=1) == 1)
@@ -33,9 +33,9 @@ class Replicates:
 
         A cell alone in its origin or period is fitted exactly, and says nothing of the noise.
         """
-        assert self.fit._residuals is not None
+        assert self.fit.residuals is not None
         alone = (self.used.sum(axis=0) == 1) | (self.used.sum(axis=1) == 1)[:, None]
-        pool = np.nan_to_num(self.fit._residuals[self.used & ~alone])
+        pool = np.nan_to_num(self.fit.residuals[self.used & ~alone])
         return (
             np.asarray((pool - pool.mean()) / pool.std())
             if pool.size and pool.std()
@@ -114,7 +114,7 @@ class PositiveReplicates(Replicates):
 
 
 class SignedReplicates(Replicates):
-    def __init__(self, fit: Reserve, kind: str, model: SignedTwoWay) -> None:
+    def __init__(self, fit: Forecast, kind: str, model: SignedTwoWay) -> None:
         super().__init__(fit, kind, model.gross)
         self.model, self.means = model, model.means
         self.used = self.triangle._past & (self.sizes > 0)

@@ -66,11 +66,10 @@ def bootstrap(
     most = min(limits.BOOTSTRAP_SIZE, limits.BOOTSTRAP_CELLS // triangle._past.size)
     size, generator = check_count("size", size, 10, most), np.random.default_rng(rng)
     fit = replace(fit, method=f"{fit.method}, {kind} bootstrap", failed=0)
-    if not fit.scale or not (fit._process.any() or fit._estimation.any()):  # nothing is uncertain
-        draws = np.tile(np.nansum(fit._future, axis=1), (size, 1))
-        return with_tail(
-            replace(fit, _draws=draws, _rereserving=partial(np.zeros, draws.shape)), tail, generator
-        )
+    if not fit.scale or not (fit.process.any() or fit.estimation.any()):  # nothing is uncertain
+        draws = np.tile(np.nansum(fit.future, axis=1), (size, 1))
+        fit = replace(fit, draws=draws, rereserving=partial(np.zeros, draws.shape))
+        return Reserve(with_tail(fit, tail, generator), triangle)
 
     assert fit.p is not None
     replicates = SignedReplicates(fit, kind, signed) if signed else PositiveReplicates(fit, kind)
@@ -110,10 +109,10 @@ def bootstrap(
         fit,
         failed=size - solved,
         notes=(*fit.notes, *notes),
-        _future=np.where(triangle._past, np.nan, found["means"].sum(axis=0) / solved),
-        _process=found["process"].sum(axis=0) / solved,
-        _estimation=np.atleast_2d(np.cov(found["reserves"], rowvar=False)),
-        _draws=found["draws"],
-        _rereserving=cache(partial(_rereserved, replicates, found["next"], workers)),
+        future=np.where(triangle._past, np.nan, found["means"].sum(axis=0) / solved),
+        process=found["process"].sum(axis=0) / solved,
+        estimation=np.atleast_2d(np.cov(found["reserves"], rowvar=False)),
+        draws=found["draws"],
+        rereserving=cache(partial(_rereserved, replicates, found["next"], workers)),
     )
-    return with_tail(fit, tail, generator)
+    return Reserve(with_tail(fit, tail, generator), triangle)

@@ -1,8 +1,6 @@
 """The result that every reserving method returns."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,34 +8,19 @@ import pandas as pd
 
 from tweedie import released
 from tweedie.errors import DataError
-from tweedie.frames.columns import Level
 from tweedie.io import envelope
 from tweedie.io.writing import FilePath, check_table_target, write_table, write_workbook
 from tweedie.report import html, reserve_page, reserves, views
 from tweedie.report.document import Summary
-from tweedie.reserving import checks
-from tweedie.reserving.cash_flows import CashFlows, discount_factors, period_months
+from tweedie.reserving.cash_flows import discount_factors, period_months
+from tweedie.reserving.checks import against_outcome, residual_table
+from tweedie.reserving.forecast import NO_TRIANGLE, Forecast
 from tweedie.reserving.risk import risk_table
 from tweedie.triangles.triangle import Triangle
 from tweedie_core.arrays import Floats
 
-_CLASSICAL = (
-    "changes in the development pattern, and calendar effects. Outcomes of real triangles fall "
-    "outside such intervals far too often; the dynamic method allows for both"
-)
 
-_SQUARE = (
-    "Every cell is known, so there is nothing to forecast. To reserve a square as it first stood, "
-    "take its upper(), or give --upper."
-)
-
-
-def future_labels(triangle: Triangle, count: int) -> list[Level]:
-    numbers = triangle._calendar[triangle._past].max() + 1 + np.arange(count)
-    return list(triangle._cells.calendar_labels(numbers).tolist())
-
-
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Reserve:
     """Reserves and their prediction error. Of the attributes below, those that a method lacks are
     None.
@@ -60,137 +43,42 @@ class Reserve:
 
     kind = "reserve"
 
-    method: str
-    p: float | None = None
-    phi: float | None = None
-    scale: float | None = None
-    scale_name: str | None = None
-    correlation: Any = None
-    failed: int | None = None
-    converged: bool = True
-    notes: tuple[str, ...] = ()
-    _origins: list[Level]
-    _developments: list[Level]
-    _latest: Floats
-    _future: Floats  # expected payments, NaN in the past
-    _calendar: list[Level]  # labels of the future calendar periods
-    _process: Floats  # variance, by origin
-    _estimation: Floats  # covariance between origins
-    _scales: dict[str, float] = field(default_factory=dict)
-    _facts: dict[str, str] = field(default_factory=dict)
-    _parameters: dict[str, Floats] = field(default_factory=dict)
-    _draws: Floats | None = None  # replicates by origins
-    _tail: dict[str, float] | None = None
-    _tail_payments: Floats | None = None  # by origin, in each period after the last
-    _one_year: Floats | None = None  # covariance between origins
-    _one_year_totals: Floats | None = None  # a bootstrap's
-    _rereserving: Callable[[], Floats] | None = None  # gives both, from replicates by origins
-    _discount: Floats | None = None  # a factor for each future calendar period
-    _months: int | None = None  # of a period
-    _ratios: Floats | None = None  # the link ratios, as far as they are printed
-    _left_out: str = ""  # of the error
-    # These hold the data, so a saved result has none of them.
-    _triangle: Triangle | None = None
-    _fitted: Floats | None = None
-    _residuals: Floats | None = None
+    _forecast: Forecast
+    _triangle: Triangle | None = None  # a saved result has none
 
-    @classmethod
-    def _of(
-        cls,
-        triangle: Triangle,
-        means: Floats,
-        notes: list[str],
-        left_out: str = _CLASSICAL,
-        **given: Any,
-    ) -> "Reserve":
-        """Return the result for expected payments in every cell, past and future."""
-        past = triangle._past
-        future = np.where(past, np.nan, means)
-        figures = future[~past], given["_process"], given["_estimation"]
-        if not all(np.isfinite(each).all() for each in figures):
-            sizes = np.abs(triangle._increments)
-            raise DataError(
-                "The reserve or its error is too large to compute. Look for a tiny amount beside a "
-                "large one, and exclude it. The least is in "
-                f"{triangle._name(sizes == np.nanmin(sizes))}."
-            )
-        if reading := triangle._cells.reading:
-            given["_facts"] = {"Data read as": reading} | given.get("_facts", {})
-        if past.all() and min(past.shape) > 1:
-            notes = [*notes, _SQUARE]
-        return cls(
-            notes=(*triangle.notes, *notes),
-            _origins=triangle.origins,
-            _developments=triangle.developments,
-            _latest=triangle.latest.to_numpy(),
-            _future=future,
-            _calendar=future_labels(triangle, (~past).sum(axis=1).max()),
-            _months=triangle._months,
-            _ratios=triangle.link_ratios.to_numpy().round(3),
-            _left_out=left_out,
-            _triangle=triangle,
-            _fitted=np.where(past, means, np.nan),
-            **given,
-        )
+    method: str = field(init=False)
+    p: float | None = field(init=False)
+    phi: float | None = field(init=False)
+    scale: float | None = field(init=False)
+    scale_name: str | None = field(init=False)
+    correlation: Any = field(init=False)
+    failed: int | None = field(init=False)
+    converged: bool = field(init=False)
+    notes: tuple[str, ...] = field(init=False)
 
-    @property
-    def _origin_index(self) -> Any:
-        return pd.Index(self._origins, name="origin")
-
-    @property
-    def _ultimates(self) -> Floats:
-        """The amounts at the last development period."""
-        return np.asarray(self._latest + np.nansum(self._future, axis=1))
-
-    @cached_property
-    def _flows(self) -> CashFlows:
-        return CashFlows.of(self._future, self._tail_payments, len(self._calendar), self._discount)
-
-    def _figures(self, is_total: bool) -> dict[str, Any]:
-        flows, add = self._flows, np.sum if is_total else np.asarray
-        process, shared = add(flows.scales**2 * self._process), flows.scaled(self._estimation)
-        estimation = np.maximum(shared.sum() if is_total else shared.diagonal(), 0)
-        nominal = add(flows.nominal.sum(axis=1))
-        figures = {
-            "latest": add(self._latest),
-            "reserve": add(flows.present.sum(axis=1)),
-            "ultimate": add(self._latest) + nominal,
-            "rmsep": np.sqrt(process + estimation),
-            "process_error": np.sqrt(process),
-            "estimation_error": np.sqrt(estimation),
-        }
-        if self._tail_payments is not None:
-            figures["tail"] = add(self._tail_payments.sum(axis=1))
-        return figures | ({} if self._discount is None else {"undiscounted": nominal})
+    def __post_init__(self) -> None:
+        for name in (each.name for each in fields(self) if not each.init):
+            object.__setattr__(self, name, getattr(self._forecast, name))
 
     @property
     def by_origin(self) -> Any:
         """latest, reserve, ultimate, rmsep, process_error and estimation_error, as a DataFrame.
         Where they apply it has the `undiscounted` reserve, and the `tail`'s part of that."""
-        return pd.DataFrame(self._figures(False), self._origin_index, copy=True)
+        return pd.DataFrame(self._forecast.figures(False), self._forecast.origin_index, copy=True)
 
     @property
     def total(self) -> Any:
         """The same figures for all origins together, covariances included, as a Series."""
-        return pd.Series(self._figures(True), name="total")
+        return self._forecast.total
 
     @property
     def scales(self) -> Any:
         """Each estimate of the dispersion that exists, and the total rmsep that it would give."""
-        values, variance = pd.Series(self._scales, dtype=float), self.total["rmsep"] ** 2
-        share = self.tail["share_of_msep"] if self._tail else 0
+        values, variance = pd.Series(self._forecast.scales, dtype=float), self.total["rmsep"] ** 2
+        share = self.tail["share_of_msep"] if self._forecast.tail else 0
         ratios = values / self.scale if self.scale else 0 * values
         return pd.DataFrame(
             {"scale": values, "rmsep": np.sqrt(variance * (share + (1 - share) * ratios))}
-        )
-
-    @property
-    def _factors(self) -> Floats:
-        if "factor" in self._parameters:
-            return self._parameters["factor"]
-        paid = self._parameters.get("share", np.zeros(len(self._developments))).cumsum()
-        return np.asarray(
-            np.divide(paid[1:], paid[:-1], np.ones(paid.size - 1), where=paid[:-1] != 0)
         )
 
     @property
@@ -198,47 +86,44 @@ class Reserve:
         """By development period: the `factor` into it, and the `cumulative_factor` from the period
         before it to the ultimate, tail included. Link-ratio methods add sigma, and the others the
         `share` of the amount at the last period that is paid in each."""
-        size = len(next(iter(self._parameters.values()), []))
-        index = pd.Index(self._developments[len(self._developments) - size :], name="development")
-        factors = np.append(np.nan, self._factors)[len(self._developments) - size :]
-        onward = np.cumprod(factors[::-1])[::-1] * (self._tail or {}).get("factor", 1)
-        more = {"factor": factors, "cumulative_factor": onward} if self._parameters else {}
-        return pd.DataFrame(self._parameters | more, index, copy=True)
+        forecast = self._forecast
+        size = len(next(iter(forecast.parameters.values()), []))
+        index = pd.Index(
+            forecast.developments[len(forecast.developments) - size :], name="development"
+        )
+        factors = np.append(np.nan, forecast.factors)[len(forecast.developments) - size :]
+        onward = np.cumprod(factors[::-1])[::-1] * (forecast.tail or {}).get("factor", 1)
+        more = {"factor": factors, "cumulative_factor": onward} if forecast.parameters else {}
+        return pd.DataFrame(forecast.parameters | more, index, copy=True)
 
     @property
     def tail(self) -> Any:
         """The tail's `factor`, its `stderr` and `sigma`, its `reserve` before any discount, and
         the `share_of_msep` that its own step brings. None if there is no tail."""
-        if self._tail is None or self._tail_payments is None:
+        forecast = self._forecast
+        if forecast.tail is None or forecast.tail_payments is None:
             return None
-        figures, whole = dict(self._tail), self._process.sum() + self._estimation.sum()
+        figures, whole = dict(forecast.tail), forecast.process.sum() + forecast.estimation.sum()
         share = figures.pop("variance") / whole if whole else 0.0
-        more = {"reserve": self._tail_payments.sum(), "share_of_msep": share}
+        more = {"reserve": forecast.tail_payments.sum(), "share_of_msep": share}
         return pd.Series(figures | more, name="tail")
 
     @property
     def by_calendar(self) -> Any:
         """The expected payments in each future calendar period, at any discount, as a Series."""
-        index = pd.Index(self._calendar, name="calendar")
-        return pd.Series(self._flows.present.sum(axis=0), index, float, "payments")
-
-    def _next_period(self) -> tuple[Floats | None, Floats | None]:
-        """Return the covariance of the ultimates' moves, and any draws of their total."""
-        if self._rereserving is None:
-            return self._one_year, self._one_year_totals
-        moves = self._rereserving()
-        return np.atleast_2d(np.cov(moves, rowvar=False)), moves.sum(axis=1)
+        index = pd.Index(self._forecast.calendar, name="calendar")
+        return pd.Series(self._forecast.flows.present.sum(axis=0), index, float, "payments")
 
     @property
     def one_year(self) -> Any:
         """The standard error of the change in each origin's ultimate over the next diagonal, and in
         the "total". It is never discounted. Mack's method and the bootstrap have it."""
-        if (covariance := self._next_period()[0]) is None:
+        if (covariance := self._forecast.next_period()[0]) is None:
             raise DataError(
                 "Only tw.reserving.mack and tw.reserving.bootstrap give the one-year view."
             )
         variances = np.maximum([*covariance.diagonal(), covariance.sum()], 0)
-        index = pd.Index([*self._origins, "total"], name="origin")
+        index = pd.Index([*self._forecast.origins, "total"], name="origin")
         return pd.Series(np.sqrt(variances), index, name="one_year")
 
     def discount(self, rate: Any, *, timing: float = 0.5, months: int | None = None) -> "Reserve":
@@ -256,23 +141,25 @@ class Reserve:
         months : int, optional
             The length of a period, where the triangle's labels do not tell it.
         """
-        months = period_months(months or self._months, self._developments)
-        factors, text = discount_factors(rate, len(self._calendar), months, timing)
-        return replace(self, _discount=factors, _facts=self._facts | {"Discounted": text})
+        forecast = self._forecast
+        months = period_months(months or forecast.months, forecast.developments)
+        factors, text = discount_factors(rate, len(forecast.calendar), months, timing)
+        facts = forecast.facts | {"Discounted": text}
+        return replace(self, _forecast=replace(forecast, discount=factors, facts=facts))
 
     @property
     def triangle(self) -> Triangle:
         if self._triangle is None:
-            raise DataError("A saved reserve does not hold its triangle, and this needs it.")
+            raise DataError(NO_TRIANGLE)
         return self._triangle
 
     def completed(self, *, cumulative: bool = True) -> Any:
         """Return the square: known cells as they are, and future ones as expected."""
-        triangle = self.triangle
+        forecast, triangle = self._forecast, self.triangle
         if not cumulative:
-            return triangle._frame(np.where(triangle._past, triangle._increments, self._future))
-        forecast = self._latest[:, None] + np.nancumsum(self._future, axis=1)
-        return triangle._frame(np.where(triangle._past, triangle._running, forecast))
+            return triangle._frame(np.where(triangle._past, triangle._increments, forecast.future))
+        running = forecast.latest[:, None] + np.nancumsum(forecast.future, axis=1)
+        return triangle._frame(np.where(triangle._past, triangle._running, running))
 
     def residuals(self, by: str | None = None) -> Any:
         """Return each fitted cell with its standardised residual.
@@ -280,7 +167,7 @@ class Reserve:
         With `by` as "origin", "development" or "calendar", return for each such period the
         number of cells, their mean residual, and their actual and fitted amounts.
         """
-        return checks.residuals(self, by)
+        return residual_table(self._forecast, by)
 
     def backtest(self, outcome: Triangle) -> Any:
         """Set the expected payments against those of a later triangle, by origin and in total.
@@ -288,22 +175,25 @@ class Reserve:
         Only future cells that `outcome` knows are counted. If that is all of them, the error is
         also given in units of the rmsep, as `z`.
         """
-        return checks.backtest(self, outcome)
+        return against_outcome(self._forecast, outcome)
 
     # ---- The predictive distribution ----
 
     @property
     def draws(self) -> Any:
         """The simulated future payments, as a DataFrame of replicates by origins."""
-        if self._draws is None:
+        forecast = self._forecast
+        if forecast.draws is None:
             raise DataError("Only a bootstrap, or tw.reserving.dynamic, has a distribution.")
-        return pd.DataFrame(self._flows.discounted(self._draws), columns=self._origin_index)
+        return pd.DataFrame(
+            forecast.flows.discounted(forecast.draws), columns=forecast.origin_index
+        )
 
     def _totals(self, q: Any, one_year: bool) -> tuple[Floats, Floats]:
         levels = np.asarray(q, float)
         if not ((levels > 0) & (levels < 1)).all():
             raise DataError(f"q must lie between 0 and 1, such as 0.995, not {q!r}.")
-        totals = self._next_period()[1] if one_year else self.draws.to_numpy().sum(axis=1)
+        totals = self._forecast.next_period()[1] if one_year else self.draws.to_numpy().sum(axis=1)
         if totals is None:
             raise DataError("Only tw.reserving.bootstrap has a distribution over one year.")
         return np.sort(totals), levels
@@ -334,46 +224,32 @@ class Reserve:
 
     def report(self, path: FilePath) -> None:
         """Write a self-contained HTML report. It needs matplotlib."""
-        self._report(path, None)
-
-    def _report(self, path: FilePath, comparison: Any) -> None:
-        html.check_report_target(path)
-        development = None if self._triangle is None else self._development()
-        reserve_page.write(self._view(), development, path, comparison)
+        write_report(self, path)
 
     def _view(self) -> views.Reserving:
+        forecast = self._forecast
         shared = (
             "method", "total", "by_origin", "by_calendar", "parameters", "scales", "scale",
             "scale_name", "correlation", "notes", "failed",
         )  # fmt: skip
-        draws, has_one_year = self._draws, self._next_period()[0] is not None
+        draws, has_one_year = forecast.draws, forecast.next_period()[0] is not None
         ratios = (
             None
-            if self._ratios is None
-            else pd.DataFrame(self._ratios, self._origin_index, self._developments[1:])
+            if forecast.ratios is None
+            else pd.DataFrame(forecast.ratios, forecast.origin_index, forecast.developments[1:])
         )
         return views.Reserving(
             **{name: getattr(self, name) for name in shared},
-            facts=self._facts,
-            months=self._months,
-            left_out=self._left_out,
+            facts=forecast.facts,
+            months=forecast.months,
+            left_out=forecast.left_out,
             tail=self.tail,
             link_ratios=ratios,
             one_year=self.one_year if has_one_year else None,
-            one_year_risk=None if self._next_period()[1] is None else self.risk(one_year=True),
+            one_year_risk=None if forecast.next_period()[1] is None else self.risk(one_year=True),
             totals=None if draws is None else self.draws.to_numpy().sum(axis=1),
             risk=None if draws is None else self.risk(),
             monte_carlo_error=None if draws is None else self.monte_carlo_error,
-        )
-
-    def _development(self) -> views.Development:
-        triangle = self.triangle
-        return views.Development(
-            square=self.completed(),
-            ages=triangle._cells.ages,
-            residuals=np.asarray(self._residuals),
-            given=triangle._document(),
-            has_gaps=bool((~triangle._fitted_cells & triangle._past).any()),
         )
 
     def export(self, path: FilePath) -> None:
@@ -396,37 +272,26 @@ class Reserve:
 
     def save(self, path: FilePath) -> None:
         """Write the result as JSON, without the triangle's cells, for `tw.load`."""
-        envelope.save(path, self.kind, self._state())
-
-    def _state(self) -> dict[str, Any]:
-        covariance, totals = self._next_period()
-        settled = replace(self, _one_year=covariance, _one_year_totals=totals)
-        return {
-            key: envelope.pack(getattr(settled, name)) for key, name in (_STORED | _LATER).items()
-        }
-
-    @classmethod
-    def _from_state(cls, state: dict[str, Any]) -> "Reserve":
-        values = {name: envelope.unpack(state[key]) for key, name in _STORED.items()}
-        values |= {
-            name: envelope.unpack(state[key]) for key, name in _LATER.items() if key in state
-        }
-        values["notes"] = tuple(values["notes"])
-        reserve = cls(**values)
-        reserve.summary()  # which fails if the parts do not fit together
-        return reserve
+        envelope.save(path, self.kind, self._forecast.state())
 
     def __getstate__(self) -> dict[str, Any]:
-        data = {name: getattr(self, f"_{name}") for name in ("triangle", "fitted", "residuals")}
-        return {"version": envelope.VERSION, "model": self._state(), "data": data}
+        forecast = self._forecast
+        data = {
+            "triangle": self._triangle,
+            "fitted": forecast.fitted,
+            "residuals": forecast.residuals,
+        }
+        return {"version": envelope.VERSION, "model": forecast.state(), "data": data}
 
     def __setstate__(self, found: dict[str, Any]) -> None:
-        if not released.is_released(found):  # whose attributes are all fields today
-            data = found["data"]
-            saved = self._from_state(envelope.check_pickle(found)["model"])
-            found = {each.name: getattr(saved, each.name) for each in fields(saved)}
-            found |= {f"_{name}": value for name, value in data.items()}
-        vars(self).update(vars(Reserve(**found)))
+        if released.is_released(found):  # its attributes are the triangle and a forecast's fields
+            given = {name.removeprefix("_"): value for name, value in found.items()}
+        else:
+            saved = from_state(envelope.check_pickle(found)["model"])._forecast
+            given = {each.name: getattr(saved, each.name) for each in fields(saved)} | found["data"]
+        triangle = given.pop("triangle", None)
+        given["data"] = triangle
+        vars(self).update(vars(Reserve(Forecast(**given), triangle)))
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -435,20 +300,31 @@ class Reserve:
         return self.summary()._repr_html_()
 
 
-# The keys of a saved reserve. They are part of the file format.
-_STORED = {
-    key: key if key in {field.name for field in fields(Reserve)} else f"_{key}"
-    for key in (
-        "method", "p", "phi", "scale", "scale_name", "correlation", "failed", "converged", "notes",
-        "origins", "developments", "latest", "future", "calendar", "process", "estimation",
-        "scales", "facts", "parameters", "draws",
+def forecast_of(reserve: Reserve) -> Forecast:
+    return reserve._forecast
+
+
+def from_state(state: dict[str, Any]) -> Reserve:
+    """Return the reserve that `save` wrote."""
+    reserve = Reserve(Forecast.from_state(state))
+    reserve.summary()  # which fails if the parts do not fit together
+    return reserve
+
+
+def development_view(reserve: Reserve) -> views.Development:
+    """Return what the plots of the triangle and its residuals draw."""
+    triangle = reserve.triangle
+    return views.Development(
+        square=reserve.completed(),
+        ages=triangle._cells.ages,
+        residuals=np.asarray(reserve._forecast.residuals),
+        given=triangle._document(),
+        has_gaps=bool((~triangle._fitted_cells & triangle._past).any()),
     )
-}  # fmt: skip
-# Those that the first release did not have.
-_LATER = {
-    key: f"_{key}"
-    for key in (
-        "tail", "tail_payments", "one_year", "one_year_totals", "discount", "months", "ratios",
-        "left_out",
-    )
-}  # fmt: skip
+
+
+def write_report(reserve: Reserve, path: FilePath, comparison: Any = None) -> None:
+    """Write the HTML report, with any table from `compare`."""
+    html.check_report_target(path)
+    development = None if reserve._triangle is None else development_view(reserve)
+    reserve_page.write(reserve._view(), development, path, comparison)

@@ -19,7 +19,7 @@ from tweedie.io.writing import FilePath, check_table_target, write_table, write_
 from tweedie.report import reserves
 from tweedie.report.document import Summary
 from tweedie.reserving.link_ratios import mack
-from tweedie.reserving.result import Reserve
+from tweedie.reserving.result import Reserve, forecast_of
 from tweedie.triangles import reading
 from tweedie.triangles.triangle import Triangle
 
@@ -66,7 +66,7 @@ class Reserves(Mapping[Any, Reserve]):
     def summary(self) -> Summary:
         """Return the segments' totals. Their errors need not be independent, so have no sum."""
         method = next(iter(self.values())).method
-        facts = {key: result._facts for key, result in self.items()}
+        facts = {key: forecast_of(result).facts for key, result in self.items()}
         notes = [f"{key}: {note}" for key, result in self.items() for note in result.notes]
         return Summary(reserves.segments(self.table, method, facts, notes))
 

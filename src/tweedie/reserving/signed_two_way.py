@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from tweedie.errors import DataError, first_few, refitting, warn
+from tweedie.reserving.forecast import Forecast
 from tweedie.reserving.ratios import Ratios
-from tweedie.reserving.result import Reserve
 from tweedie.triangles.triangle import Triangle
 from tweedie_core._triangles import Outcome, refit
 from tweedie_core.arrays import Floats
@@ -113,7 +113,7 @@ class SignedTwoWay:
             total += (gradient * variances[i]) @ gradient.T
         return total
 
-    def reserve(self, method: str, scale: str | float) -> Reserve:
+    def reserve(self, method: str, scale: str | float) -> Forecast:
         triangle, variances = self.triangle, self.variances
         used, errors = triangle._fitted_cells & (variances > 0), triangle._increments - self.means
         left = max(used.sum() - used.any(axis=0).sum() - used.any(axis=1).sum() + 1, 1)
@@ -139,7 +139,7 @@ class SignedTwoWay:
             names
         )
         pattern = self.means.sum(axis=0)
-        return Reserve._of(
+        return Forecast.of(
             triangle,
             self.means,
             [note, *self.notes],
@@ -147,10 +147,10 @@ class SignedTwoWay:
             p=self.p,
             scale=value,
             scale_name=scale if isinstance(scale, str) else "given",
-            _process=value * (variances * ~triangle._past).sum(axis=1),
-            _estimation=value * self.estimation(),
-            _scales=scales,
-            _facts={"Power p": f"{self.p:g}, fixed"},
-            _parameters={"share": pattern / (pattern.sum() or 1)},
-            _residuals=residuals / (np.sqrt(value) or 1),
+            process=value * (variances * ~triangle._past).sum(axis=1),
+            estimation=value * self.estimation(),
+            scales=scales,
+            facts={"Power p": f"{self.p:g}, fixed"},
+            parameters={"share": pattern / (pattern.sum() or 1)},
+            residuals=residuals / (np.sqrt(value) or 1),
         )

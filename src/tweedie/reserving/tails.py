@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from tweedie.errors import DataError, check_choice, check_number, counted, refitting, warn
+from tweedie.reserving.forecast import Forecast, future_labels
 from tweedie.reserving.ratios import Ladder, Ratios
-from tweedie.reserving.result import Reserve, future_labels
 from tweedie_core.arrays import Floats
 
 CURVES = ("exponential", "inverse_power")
@@ -134,8 +134,8 @@ class Tail:
         return (self.sigma / self.stderr) ** 2 if self.stderr else 1e300
 
     def recorded(
-        self, result: Reserve, ultimates: Floats, variance: float, **changes: Any
-    ) -> Reserve:
+        self, result: Forecast, ultimates: Floats, variance: float, **changes: Any
+    ) -> Forecast:
         """Return a result with the payments that follow these amounts at the last period.
         `variance` is the part of the total's MSEP that the tail's own step brings."""
         figures = {
@@ -149,26 +149,26 @@ class Tail:
         return replace(
             result,
             notes=(*result.notes, *self.notes),
-            _tail=figures,
-            _tail_payments=payments,
-            _calendar=future_labels(result.triangle, ahead),
-            _facts=result._facts | {"Tail": f"{self.factor:.6f}, {self.source}"},
+            tail=figures,
+            tail_payments=payments,
+            calendar=future_labels(result.triangle, ahead),
+            facts=result.facts | {"Tail": f"{self.factor:.6f}, {self.source}"},
             **changes,
         )
 
-    def added_to(self, result: Reserve, rng: np.random.Generator | None = None) -> Reserve:
-        ultimates = result._ultimates
+    def added_to(self, result: Forecast, rng: np.random.Generator | None = None) -> Forecast:
+        ultimates = result.ultimates
         own = self.sigma**2 * np.abs(ultimates).sum() + (self.stderr * ultimates.sum()) ** 2
         changes = {
-            "_process": self.factor**2 * result._process + self.sigma**2 * np.abs(ultimates),
-            "_estimation": self.factor**2 * result._estimation
+            "process": self.factor**2 * result.process + self.sigma**2 * np.abs(ultimates),
+            "estimation": self.factor**2 * result.estimation
             + self.stderr**2 * np.outer(ultimates, ultimates),
         }
-        if result._draws is None or rng is None:
+        if result.draws is None or rng is None:
             return self.recorded(result, ultimates, own, **changes)
         reached, excess = (
-            result._latest + result._draws,
-            np.full((len(result._draws), 1), self.factor - 1),
+            result.latest + result.draws,
+            np.full((len(result.draws), 1), self.factor - 1),
         )
         if self.stderr and self.factor != 1:  # a gamma law keeps the tail's sign
             shape = ((self.factor - 1) / self.stderr) ** 2
@@ -178,7 +178,7 @@ class Tail:
         paid = reached * excess + self.sigma * np.sqrt(np.abs(reached)) * rng.standard_normal(
             reached.shape
         )
-        again = result._rereserving
+        again = result.rereserving
         if again is not None:
             surprises = (paid - (self.factor - 1) * reached) * (
                 mature := result.triangle._past[:, -1]
@@ -187,17 +187,17 @@ class Tail:
             more, within = surprises + np.outer(shift, ultimates * ~mature), again
             again = cache(lambda: self.factor * within() + more)
         return self.recorded(
-            result, ultimates, own, **changes, _draws=result._draws + paid, _rereserving=again
+            result, ultimates, own, **changes, draws=result.draws + paid, rereserving=again
         )
 
 
-def with_tail(result: Reserve, given: Any, rng: np.random.Generator | None = None) -> Reserve:
+def with_tail(result: Forecast, given: Any, rng: np.random.Generator | None = None) -> Forecast:
     """Extend any method's own factors. The tail's error is that of Mack's model."""
     if given is None or given is False:
         return result
     ladder = None
     with suppress(DataError), refitting(), np.errstate(all="ignore"):
         ladder = Ratios(result.triangle).ladder(None)
-    tail = Tail.of(given, result._factors, ladder, result._ultimates)
+    tail = Tail.of(given, result.factors, ladder, result.ultimates)
     assert tail is not None
     return tail.added_to(result, rng)

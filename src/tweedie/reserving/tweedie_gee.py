@@ -11,6 +11,7 @@ from tweedie.design.grouping import find_clusters
 from tweedie.errors import DataError, check_choice, check_scale, check_threads, refitting, warn
 from tweedie.estimation import gee as equations
 from tweedie.estimation.mean import MeanObjective
+from tweedie.reserving.forecast import Forecast
 from tweedie.reserving.result import Reserve
 from tweedie.reserving.tails import with_tail
 from tweedie.reserving.tweedie_glm import CellModel, fit_glm
@@ -52,7 +53,7 @@ def _errors(cells: CellModel, correlation: Floats, bread: Covariance) -> tuple[F
 
 def _correlated(
     triangle: Triangle, correlation: str, p: float | None, scale: str | float, threads: int
-) -> Reserve:
+) -> Forecast:
     model = TwoWay.of(triangle, p, threads)
     power, independent = model.solve(p)
     # The cells are already in order, by origin and development.
@@ -105,8 +106,8 @@ def gee(
                 triangle, correlation, own, check_scale(scale), check_threads(threads)
             )
             notes = tuple(dict.fromkeys((*found.notes, *plain.notes)))
-            facts = found._facts | {"Power p": plain._facts["Power p"]}
-            plain = replace(found, notes=notes, _facts=facts)
+            facts = found.facts | {"Power p": plain.facts["Power p"]}
+            plain = replace(found, notes=notes, facts=facts)
     if plain.correlation is None:
         plain = fit_glm(triangle, p, scale, threads)[0]  # again, with its warnings
         text = (
@@ -121,4 +122,4 @@ def gee(
         plain = replace(
             plain, method="Tweedie GEE, independence", correlation=0.0, notes=plain.notes + notes
         )
-    return with_tail(plain, tail)
+    return Reserve(with_tail(plain, tail), triangle)

@@ -10,6 +10,7 @@ from tweedie.estimation.mean import MeanFit
 from tweedie.estimation.power import Power
 from tweedie.report.pricing import power_line
 from tweedie.reserving.checks import zero_notes
+from tweedie.reserving.forecast import Forecast
 from tweedie.reserving.result import Reserve
 from tweedie.reserving.signed_two_way import SignedTwoWay
 from tweedie.reserving.tails import with_tail
@@ -19,7 +20,7 @@ from tweedie.triangles.triangle import Triangle, check_triangle
 from tweedie_core.arrays import Floats
 
 
-def nothing_paid(triangle: Triangle, method: str, p: float | None) -> Reserve | None:
+def nothing_paid(triangle: Triangle, method: str, p: float | None) -> Forecast | None:
     """Return a reserve of 0 if every fitted cell is 0."""
     check_triangle(triangle)
     used, size = triangle._fitted_cells, triangle.shape[0]
@@ -27,15 +28,15 @@ def nothing_paid(triangle: Triangle, method: str, p: float | None) -> Reserve | 
         raise DataError("Every cell of the triangle is missing or excluded.")
     if triangle._increments[used].any():
         return None
-    return Reserve._of(
+    return Forecast.of(
         triangle,
         np.zeros(triangle.shape),
         zero_notes(triangle),
         method=method,
         p=p,
-        _process=np.zeros(size),
-        _estimation=np.zeros((size, size)),
-        _residuals=np.full(triangle.shape, np.nan),
+        process=np.zeros(size),
+        estimation=np.zeros((size, size)),
+        residuals=np.full(triangle.shape, np.nan),
     )
 
 
@@ -70,7 +71,7 @@ class CellModel:
 
     def reserve(
         self, method: str, notes: list[str], process: Floats, estimation: Floats, **more: Any
-    ) -> Reserve:
+    ) -> Forecast:
         """Return the result, given its variances at unit scale."""
         triangle = self.model.triangle
         deviations = np.where(
@@ -78,7 +79,7 @@ class CellModel:
         )
         pattern = self.means.sum(axis=0)
         likelihood = "joint" if self.model.joint else "marginal"
-        return Reserve._of(
+        return Forecast.of(
             triangle,
             self.means,
             zero_notes(triangle) + self.power.notes() + notes,
@@ -88,19 +89,17 @@ class CellModel:
             scale=self.scale,
             scale_name=self.scale_name,
             converged=self.power.converged,
-            _process=self.scale * process,
-            _estimation=self.scale * estimation,
-            _scales=self.scales,
-            _facts={"Power p": power_line(self.power, likelihood)},
-            _parameters={"share": pattern / pattern.sum()},
-            _residuals=(triangle._increments - self.means)
-            / deviations
-            / (np.sqrt(self.scale) or 1),
+            process=self.scale * process,
+            estimation=self.scale * estimation,
+            scales=self.scales,
+            facts={"Power p": power_line(self.power, likelihood)},
+            parameters={"share": pattern / pattern.sum()},
+            residuals=(triangle._increments - self.means) / deviations / (np.sqrt(self.scale) or 1),
             **more,
         )
 
 
-def _positive(triangle: Triangle, p: float | None, scale: str | float, threads: int) -> Reserve:
+def _positive(triangle: Triangle, p: float | None, scale: str | float, threads: int) -> Forecast:
     model = TwoWay.of(triangle, p, threads)
     power, mean = model.solve(p)
     cells, future = CellModel(model, power, mean, scale), ~triangle._past
@@ -112,7 +111,7 @@ def _positive(triangle: Triangle, p: float | None, scale: str | float, threads: 
     return found
 
 
-def _check_against_the_ladder(found: Reserve, threads: int) -> None:
+def _check_against_the_ladder(found: Forecast, threads: int) -> None:
     """Above p = 2 the smallest cells weigh most, and one odd diagonal can rule the fit."""
     with refitting():
         ladder = _positive(found.triangle, 1, 1.0, threads).total["reserve"]
@@ -130,7 +129,7 @@ def _name(p: float | None) -> str:
 
 def fit_glm(
     triangle: Triangle, p: float | None, scale: str | float, threads: int | None
-) -> tuple[Reserve, SignedTwoWay | None]:
+) -> tuple[Forecast, SignedTwoWay | None]:
     """Return the reserve, and its model if that needs means of either sign."""
     p, scale, workers = check_power(p), check_scale(scale), check_threads(threads)
     if empty := nothing_paid(triangle, _name(p), p):
@@ -149,8 +148,8 @@ def fit_glm(
                 f"{reason}. So p is set to 1, where the reserve is the chain ladder's.",
                 "other model",
             )
-            facts = found._facts | {"Power p": "1, as it cannot be estimated: see the notes"}
-            return replace(found, notes=(*found.notes, note), _facts=facts), signed
+            facts = found.facts | {"Power p": "1, as it cannot be estimated: see the notes"}
+            return replace(found, notes=(*found.notes, note), facts=facts), signed
         try:
             signed = SignedTwoWay(triangle, p)
             return signed.reserve(_name(p), scale), signed
@@ -184,4 +183,4 @@ def glm(
     tail : float, str or mapping, optional
         As in `mack`.
     """
-    return with_tail(fit_glm(triangle, p, scale, threads)[0], tail)
+    return Reserve(with_tail(fit_glm(triangle, p, scale, threads)[0], tail), triangle)

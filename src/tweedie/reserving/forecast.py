@@ -1,0 +1,191 @@
+"""The plain record that every reserving method builds, and its saved state."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tweedie.errors import DataError
+from tweedie.frames.columns import Level
+from tweedie.io import envelope
+from tweedie.reserving.cash_flows import CashFlows
+from tweedie.triangles.triangle import Triangle
+from tweedie_core.arrays import Floats
+
+# The keys of a saved reserve. They are part of the file format, and each is a field's name.
+_STORED = (
+    "method", "p", "phi", "scale", "scale_name", "correlation", "failed", "converged", "notes",
+    "origins", "developments", "latest", "future", "calendar", "process", "estimation", "scales",
+    "facts", "parameters", "draws",
+)  # fmt: skip
+# Those that the first release did not have.
+_LATER = (
+    "tail", "tail_payments", "one_year", "one_year_totals", "discount", "months", "ratios",
+    "left_out",
+)  # fmt: skip
+
+NO_TRIANGLE = "A saved reserve does not hold its triangle, and this needs it."
+
+_CLASSICAL = (
+    "changes in the development pattern, and calendar effects. Outcomes of real triangles fall "
+    "outside such intervals far too often; the dynamic method allows for both"
+)
+
+_SQUARE = (
+    "Every cell is known, so there is nothing to forecast. To reserve a square as it first stood, "
+    "take its upper(), or give --upper."
+)
+
+
+def future_labels(triangle: Triangle, count: int) -> list[Level]:
+    numbers = triangle._calendar[triangle._past].max() + 1 + np.arange(count)
+    return list(triangle._cells.calendar_labels(numbers).tolist())
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Forecast:
+    """Future payments and their errors. `Reserve` documents the fields up to `notes`."""
+
+    method: str
+    p: float | None = None
+    phi: float | None = None
+    scale: float | None = None
+    scale_name: str | None = None
+    correlation: Any = None
+    failed: int | None = None
+    converged: bool = True
+    notes: tuple[str, ...] = ()
+    origins: list[Level]
+    developments: list[Level]
+    latest: Floats
+    future: Floats  # expected payments, NaN in the past
+    calendar: list[Level]  # labels of the future calendar periods
+    process: Floats  # variance, by origin
+    estimation: Floats  # covariance between origins
+    scales: dict[str, float] = field(default_factory=dict)
+    facts: dict[str, str] = field(default_factory=dict)
+    parameters: dict[str, Floats] = field(default_factory=dict)
+    draws: Floats | None = None  # replicates by origins
+    tail: dict[str, float] | None = None
+    tail_payments: Floats | None = None  # by origin, in each period after the last
+    one_year: Floats | None = None  # covariance between origins
+    one_year_totals: Floats | None = None  # a bootstrap's
+    rereserving: Callable[[], Floats] | None = None  # gives both, from replicates by origins
+    discount: Floats | None = None  # a factor for each future calendar period
+    months: int | None = None  # of a period
+    ratios: Floats | None = None  # the link ratios, as far as they are printed
+    left_out: str = ""  # of the error
+    # These hold the data, so a saved result has none of them.
+    data: Triangle | None = None
+    fitted: Floats | None = None
+    residuals: Floats | None = None
+
+    @classmethod
+    def of(
+        cls,
+        triangle: Triangle,
+        means: Floats,
+        notes: list[str],
+        left_out: str = _CLASSICAL,
+        **given: Any,
+    ) -> "Forecast":
+        """Return the forecast for expected payments in every cell, past and future."""
+        past = triangle._past
+        future = np.where(past, np.nan, means)
+        figures = future[~past], given["process"], given["estimation"]
+        if not all(np.isfinite(each).all() for each in figures):
+            sizes = np.abs(triangle._increments)
+            raise DataError(
+                "The reserve or its error is too large to compute. Look for a tiny amount beside a "
+                "large one, and exclude it. The least is in "
+                f"{triangle._name(sizes == np.nanmin(sizes))}."
+            )
+        if reading := triangle._cells.reading:
+            given["facts"] = {"Data read as": reading} | given.get("facts", {})
+        if past.all() and min(past.shape) > 1:
+            notes = [*notes, _SQUARE]
+        return cls(
+            notes=(*triangle.notes, *notes),
+            origins=triangle.origins,
+            developments=triangle.developments,
+            latest=triangle.latest.to_numpy(),
+            future=future,
+            calendar=future_labels(triangle, int((~past).sum(axis=1).max())),
+            months=triangle._months,
+            ratios=triangle.link_ratios.to_numpy().round(3),
+            left_out=left_out,
+            data=triangle,
+            fitted=np.where(past, means, np.nan),
+            **given,
+        )
+
+    @property
+    def triangle(self) -> Triangle:
+        if self.data is None:
+            raise DataError(NO_TRIANGLE)
+        return self.data
+
+    @property
+    def origin_index(self) -> Any:
+        return pd.Index(self.origins, name="origin")
+
+    @property
+    def ultimates(self) -> Floats:
+        """The amounts at the last development period."""
+        return np.asarray(self.latest + np.nansum(self.future, axis=1))
+
+    @cached_property
+    def flows(self) -> CashFlows:
+        return CashFlows.of(self.future, self.tail_payments, len(self.calendar), self.discount)
+
+    def figures(self, is_total: bool) -> dict[str, Any]:
+        flows, add = self.flows, np.sum if is_total else np.asarray
+        process, shared = add(flows.scales**2 * self.process), flows.scaled(self.estimation)
+        estimation = np.maximum(shared.sum() if is_total else shared.diagonal(), 0)
+        nominal = add(flows.nominal.sum(axis=1))
+        figures = {
+            "latest": add(self.latest),
+            "reserve": add(flows.present.sum(axis=1)),
+            "ultimate": add(self.latest) + nominal,
+            "rmsep": np.sqrt(process + estimation),
+            "process_error": np.sqrt(process),
+            "estimation_error": np.sqrt(estimation),
+        }
+        if self.tail_payments is not None:
+            figures["tail"] = add(self.tail_payments.sum(axis=1))
+        return figures | ({} if self.discount is None else {"undiscounted": nominal})
+
+    @property
+    def total(self) -> Any:
+        return pd.Series(self.figures(True), name="total")
+
+    @property
+    def factors(self) -> Floats:
+        if "factor" in self.parameters:
+            return self.parameters["factor"]
+        paid = self.parameters.get("share", np.zeros(len(self.developments))).cumsum()
+        return np.asarray(
+            np.divide(paid[1:], paid[:-1], np.ones(paid.size - 1), where=paid[:-1] != 0)
+        )
+
+    def next_period(self) -> tuple[Floats | None, Floats | None]:
+        """Return the covariance of the ultimates' moves, and any draws of their total."""
+        if self.rereserving is None:
+            return self.one_year, self.one_year_totals
+        moves = self.rereserving()
+        return np.atleast_2d(np.cov(moves, rowvar=False)), moves.sum(axis=1)
+
+    def state(self) -> dict[str, Any]:
+        covariance, totals = self.next_period()
+        settled = replace(self, one_year=covariance, one_year_totals=totals)
+        return {key: envelope.pack(getattr(settled, key)) for key in (*_STORED, *_LATER)}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "Forecast":
+        keys = [*_STORED, *(key for key in _LATER if key in state)]
+        values = {key: envelope.unpack(state[key]) for key in keys}
+        values["notes"] = tuple(values["notes"])
+        return cls(**values)

@@ -334,3 +334,11 @@ def test_the_summary_gives_each_segment_its_own_choices():
     assert mixed["Ratios"] == "from the last 5 diagonals (fire, marine)"
     assert facts(tail=1.02)["Tail"] == "1.020000, given"
     assert facts().keys() == {"Segments", "Reserve"}
+
+
+@pytest.mark.parametrize("method", [reserving.mack, reserving.glm, reserving.lognormal])
+def test_a_result_is_frozen_and_keeps_the_triangle_that_it_was_given(method):
+    result = method(LUMBER, tail=1.05).discount(0.03)
+    assert result.triangle is LUMBER
+    with pytest.raises(AttributeError):
+        result.method = "Another"

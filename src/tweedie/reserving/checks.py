@@ -7,12 +7,12 @@ import pandas as pd
 
 from tweedie.errors import DataError, check_choice, counted, warn
 from tweedie.reserving.forecast import Forecast
+from tweedie.triangles.grid import Grid
 from tweedie.triangles.matching import later_payments
-from tweedie.triangles.triangle import Triangle, check_triangle
 
 
 def residual_table(forecast: Forecast, by: str | None) -> Any:
-    triangle = forecast.triangle
+    grid = forecast.grid
     assert forecast.residuals is not None
     assert forecast.fitted is not None
     i, j = np.nonzero(~np.isnan(forecast.residuals))
@@ -20,8 +20,8 @@ def residual_table(forecast: Forecast, by: str | None) -> Any:
         {
             "origin": forecast.origin_index[i],
             "development": pd.Index(forecast.developments)[j],
-            "calendar": triangle._cells.calendar_labels(triangle._calendar[i, j]),
-            "actual": triangle._increments[i, j],
+            "calendar": grid.calendar_labels(grid.calendar_periods[i, j]),
+            "actual": grid.increments[i, j],
             "fitted": forecast.fitted[i, j],
             "residual": forecast.residuals[i, j],
         }
@@ -30,7 +30,7 @@ def residual_table(forecast: Forecast, by: str | None) -> Any:
         return table
     check_choice("by", by, ("origin", "development", "calendar"))
     order = np.argsort(
-        {"origin": i, "development": j}.get(by, triangle._calendar[i, j]), kind="stable"
+        {"origin": i, "development": j}.get(by, grid.calendar_periods[i, j]), kind="stable"
     )
     return (
         table.iloc[order]
@@ -44,11 +44,10 @@ def residual_table(forecast: Forecast, by: str | None) -> Any:
     )
 
 
-def against_outcome(forecast: Forecast, outcome: Triangle) -> Any:
-    check_triangle(outcome)
+def against_outcome(forecast: Forecast, outcome: Grid) -> Any:
     ages = np.isnan(forecast.future).sum(axis=1)
     labels, known = (forecast.origins, forecast.developments), (ages, forecast.latest)
-    later = later_payments(outcome._cells, outcome._running, outcome._increments, labels, known)
+    later = later_payments(outcome, outcome.running, outcome.increments, labels, known)
     shared = ~np.isnan(later + forecast.future)
     if not shared.any():
         raise DataError("The outcome knows none of the cells that this reserve forecasts.")
@@ -65,15 +64,15 @@ def against_outcome(forecast: Forecast, outcome: Triangle) -> Any:
     return table[table["cells"] > 0]
 
 
-def zero_notes(triangle: Triangle) -> list[str]:
+def zero_notes(grid: Grid) -> list[str]:
     """Warn of origins and development periods in which nothing was paid."""
     notes: list[str] = []
-    used = triangle._fitted_cells
+    used = grid.fitted_cells
     for axis, role, labels in (
-        (1, "origin", triangle.origins),
-        (0, "development period", triangle.developments),
+        (1, "origin", grid.origins),
+        (0, "development period", grid.developments),
     ):
-        empty = used.any(axis) & ~(used & (triangle._increments != 0)).any(axis)
+        empty = used.any(axis) & ~(used & (grid.increments != 0)).any(axis)
         if empty.any():
             names = ", ".join(str(labels[k]) for k in np.flatnonzero(empty))
             notes.append(

@@ -13,7 +13,7 @@ from tweedie.reserving.link_ratios import lognormal, mack
 from tweedie.reserving.result import Reserve
 from tweedie.reserving.tweedie_gee import gee
 from tweedie.reserving.tweedie_glm import glm
-from tweedie.triangles.triangle import Triangle, check_triangle
+from tweedie.triangles.triangle import Triangle, grid_of
 
 _COLUMNS = ["reserve", "rmsep", "process_error", "estimation_error", "p", "scale", "note"]
 
@@ -75,6 +75,6 @@ def backtest(
 
     `options` go to the method. For a known outcome, use `Reserve.backtest`.
     """
-    check_triangle(triangle)
+    grid_of(triangle)  # which refuses anything else
     earlier = triangle.hold_back(check_count("diagonals", diagonals, 1, 10**4))
     return method(earlier, **options).backtest(triangle)

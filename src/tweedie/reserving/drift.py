@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from tweedie.solvers.hierarchical import Prior
-from tweedie.triangles.triangle import Triangle
+from tweedie.triangles.grid import Grid
 from tweedie_core.arrays import Floats
 
 # The prior median of each standard deviation: over a year, of a shock that passes, of a step of a
@@ -44,14 +44,14 @@ def _shape(kind: str, times: Any, years: float) -> Floats:
 class Drift:
     """`years` is the length of a development period."""
 
-    def __init__(self, triangle: Triangle, years: float) -> None:
-        origin, age = (x.ravel() for x in np.indices(triangle.shape))
-        first = triangle._cells.starts.min()
-        starts, calendar = triangle._cells.starts - first, triangle._calendar.ravel() - first
+    def __init__(self, grid: Grid, years: float) -> None:
+        origin, age = (x.ravel() for x in np.indices(grid.shape))
+        first = grid.starts.min()
+        starts, calendar = grid.starts - first, grid.calendar_periods.ravel() - first
         periods = np.arange(calendar.max() + 1)
         sides = {
             "origin": (origin, starts),
-            "development": (age, np.arange(triangle.shape[1])),
+            "development": (age, np.arange(grid.shape[1])),
             "calendar": (calendar, periods),
             "speed by origin": (origin, starts),
             "speed by calendar": (calendar, periods),
@@ -63,9 +63,9 @@ class Drift:
 
         # The pattern's height and slope are free, and so is its start, where payments still rise.
         fixed, own = np.zeros((self._size, self._size)), spans["development"]
-        ages = years * np.arange(triangle.shape[1])
+        ages = years * np.arange(grid.shape[1])
         fixed[own, own] = 25 + np.outer(ages, ages) + np.diag(4 * np.exp(-2.8 * ages))
-        wider = 1 if triangle._cells.exposure is not None else _WITHOUT_EXPOSURE
+        wider = 1 if grid.exposure is not None else _WITHOUT_EXPOSURE
         growth = _GROWTH * years * starts * (wider > 1)
         fixed[spans["origin"], spans["origin"]] = np.outer(growth, growth)
         self.prior = Prior(

@@ -18,7 +18,8 @@ from tweedie.reserving.tails import with_tail
 from tweedie.reserving.tweedie_glm import nothing_paid
 from tweedie.solvers.blas import serial_blas
 from tweedie.solvers.hierarchical import Evidence, Hierarchy
-from tweedie.triangles.triangle import Triangle
+from tweedie.triangles.grid import Grid
+from tweedie.triangles.triangle import Triangle, grid_of
 from tweedie_core import parallel
 from tweedie_core.arrays import Floats
 
@@ -27,20 +28,20 @@ _LEFT_OUT = "shocks far larger than any in the triangle, and faults in the data"
 _LEAST_NOISE = 1e-5
 
 
-def _check(triangle: Triangle) -> None:
+def _check(grid: Grid) -> None:
     if (
-        max(triangle.shape) > limits.DYNAMIC_PERIODS
-        or np.ptp(triangle._calendar) > 3 * limits.DYNAMIC_PERIODS
+        max(grid.shape) > limits.DYNAMIC_PERIODS
+        or np.ptp(grid.calendar_periods) > 3 * limits.DYNAMIC_PERIODS
     ):
         raise DataError(
             f"The dynamic model takes up to {limits.DYNAMIC_PERIODS} periods. Use a longer grain."
         )
-    later = np.where(triangle._fitted_cells, triangle._increments, 0)[:, 1:]
+    later = np.where(grid.fitted_cells, grid.increments, 0)[:, 1:]
     falls, rises = -later[later < 0], later[later > 0]
     if falls.size > max(rises.size / 2, 3) and falls.sum() > 0.4 * rises.sum():
         raise DataError(
             "The dynamic model expects payments, but these amounts often fall, as incurred ones "
-            f"do: {triangle._name(triangle._increments < 0)}. Use Mack's method or the bootstrap."
+            f"do: {grid.name(grid.increments < 0)}. Use Mack's method or the bootstrap."
         )
 
 
@@ -48,20 +49,20 @@ class _Model:
     """A cell with exposure w and mean w m has the variance phi w (m + shift)^p. The shift lets a
     payment be negative, and keeps the fit finite when one is. Amounts are over their mean."""
 
-    def __init__(self, triangle: Triangle, p: float) -> None:
-        self.p, self.used = p, triangle._fitted_cells.ravel()
-        self.shape, self.future = triangle.shape, ~triangle._past.ravel()
-        amounts = triangle._increments.ravel()[self.used]
+    def __init__(self, grid: Grid, p: float) -> None:
+        self.p, self.used = p, grid.fitted_cells.ravel()
+        self.shape, self.future = grid.shape, ~grid.past.ravel()
+        amounts = grid.increments.ravel()[self.used]
         self.unit = np.abs(amounts).mean()
         self.amounts = amounts = amounts / self.unit
-        self.volume = np.repeat(triangle._volumes / triangle._volumes.mean(), self.shape[1])
+        self.volume = np.repeat(grid.volumes / grid.volumes.mean(), self.shape[1])
         self.shift = 2 * np.maximum(-amounts, 0).mean() + np.clip(
             np.abs(amounts[amounts != 0]).min() / 4, 1e-5, 0.02
         )
-        months = triangle._months or 12 * min(1, 15 / self.shape[1])
-        self.drift = Drift(triangle, months / 12)
+        months = grid.period_months or 12 * min(1, 15 / self.shape[1])
+        self.drift = Drift(grid, months / 12)
         # Drift is a straight line in the logarithm, which far from the data knows no bounds.
-        seen = np.outer(*gross_fit(triangle, 1)[:2]).max() * triangle._volumes.mean() / self.unit
+        seen = np.outer(*gross_fit(grid, 1)[:2]).max() * grid.volumes.mean() / self.unit
         self.ceiling = np.log(2 * max(seen, np.abs(amounts / self.volume[self.used]).max()))
         self._fit()
 
@@ -116,10 +117,10 @@ class _Model:
         }
 
 
-def _against_ladder(triangle: Triangle, reserve: float) -> dict[str, str]:
+def _against_ladder(grid: Grid, reserve: float) -> dict[str, str]:
     with suppress(DataError), refitting(), np.errstate(all="ignore"):
-        ratios = Ratios(triangle)
-        if (usual := ratios.project(ratios.ladder(None).factors)[1][~triangle._past].sum()) > 0:
+        ratios = Ratios(grid)
+        if (usual := ratios.project(ratios.ladder(None).factors)[1][~grid.past].sum()) > 0:
             return {"Against the chain ladder": f"{reserve / usual - 1:+.1%}, before any tail"}
     return {}
 
@@ -148,18 +149,19 @@ def dynamic(
 
     The other arguments are those of `bootstrap`.
     """
+    grid = grid_of(triangle)
     p = check_number("p", p, "from 1 to 2", 1 - 1e-12, 2 + 1e-12)
-    empty = nothing_paid(triangle, _METHOD, p)
+    empty = nothing_paid(grid, _METHOD, p)
     size = check_count(
-        "size", size, 10, min(limits.BOOTSTRAP_SIZE, limits.BOOTSTRAP_CELLS // triangle._past.size)
+        "size", size, 10, min(limits.BOOTSTRAP_SIZE, limits.BOOTSTRAP_CELLS // grid.past.size)
     )
     generator = np.random.default_rng(rng)
     if empty:
-        empty = replace(empty, failed=0, draws=np.zeros((size, triangle.shape[0])))
+        empty = replace(empty, failed=0, draws=np.zeros((size, grid.shape[0])))
         return Reserve(with_tail(empty, tail, generator), triangle)
-    _check(triangle)
+    _check(grid)
     with serial_blas():
-        model = _Model(triangle, min(max(p, 1), 2))
+        model = _Model(grid, min(max(p, 1), 2))
         is_small = model.hierarchy.evidence.values.size < 150
         sample = model.hierarchy.sample(min(size, 48 if is_small else 16), 768 if is_small else 192)
         counts = np.bincount(np.arange(size) % len(sample))
@@ -173,9 +175,9 @@ def dynamic(
     typical = dict(zip(SIZES, np.median(sample, axis=0), strict=False))
     steps = (f"{side} {x:.1%}" for (side, kind), x in typical.items() if kind == "walk")
     facts = {"Power p": f"{p:g}, fixed", "Drift in a year": ", ".join(steps)}
-    facts |= _against_ladder(triangle, means[~triangle._past].sum())
+    facts |= _against_ladder(grid, means[~grid.past].sum())
     result = Forecast.of(
-        triangle,
+        grid,
         means,
         [],
         method=_METHOD,
@@ -187,7 +189,6 @@ def dynamic(
         estimation=np.atleast_2d(np.cov(found["reserves"], rowvar=False)),
         draws=generator.permutation(found["draws"]),
         parameters={"share": means.sum(axis=0) / means.sum()},
-        residuals=np.where(triangle._fitted_cells, triangle._increments - means, np.nan)
-        / deviations,
+        residuals=np.where(grid.fitted_cells, grid.increments - means, np.nan) / deviations,
     )
     return Reserve(with_tail(result, tail, generator), triangle)

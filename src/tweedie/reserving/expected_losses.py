@@ -12,7 +12,8 @@ from tweedie.reserving.ratios import Ratios
 from tweedie.reserving.result import Reserve
 from tweedie.reserving.tails import Tail
 from tweedie.triangles import matching
-from tweedie.triangles.triangle import Triangle
+from tweedie.triangles.grid import Grid
+from tweedie.triangles.triangle import Triangle, grid_of
 from tweedie_core.arrays import Floats
 
 _LEFT_OUT = (
@@ -26,7 +27,7 @@ class _Pattern:
 
     def __init__(self, ratios: Ratios, sigmas: Any, tail: Any) -> None:
         self.ratios, self.ladder = ratios, ratios.ladder(sigmas)
-        factors, triangle = self.ladder.factors, ratios.triangle
+        factors, grid = self.ladder.factors, ratios.grid
         if (wrong := ~(factors > 0) | np.isinf(factors)).any():
             raise DataError(
                 "A factor is not positive, so there is no pattern: "
@@ -35,7 +36,7 @@ class _Pattern:
         self.tail = Tail.of(tail, factors, self.ladder, ratios.latest)
         self.last = self.tail.factor if self.tail else 1.0
         self.shares = np.cumprod(np.append(1, factors)) / np.prod(factors) / self.last
-        self.paid = self.shares[triangle._cells.ages - 1]
+        self.paid = self.shares[grid.ages - 1]
 
     def reserve(self, method: str, prior: Floats, facts: dict[str, str]) -> Forecast:
         """The steps vary as in Mack's model, at the prior's amounts and without compounding. The
@@ -75,32 +76,29 @@ class _Pattern:
         return tail.recorded(result, prior / tail.factor, variance)
 
 
-def _exposure(triangle: Triangle, needs: str) -> Floats:
-    if triangle._cells.exposure is None:
+def _exposure(grid: Grid, needs: str) -> Floats:
+    if grid.exposure is None:
         raise DataError(
             f"{needs} needs each origin's premium or volume. Give the triangle exposure=."
         )
-    return np.nan_to_num(triangle._cells.exposure)
+    return np.nan_to_num(grid.exposure)
 
 
 def _prior(pattern: _Pattern, prior: Any, per_exposure: bool | None) -> tuple[Floats, bool]:
     """Return the ultimates, and whether they were given per unit of exposure."""
-    triangle, is_one = (
-        pattern.ratios.triangle,
-        np.ndim(prior) == 0 and not isinstance(prior, Mapping),
-    )
-    rows = np.arange(triangle.shape[0])
+    grid, is_one = pattern.ratios.grid, np.ndim(prior) == 0 and not isinstance(prior, Mapping)
+    rows = np.arange(grid.shape[0])
     if is_one:
         values = np.full(rows.size, check_number("prior", prior, "positive", 0, 1e100))
     else:
-        values = matching.volumes(prior, triangle._cells, rows, "prior")
+        values = matching.volumes(prior, grid, rows, "prior")
     if (wrong := ~((values >= 0) & (values < 1e100)) | ~values.any()).any():
-        names = first_few([triangle.origins[k] for k in rows[wrong]])
+        names = first_few([grid.origins[k] for k in rows[wrong]])
         raise DataError(f"The prior is missing, or not positive, for origin {names}.")
     if per_exposure is not None:
-        return values * (_exposure(triangle, "A loss ratio") if per_exposure else 1), per_exposure
+        return values * (_exposure(grid, "A loss ratio") if per_exposure else 1), per_exposure
     readings = {False: values}
-    readings |= {True: values * _exposure(triangle, "")} if triangle.exposure is not None else {}
+    readings |= {True: values * _exposure(grid, "")} if grid.exposure is not None else {}
     paid = pattern.ratios.latest.sum()
     fitting = [k for k, x in readings.items() if paid / _FAR < x @ pattern.paid < paid * _FAR]
     if not fitting or (len(fitting) > 1 and not np.allclose(readings[False], readings[True])):
@@ -136,8 +134,9 @@ def bornhuetter_ferguson(
 
     The other arguments are those of `mack`.
     """
+    grid = grid_of(triangle)
     with np.errstate(over="ignore", invalid="ignore"):  # the result refuses what is not finite
-        pattern = _Pattern(Ratios(triangle, recent=recent, factors=factors), sigmas, tail)
+        pattern = _Pattern(Ratios(grid, recent=recent, factors=factors), sigmas, tail)
         ultimates, is_ratio = _prior(pattern, prior, per_exposure)
         text = (
             f"{number(float(ultimates.sum()))} in all, given as "
@@ -159,9 +158,10 @@ def cape_cod(
 
     The exposure should be on one level of rates and prices. The arguments are those of `mack`.
     """
+    grid = grid_of(triangle)
     with np.errstate(over="ignore", invalid="ignore"):  # the result refuses what is not finite
-        pattern = _Pattern(Ratios(triangle, recent=recent, factors=factors), sigmas, tail)
-        exposure = _exposure(triangle, "Cape Cod")
+        pattern = _Pattern(Ratios(grid, recent=recent, factors=factors), sigmas, tail)
+        exposure = _exposure(grid, "Cape Cod")
         if not (ratio := float(pattern.ratios.latest.sum() / (exposure @ pattern.paid))) > 0:
             raise DataError("Nothing has been paid on balance, so there is no loss ratio.")
         forecast = pattern.reserve("Cape Cod", ratio * exposure, {"Loss ratio": number(ratio, 5)})

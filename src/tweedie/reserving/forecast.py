@@ -12,7 +12,7 @@ from tweedie.errors import DataError
 from tweedie.frames.columns import Level
 from tweedie.io import envelope
 from tweedie.reserving.cash_flows import CashFlows
-from tweedie.triangles.triangle import Triangle
+from tweedie.triangles.grid import Grid
 from tweedie_core.arrays import Floats
 
 # The keys of a saved reserve. They are part of the file format, and each is a field's name.
@@ -40,9 +40,9 @@ _SQUARE = (
 )
 
 
-def future_labels(triangle: Triangle, count: int) -> list[Level]:
-    numbers = triangle._calendar[triangle._past].max() + 1 + np.arange(count)
-    return list(triangle._cells.calendar_labels(numbers).tolist())
+def future_labels(grid: Grid, count: int) -> list[Level]:
+    numbers = grid.calendar_periods[grid.past].max() + 1 + np.arange(count)
+    return list(grid.calendar_labels(numbers).tolist())
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -79,51 +79,46 @@ class Forecast:
     ratios: Floats | None = None  # the link ratios, as far as they are printed
     left_out: str = ""  # of the error
     # These hold the data, so a saved result has none of them.
-    data: Triangle | None = None
+    data: Grid | None = None
     fitted: Floats | None = None
     residuals: Floats | None = None
 
     @classmethod
     def of(
-        cls,
-        triangle: Triangle,
-        means: Floats,
-        notes: list[str],
-        left_out: str = _CLASSICAL,
-        **given: Any,
+        cls, grid: Grid, means: Floats, notes: list[str], left_out: str = _CLASSICAL, **given: Any
     ) -> "Forecast":
         """Return the forecast for expected payments in every cell, past and future."""
-        past = triangle._past
+        past = grid.past
         future = np.where(past, np.nan, means)
         figures = future[~past], given["process"], given["estimation"]
         if not all(np.isfinite(each).all() for each in figures):
-            sizes = np.abs(triangle._increments)
+            sizes = np.abs(grid.increments)
             raise DataError(
                 "The reserve or its error is too large to compute. Look for a tiny amount beside a "
                 "large one, and exclude it. The least is in "
-                f"{triangle._name(sizes == np.nanmin(sizes))}."
+                f"{grid.name(sizes == np.nanmin(sizes))}."
             )
-        if reading := triangle._cells.reading:
+        if reading := grid.reading:
             given["facts"] = {"Data read as": reading} | given.get("facts", {})
         if past.all() and min(past.shape) > 1:
             notes = [*notes, _SQUARE]
         return cls(
-            notes=(*triangle.notes, *notes),
-            origins=triangle.origins,
-            developments=triangle.developments,
-            latest=triangle.latest.to_numpy(),
+            notes=(*grid.all_notes, *notes),
+            origins=list(grid.origins),
+            developments=list(grid.developments),
+            latest=grid.latest.to_numpy(),
             future=future,
-            calendar=future_labels(triangle, int((~past).sum(axis=1).max())),
-            months=triangle._months,
-            ratios=triangle.link_ratios.to_numpy().round(3),
+            calendar=future_labels(grid, int((~past).sum(axis=1).max())),
+            months=grid.period_months,
+            ratios=grid.link_ratios.to_numpy().round(3),
             left_out=left_out,
-            data=triangle,
+            data=grid,
             fitted=np.where(past, means, np.nan),
             **given,
         )
 
     @property
-    def triangle(self) -> Triangle:
+    def grid(self) -> Grid:
         if self.data is None:
             raise DataError(NO_TRIANGLE)
         return self.data

@@ -9,7 +9,7 @@ from tweedie.reserving.one_year import merz_wuthrich
 from tweedie.reserving.ratios import Ratios
 from tweedie.reserving.result import Reserve
 from tweedie.reserving.tails import Tail, with_tail
-from tweedie.triangles.triangle import Triangle
+from tweedie.triangles.triangle import Triangle, grid_of
 
 
 def mack(
@@ -39,7 +39,7 @@ def mack(
         Your own: all of them, with None for one to estimate, or by period as for `sigmas`. Each
         keeps the error of the estimate that it replaces.
     """
-    ratios = Ratios(triangle, recent=recent, factors=factors)
+    ratios = Ratios(grid_of(triangle), recent=recent, factors=factors)
     with np.errstate(over="ignore", invalid="ignore"):  # the result refuses what is not finite
         ladder = ratios.ladder(sigmas)
         opening, means = ratios.project(ladder.factors)
@@ -67,7 +67,7 @@ def lognormal(
 
     The arguments are those of `mack`, with sigmas of the logarithms of the ratios.
     """
-    ratios = Ratios(triangle, True, recent)
+    ratios = Ratios(grid_of(triangle), True, recent)
     logarithms, count = np.log(ratios.after / ratios.before), np.maximum(ratios.count, 1)
     location = logarithms.sum(axis=0) / count
     variance = ratios.variances((logarithms - location) ** 2, sigmas)

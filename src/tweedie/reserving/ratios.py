@@ -8,7 +8,8 @@ import pandas as pd
 
 from tweedie.errors import DataError, check_count, check_number, counted, first_few, warn
 from tweedie.reserving.forecast import Forecast
-from tweedie.triangles.triangle import Triangle, check_triangle, position
+from tweedie.triangles.grid import Grid
+from tweedie.triangles.matching import position
 from tweedie_core.arrays import Floats
 
 
@@ -32,29 +33,24 @@ class Ratios:
     diagonals, and `factors` are the user's."""
 
     def __init__(
-        self,
-        triangle: Triangle,
-        need_positive_ratio: bool = False,
-        recent: Any = None,
-        factors: Any = None,
+        self, grid: Grid, need_positive_ratio: bool = False, recent: Any = None, factors: Any = None
     ) -> None:
-        check_triangle(triangle)
-        self.triangle, self.notes = triangle, list[str]()
-        running, ages = triangle._running, triangle._cells.ages
-        self.future = ~triangle._past[:, 1:]
+        self.grid, self.notes = grid, list[str]()
+        running, ages = grid.running, grid.ages
+        self.future = ~grid.past[:, 1:]
         self.latest = running[np.arange(len(ages)), ages - 1]
         if (unknown := np.isnan(self.latest) & self.future.any(axis=1)).any():
-            gaps = triangle._past & np.isnan(triangle._cells.amounts) & unknown[:, None]
+            gaps = grid.past & np.isnan(grid.amounts) & unknown[:, None]
             raise DataError(
-                f"The amount to date is unknown for want of {triangle._name(gaps)}. Fill those "
+                f"The amount to date is unknown for want of {grid.name(gaps)}. Fill those "
                 "in, or use the GLM, which does not need them."
             )
         self.latest = np.nan_to_num(self.latest)
-        known = ~np.isnan(running[:, :-1] + running[:, 1:]) & ~triangle._excluded[:, 1:]
+        known = ~np.isnan(running[:, :-1] + running[:, 1:]) & ~grid.excluded[:, 1:]
         self.facts: dict[str, str] = {}
         if recent is not None:
-            calendar = triangle._calendar
-            last = calendar[triangle._past].max()
+            calendar = grid.calendar_periods
+            last = calendar[grid.past].max()
             known &= calendar[:, 1:] > last - check_count("recent", recent, 1, 10**6)
             self.facts["Ratios"] = f"from the last {counted(recent, 'diagonal')}"
         self.known, self.chosen = known, self._chosen(factors, known.shape[1])
@@ -69,7 +65,7 @@ class Ratios:
         self._account(known & ~self.usable, known & (running[:, :-1] != running[:, 1:]), known)
 
     def name_steps(self, steps: Any) -> str:
-        return self.triangle._name(np.pad(steps, ((0, 0), (1, 0))))
+        return self.grid.name(np.pad(steps, ((0, 0), (1, 0))))
 
     def _account(self, undefined: Any, moving: Any, known: Any) -> None:
         blind = self.needed & (self.count == 0)
@@ -77,7 +73,7 @@ class Ratios:
         if (stuck := blind & (moving.any(axis=0) | ~known.any(axis=0))).any():
             raise DataError(
                 "A forecast needs a development factor for which every ratio is undefined or left "
-                f"out: {self.name_steps(self.triangle._past[:, 1:] & stuck)}."
+                f"out: {self.name_steps(self.grid.past[:, 1:] & stuck)}."
                 + " Take more diagonals: each is one development period."
                 * ("Ratios" in self.facts)
             )
@@ -89,7 +85,7 @@ class Ratios:
                 )
             )
         if blind.any():
-            names = first_few([self.triangle.developments[j + 1] for j in np.flatnonzero(blind)])
+            names = first_few([self.grid.developments[j + 1] for j in np.flatnonzero(blind)])
             self.notes.append(
                 warn(f"Only zeros reach development {names}, so its factor is taken as 1.")
             )
@@ -98,11 +94,11 @@ class Ratios:
             (self.latest < 0, "is negative"),
         ):
             if (chosen := wrong & self.future.any(axis=1)).any():
-                names = first_few([self.triangle.origins[i] for i in np.flatnonzero(chosen)])
+                names = first_few([self.grid.origins[i] for i in np.flatnonzero(chosen)])
                 self.notes.append(warn(f"For origin {names}, the amount to date {text}."))
 
     def _by_step(self, values: Any) -> dict[int, Any]:
-        labels = self.triangle.developments[1:]
+        labels = self.grid.developments[1:]
         return {position(key, labels, "ratio into development"): x for key, x in values.items()}
 
     def _chosen(self, factors: Any, steps: int) -> dict[int, float]:
@@ -122,7 +118,7 @@ class Ratios:
             for j, x in given.items()
             if x is not None and x == x
         }
-        names = [self.triangle.developments[j + 1] for j in sorted(chosen)]
+        names = [self.grid.developments[j + 1] for j in sorted(chosen)]
         self.facts |= {"Factors": f"chosen for development {first_few(names, 12)}"} if names else {}
         return chosen
 
@@ -182,7 +178,7 @@ class Ratios:
         """Return the amount at the start of each future step, and every cell's expected payment."""
         growth = np.cumprod(np.where(self.future, factors, 1), axis=1)
         opening = self.latest[:, None] * np.pad(growth, ((0, 0), (1, 0)), constant_values=1)[:, :-1]
-        steps = np.where(self.future, opening, self.triangle._running[:, :-1]) * (factors - 1)
+        steps = np.where(self.future, opening, self.grid.running[:, :-1]) * (factors - 1)
         return opening * self.future, np.pad(steps, ((0, 0), (1, 0)), constant_values=np.nan)
 
     def reserve(
@@ -192,6 +188,4 @@ class Ratios:
         residuals = np.where(shown, errors / np.where(shown, deviations, 1), np.nan)
         padded = np.pad(residuals, ((0, 0), (1, 0)), constant_values=np.nan)
         given["facts"] = self.facts | given.get("facts", {})
-        return Forecast.of(
-            self.triangle, means, self.notes, method=method, residuals=padded, **given
-        )
+        return Forecast.of(self.grid, means, self.notes, method=method, residuals=padded, **given)

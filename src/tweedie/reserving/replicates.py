@@ -20,11 +20,11 @@ class Replicates:
         assert fit.p is not None
         assert fit.scale is not None
         self.fit, self.p, self.scale, self.kind = fit, fit.p, fit.scale, kind
-        self.triangle = triangle = fit.triangle
-        self.volume = np.broadcast_to(triangle._volumes[:, None], triangle.shape)
-        self.means = np.where(triangle._past, fit.fitted, fit.future)
+        self.grid = grid = fit.grid
+        self.volume = np.broadcast_to(grid.volumes[:, None], grid.shape)
+        self.means = np.where(grid.past, fit.fitted, fit.future)
         self.sizes = self.means / self.volume if sizes is None else sizes
-        self.used, self.future = triangle._fitted_cells & (self.sizes > 0), ~triangle._past
+        self.used, self.future = grid.fitted_cells & (self.sizes > 0), ~grid.past
         self.next = self.future & (self.future.cumsum(axis=1) == 1)
 
     @cached_property
@@ -106,7 +106,7 @@ class PositiveReplicates(Replicates):
 
     def _reserves(self, diagonals: Floats) -> Floats:
         """A refit that fails keeps today's means."""
-        amounts = np.tile(np.where(self.used, self.triangle._increments, 0), (len(diagonals), 1, 1))
+        amounts = np.tile(np.where(self.used, self.grid.increments, 0), (len(diagonals), 1, 1))
         amounts[:, self.next] = diagonals
         outcomes, rates = self._refit(amounts, self.used | (self.next & (self.sizes > 0)))
         rates[outcomes == Outcome.FAILED] = self.sizes
@@ -117,7 +117,7 @@ class SignedReplicates(Replicates):
     def __init__(self, fit: Forecast, kind: str, model: SignedTwoWay) -> None:
         super().__init__(fit, kind, model.gross)
         self.model, self.means = model, model.means
-        self.used = self.triangle._past & (self.sizes > 0)
+        self.used = self.grid.past & (self.sizes > 0)
 
     def _shifts(self, means: Floats, sizes: Floats, volume: Floats) -> Any:
         return means - sizes * volume

@@ -14,7 +14,7 @@ from tweedie.reserving.result import Reserve
 from tweedie.reserving.signed_two_way import SignedTwoWay
 from tweedie.reserving.tails import with_tail
 from tweedie.reserving.tweedie_glm import fit_glm
-from tweedie.triangles.triangle import Triangle
+from tweedie.triangles.triangle import Triangle, grid_of
 from tweedie_core import parallel
 from tweedie_core._triangles import Outcome
 from tweedie_core.arrays import Floats
@@ -61,9 +61,10 @@ def bootstrap(
 
     The other arguments are those of `glm`.
     """
+    grid = grid_of(triangle)
     check_choice("kind", kind, ("parametric", "residual"))
-    (fit, signed), workers = fit_glm(triangle, p, scale, threads), check_threads(threads)
-    most = min(limits.BOOTSTRAP_SIZE, limits.BOOTSTRAP_CELLS // triangle._past.size)
+    (fit, signed), workers = fit_glm(grid, p, scale, threads), check_threads(threads)
+    most = min(limits.BOOTSTRAP_SIZE, limits.BOOTSTRAP_CELLS // grid.past.size)
     size, generator = check_count("size", size, 10, most), np.random.default_rng(rng)
     fit = replace(fit, method=f"{fit.method}, {kind} bootstrap", failed=0)
     if not fit.scale or not (fit.process.any() or fit.estimation.any()):  # nothing is uncertain
@@ -77,13 +78,13 @@ def bootstrap(
     notes: list[str] = []
     if len(found["draws"]) < max(size / 10, 2):
         try:
-            replicates = SignedReplicates(fit, kind, SignedTwoWay(triangle, fit.p))
+            replicates = SignedReplicates(fit, kind, SignedTwoWay(grid, fit.p))
         except DataError:
-            small = triangle._fitted_cells & (triangle._increments <= 0)
+            small = grid.fitted_cells & (grid.increments <= 0)
             raise DataError(
                 f"Only {len(found['draws']):,} of {size:,} replicates could be refitted. The "
                 "triangle is too sparse, with no payment or a negative one in "
-                f"{triangle._name(small)}."
+                f"{grid.name(small)}."
             ) from None
         found = _simulated(replicates, size, generator, workers)
         notes.append(warn("Few replicates had positive means, so theirs may be of either sign."))
@@ -109,7 +110,7 @@ def bootstrap(
         fit,
         failed=size - solved,
         notes=(*fit.notes, *notes),
-        future=np.where(triangle._past, np.nan, found["means"].sum(axis=0) / solved),
+        future=np.where(grid.past, np.nan, found["means"].sum(axis=0) / solved),
         process=found["process"].sum(axis=0) / solved,
         estimation=np.atleast_2d(np.cov(found["reserves"], rowvar=False)),
         draws=found["draws"],

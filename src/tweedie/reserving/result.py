@@ -16,7 +16,8 @@ from tweedie.reserving.cash_flows import discount_factors, period_months
 from tweedie.reserving.checks import against_outcome, residual_table
 from tweedie.reserving.forecast import NO_TRIANGLE, Forecast
 from tweedie.reserving.risk import risk_table
-from tweedie.triangles.triangle import Triangle
+from tweedie.triangles.display import document
+from tweedie.triangles.triangle import Triangle, grid_of
 from tweedie_core.arrays import Floats
 
 
@@ -155,11 +156,11 @@ class Reserve:
 
     def completed(self, *, cumulative: bool = True) -> Any:
         """Return the square: known cells as they are, and future ones as expected."""
-        forecast, triangle = self._forecast, self.triangle
+        forecast, grid = self._forecast, self._forecast.grid
         if not cumulative:
-            return triangle._frame(np.where(triangle._past, triangle._increments, forecast.future))
+            return grid.frame(np.where(grid.past, grid.increments, forecast.future))
         running = forecast.latest[:, None] + np.nancumsum(forecast.future, axis=1)
-        return triangle._frame(np.where(triangle._past, triangle._running, running))
+        return grid.frame(np.where(grid.past, grid.running, running))
 
     def residuals(self, by: str | None = None) -> Any:
         """Return each fitted cell with its standardised residual.
@@ -175,7 +176,7 @@ class Reserve:
         Only future cells that `outcome` knows are counted. If that is all of them, the error is
         also given in units of the rmsep, as `z`.
         """
-        return against_outcome(self._forecast, outcome)
+        return against_outcome(self._forecast, grid_of(outcome))
 
     # ---- The predictive distribution ----
 
@@ -290,7 +291,7 @@ class Reserve:
             saved = from_state(envelope.check_pickle(found)["model"])._forecast
             given = {each.name: getattr(saved, each.name) for each in fields(saved)} | found["data"]
         triangle = given.pop("triangle", None)
-        given["data"] = triangle
+        given["data"] = None if triangle is None else grid_of(triangle)
         vars(self).update(vars(Reserve(Forecast(**given), triangle)))
 
     def __repr__(self) -> str:
@@ -313,13 +314,13 @@ def from_state(state: dict[str, Any]) -> Reserve:
 
 def development_view(reserve: Reserve) -> views.Development:
     """Return what the plots of the triangle and its residuals draw."""
-    triangle = reserve.triangle
+    grid = reserve._forecast.grid
     return views.Development(
         square=reserve.completed(),
-        ages=triangle._cells.ages,
+        ages=grid.ages,
         residuals=np.asarray(reserve._forecast.residuals),
-        given=triangle._document(),
-        has_gaps=bool((~triangle._fitted_cells & triangle._past).any()),
+        given=document(grid),
+        has_gaps=bool((~grid.fitted_cells & grid.past).any()),
     )
 
 

@@ -13,15 +13,15 @@ import numpy as np
 from tweedie.errors import DataError, first_few, refitting, warn
 from tweedie.reserving.forecast import Forecast
 from tweedie.reserving.ratios import Ratios
-from tweedie.triangles.triangle import Triangle
+from tweedie.triangles.grid import Grid
 from tweedie_core._triangles import Outcome, refit
 from tweedie_core.arrays import Floats
 
 
-def gross_fit(triangle: Triangle, p: float) -> tuple[Floats, Floats, bool]:
+def gross_fit(grid: Grid, p: float) -> tuple[Floats, Floats, bool]:
     """Return the gross rate's factors by origin and by period, and whether they are the GLM's."""
-    sizes = np.where(triangle._fitted_cells, np.abs(triangle._increments), 0)
-    weight = triangle._fitted_cells * triangle._volumes[:, None]
+    sizes = np.where(grid.fitted_cells, np.abs(grid.increments), 0)
+    weight = grid.fitted_cells * grid.volumes[:, None]
     columns = sizes.sum(axis=0) / np.maximum(weight.sum(axis=0), 1e-300)
     rows = sizes.sum(axis=1) / np.maximum(weight @ columns, 1e-300)
     found = rows[None].copy(), columns[None].copy()
@@ -36,21 +36,21 @@ class SignedTwoWay:
     Arrays of cumulative amounts may have leading axes, for many triangles at once.
     """
 
-    def __init__(self, triangle: Triangle, p: float) -> None:
+    def __init__(self, grid: Grid, p: float) -> None:
         with refitting():
-            ratios = Ratios(triangle)
-        self.triangle, self.p, self.notes = triangle, p, list[str]()
-        rows, columns, is_fitted = gross_fit(triangle, p)
+            ratios = Ratios(grid)
+        self.grid, self.p, self.notes = grid, p, list[str]()
+        rows, columns, is_fitted = gross_fit(grid, p)
         self.gross, self.ahead = np.outer(rows, columns), ratios.future
         sides = [np.where(x > 0, x / (x.max() or 1), 1) ** (1 - p) for x in (rows, columns)]
-        is_whole = not np.isnan(triangle._increments[triangle._past]).any()
+        is_whole = not np.isnan(grid.increments[grid.past]).any()
         # Where the weights or the zeros leave a factor without a base, do as Mack's method does.
         tried = [(sides, ratios.known)] * (is_fitted and is_whole)
         plain = [np.ones(rows.size), np.ones(columns.size)]
         for sides, self.usable in [*tried, (plain, ratios.known), (plain, ratios.usable)]:
             self.rows, self.columns = sides
             self.weights = np.outer(*sides)
-            own = self.cumulated(triangle._increments) if is_whole else triangle._running
+            own = self.cumulated(grid.increments) if is_whole else grid.running
             self.running = np.nan_to_num(own)
             self.bases, sizes = (
                 (x[:, :-1] * self.usable).sum(axis=0) for x in (self.running, np.abs(self.running))
@@ -61,7 +61,7 @@ class SignedTwoWay:
             self.notes += map(warn, ratios.notes)
         self.usable = self.usable & (self.bases > 0)
         self.means = self._means()
-        self.gross = np.maximum(self.gross, np.abs(self.means) / triangle._volumes[:, None])
+        self.gross = np.maximum(self.gross, np.abs(self.means) / grid.volumes[:, None])
 
     def cumulated(self, amounts: Floats) -> Floats:
         return np.asarray((amounts * self.weights).cumsum(axis=-1))
@@ -83,7 +83,7 @@ class SignedTwoWay:
 
     def _means(self) -> Floats:
         """The past is the latest amount, spread back by the pattern."""
-        past, ages = self.triangle._past, self.triangle._cells.ages
+        past, ages = self.grid.past, self.grid.ages
         pattern = np.cumprod(np.append(1, self.factors(self.running, self.usable)))
         reached = pattern[ages - 1]
         sizes = self.running[np.arange(ages.size), ages - 1] / np.where(reached, reached, np.inf)
@@ -93,7 +93,7 @@ class SignedTwoWay:
     @property
     def variances(self) -> Floats:
         """Those of the cells, at a scale of 1."""
-        return np.where(self.gross > 0, self.triangle._volumes[:, None] * self.gross**self.p, 0)
+        return np.where(self.gross > 0, self.grid.volumes[:, None] * self.gross**self.p, 0)
 
     def estimation(self) -> Floats:
         """Return the covariance of the origins' reserves by the delta method, at a scale of 1."""
@@ -105,17 +105,17 @@ class SignedTwoWay:
         by_factor = opening * (1 / self.columns + worth)[1:] / self.rows[:, None]
         slopes = np.tri(size - 1, size, 1) - factors[:, None] * np.tri(size - 1, size)
         slopes /= np.where(self.bases > 0, self.bases, np.inf)[:, None]
-        variances = self.variances * self.weights**2 * self.triangle._past
+        variances = self.variances * self.weights**2 * self.grid.past
         total = np.zeros((self.rows.size, self.rows.size))
-        for i, age in enumerate(self.triangle._cells.ages):
+        for i, age in enumerate(self.grid.ages):
             gradient = (by_factor * self.usable[i]) @ slopes
             gradient[i] += worth[age - 1] / self.rows[i]
             total += (gradient * variances[i]) @ gradient.T
         return total
 
     def reserve(self, method: str, scale: str | float) -> Forecast:
-        triangle, variances = self.triangle, self.variances
-        used, errors = triangle._fitted_cells & (variances > 0), triangle._increments - self.means
+        grid, variances = self.grid, self.variances
+        used, errors = grid.fitted_cells & (variances > 0), grid.increments - self.means
         left = max(used.sum() - used.any(axis=0).sum() - used.any(axis=1).sum() + 1, 1)
         residuals = np.where(used, errors / np.sqrt(np.where(used, variances, 1)), np.nan)
         sizes = (
@@ -129,8 +129,8 @@ class SignedTwoWay:
         if isinstance(scale, str) and scale not in scales:
             raise DataError(f"The {scale} scale does not exist for this fit.")
         value = scales[scale] if isinstance(scale, str) else scale
-        balances = np.where(triangle._fitted_cells, triangle._increments, 0).sum(axis=0)
-        names = [triangle.developments[j] for j in np.flatnonzero(balances < 0)]
+        balances = np.where(grid.fitted_cells, grid.increments, 0).sum(axis=0)
+        names = [grid.developments[j] for j in np.flatnonzero(balances < 0)]
         note = (
             f"No positive means fit at p = {self.p:g}, so they may be of either sign, and "
             "variances "
@@ -140,14 +140,14 @@ class SignedTwoWay:
         )
         pattern = self.means.sum(axis=0)
         return Forecast.of(
-            triangle,
+            grid,
             self.means,
             [note, *self.notes],
             method=method,
             p=self.p,
             scale=value,
             scale_name=scale if isinstance(scale, str) else "given",
-            process=value * (variances * ~triangle._past).sum(axis=1),
+            process=value * (variances * ~grid.past).sum(axis=1),
             estimation=value * self.estimation(),
             scales=scales,
             facts={"Power p": f"{self.p:g}, fixed"},

@@ -115,7 +115,8 @@ class Tail:
         else:
             rule = f"a factor such as 1.05, or one of {', '.join(map(repr, CURVES))}"
             factor, source = check_number("tail", choice, rule, 0.5, 100), "given"
-            shares = (_decay(factors, CURVES[0]) or [0.5 ** np.arange(_PERIODS)])[0]
+            decay = _decay(factors, CURVES[0])
+            shares = np.asarray(decay[0] if decay else 0.5 ** np.arange(_PERIODS))
         shares = shares / shares.sum() if shares.any() else np.ones(1)
         last = min(int(shares.cumsum().searchsorted(0.999)), shares.size - 1)
         errors = dict(zip(("stderr", "sigma"), _errors(factor, ladder, ultimates[0]), strict=True))
@@ -145,13 +146,13 @@ class Tail:
             "variance": variance,
         }
         payments = np.outer((self.factor - 1) * ultimates, self.shares)
-        ahead = int((~result.triangle._past).sum(axis=1).max()) + self.shares.size
+        ahead = int((~result.grid.past).sum(axis=1).max()) + self.shares.size
         return replace(
             result,
             notes=(*result.notes, *self.notes),
             tail=figures,
             tail_payments=payments,
-            calendar=future_labels(result.triangle, ahead),
+            calendar=future_labels(result.grid, ahead),
             facts=result.facts | {"Tail": f"{self.factor:.6f}, {self.source}"},
             **changes,
         )
@@ -180,9 +181,7 @@ class Tail:
         )
         again = result.rereserving
         if again is not None:
-            surprises = (paid - (self.factor - 1) * reached) * (
-                mature := result.triangle._past[:, -1]
-            )
+            surprises = (paid - (self.factor - 1) * reached) * (mature := result.grid.past[:, -1])
             shift = surprises.sum(axis=1) / max(self.volume + ultimates[mature].sum(), 1e-300)
             more, within = surprises + np.outer(shift, ultimates * ~mature), again
             again = cache(lambda: self.factor * within() + more)
@@ -197,7 +196,7 @@ def with_tail(result: Forecast, given: Any, rng: np.random.Generator | None = No
         return result
     ladder = None
     with suppress(DataError), refitting(), np.errstate(all="ignore"):
-        ladder = Ratios(result.triangle).ladder(None)
+        ladder = Ratios(result.grid).ladder(None)
     tail = Tail.of(given, result.factors, ladder, result.ultimates)
     assert tail is not None
     return tail.added_to(result, rng)

@@ -18,7 +18,8 @@ from tweedie.reserving.tweedie_glm import CellModel, fit_glm
 from tweedie.reserving.two_way import TwoWay
 from tweedie.solvers.blas import serial_blas
 from tweedie.solvers.cholesky import Covariance
-from tweedie.triangles.triangle import Triangle
+from tweedie.triangles.grid import Grid
+from tweedie.triangles.triangle import Triangle, grid_of
 from tweedie_core.arrays import Floats
 
 
@@ -36,29 +37,29 @@ def _errors(cells: CellModel, correlation: Floats, bread: Covariance) -> tuple[F
     past plus independent noise. The noise is the process error. The forecast misses the
     regression and has an error of its own, and both of those depend on the past alone.
     """
-    triangle, deviations = cells.model.triangle, cells.unit_deviations
-    ahead = deviations * ~triangle._past
+    grid, deviations = cells.model.grid, cells.unit_deviations
+    ahead = deviations * ~grid.past
     explained, links = np.zeros(len(ahead)), np.zeros_like(ahead)
-    for i, known in enumerate(triangle._fitted_cells):
+    for i, known in enumerate(grid.fitted_cells):
         shared = correlation[known] @ ahead[i]
         slopes = np.linalg.solve(correlation[np.ix_(known, known)], shared)
         explained[i] = slopes @ shared
         links[i, known] = slopes * cells.means[i, known] / np.maximum(deviations[i, known], 1e-300)
     process = np.einsum("ij,jk,ik->i", ahead, correlation, ahead) - explained
-    gradients = cells.model.gradients(cells.means * ~triangle._past)
+    gradients = cells.model.gradients(cells.means * ~grid.past)
     links = cells.model.gradients(links)
     estimation = bread.between(gradients - links) - bread.between(links) + np.diag(explained)
     return np.maximum(process, 0), estimation
 
 
 def _correlated(
-    triangle: Triangle, correlation: str, p: float | None, scale: str | float, threads: int
+    grid: Grid, correlation: str, p: float | None, scale: str | float, threads: int
 ) -> Forecast:
-    model = TwoWay.of(triangle, p, threads)
+    model = TwoWay.of(grid, p, threads)
     power, independent = model.solve(p)
     # The cells are already in order, by origin and development.
     _, clusters, _ = find_clusters(model.samples, True, correlation == "unstructured")
-    objective, width = MeanObjective(model.portfolio, power.p), triangle.shape[1]
+    objective, width = MeanObjective(model.portfolio, power.p), grid.shape[1]
     structure = equations.STRUCTURES[correlation]
     fit = equations.solve(objective, clusters, structure, independent.optimum, width)
     if not fit.mean.optimum.converged:
@@ -88,28 +89,24 @@ def gee(
     have no positive solution with it, the result is that of independence, with a warning. The other
     arguments are those of `glm`, and the default p is that method's.
     """
+    grid = grid_of(triangle)
     check_choice("correlation", correlation, equations.STRUCTURES)
-    if (
-        correlation == "unstructured"
-        and getattr(triangle, "shape", (0, 0))[1] > limits.UNSTRUCTURED_PERIODS
-    ):
+    if correlation == "unstructured" and grid.shape[1] > limits.UNSTRUCTURED_PERIODS:
         raise DataError(
             f"An unstructured correlation may have {limits.UNSTRUCTURED_PERIODS} periods."
         )
     with refitting():
-        plain, signed = fit_glm(triangle, p, scale, threads)
+        plain, signed = fit_glm(grid, p, scale, threads)
     own = None if p is None and plain.p != 1 else plain.p
     # With no root, the means leave the range.
     with suppress(DataError, np.linalg.LinAlgError), serial_blas(), np.errstate(all="ignore"):
         if not signed and plain.scale is not None:
-            found = _correlated(
-                triangle, correlation, own, check_scale(scale), check_threads(threads)
-            )
+            found = _correlated(grid, correlation, own, check_scale(scale), check_threads(threads))
             notes = tuple(dict.fromkeys((*found.notes, *plain.notes)))
             facts = found.facts | {"Power p": plain.facts["Power p"]}
             plain = replace(found, notes=notes, facts=facts)
     if plain.correlation is None:
-        plain = fit_glm(triangle, p, scale, threads)[0]  # again, with its warnings
+        plain = fit_glm(grid, p, scale, threads)[0]  # again, with its warnings
         text = (
             f"With the {correlation} correlation, the estimating equations have no solution for "
             "this triangle. The payments are taken as independent, as in the GLM."

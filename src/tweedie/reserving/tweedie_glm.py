@@ -16,27 +16,27 @@ from tweedie.reserving.signed_two_way import SignedTwoWay
 from tweedie.reserving.tails import with_tail
 from tweedie.reserving.two_way import CountError, TwoWay
 from tweedie.solvers.blas import serial_blas
-from tweedie.triangles.triangle import Triangle, check_triangle
+from tweedie.triangles.grid import Grid
+from tweedie.triangles.triangle import Triangle, grid_of
 from tweedie_core.arrays import Floats
 
 
-def nothing_paid(triangle: Triangle, method: str, p: float | None) -> Forecast | None:
+def nothing_paid(grid: Grid, method: str, p: float | None) -> Forecast | None:
     """Return a reserve of 0 if every fitted cell is 0."""
-    check_triangle(triangle)
-    used, size = triangle._fitted_cells, triangle.shape[0]
+    used, size = grid.fitted_cells, grid.shape[0]
     if not used.any():
         raise DataError("Every cell of the triangle is missing or excluded.")
-    if triangle._increments[used].any():
+    if grid.increments[used].any():
         return None
     return Forecast.of(
-        triangle,
-        np.zeros(triangle.shape),
-        zero_notes(triangle),
+        grid,
+        np.zeros(grid.shape),
+        zero_notes(grid),
         method=method,
         p=p,
         process=np.zeros(size),
         estimation=np.zeros((size, size)),
-        residuals=np.full(triangle.shape, np.nan),
+        residuals=np.full(grid.shape, np.nan),
     )
 
 
@@ -49,22 +49,20 @@ class CellModel:
         if isinstance(scale, str) and scale not in self.scales:
             raise self._no_scale(scale, mean)
         self.scale = self.scales[scale] if isinstance(scale, str) else scale
-        rates, volume = model.rates(mean.point.coefficients), model.triangle._volumes[:, None]
+        rates, volume = model.rates(mean.point.coefficients), model.grid.volumes[:, None]
         self.means: Floats = volume * rates
         self.unit_deviations: Floats = np.where(rates > 0, np.sqrt(volume * rates**power.p), 0)
 
     def _no_scale(self, name: str, mean: MeanFit) -> DataError:
-        triangle = self.model.triangle
+        grid = self.model.grid
         if self.model.portfolio.survey.rows <= mean.degrees:
             return DataError(
                 "The model has a parameter for each of the "
-                f"{triangle._name(triangle._fitted_cells)}. "
+                f"{grid.name(grid.fitted_cells)}. "
                 "That leaves nothing to estimate the error from: give scale= as a number."
             )
-        outside = triangle._fitted_cells & (
-            triangle._increments <= (0 if self.power.p >= 2 else -1e-300)
-        )
-        cause = f", because of {triangle._name(outside)}" if outside.any() else ""
+        outside = grid.fitted_cells & (grid.increments <= (0 if self.power.p >= 2 else -1e-300))
+        cause = f", because of {grid.name(outside)}" if outside.any() else ""
         return DataError(
             f'The {name} scale does not exist at p = {self.power.p:g}{cause}. Use "pearson".'
         )
@@ -73,16 +71,16 @@ class CellModel:
         self, method: str, notes: list[str], process: Floats, estimation: Floats, **more: Any
     ) -> Forecast:
         """Return the result, given its variances at unit scale."""
-        triangle = self.model.triangle
+        grid = self.model.grid
         deviations = np.where(
-            triangle._fitted_cells & (self.unit_deviations > 0), self.unit_deviations, np.nan
+            grid.fitted_cells & (self.unit_deviations > 0), self.unit_deviations, np.nan
         )
         pattern = self.means.sum(axis=0)
         likelihood = "joint" if self.model.joint else "marginal"
         return Forecast.of(
-            triangle,
+            grid,
             self.means,
-            zero_notes(triangle) + self.power.notes() + notes,
+            zero_notes(grid) + self.power.notes() + notes,
             method=method,
             p=self.power.p,
             phi=self.scales.get("ml"),
@@ -94,15 +92,15 @@ class CellModel:
             scales=self.scales,
             facts={"Power p": power_line(self.power, likelihood)},
             parameters={"share": pattern / pattern.sum()},
-            residuals=(triangle._increments - self.means) / deviations / (np.sqrt(self.scale) or 1),
+            residuals=(grid.increments - self.means) / deviations / (np.sqrt(self.scale) or 1),
             **more,
         )
 
 
-def _positive(triangle: Triangle, p: float | None, scale: str | float, threads: int) -> Forecast:
-    model = TwoWay.of(triangle, p, threads)
+def _positive(grid: Grid, p: float | None, scale: str | float, threads: int) -> Forecast:
+    model = TwoWay.of(grid, p, threads)
     power, mean = model.solve(p)
-    cells, future = CellModel(model, power, mean, scale), ~triangle._past
+    cells, future = CellModel(model, power, mean, scale), ~grid.past
     gradients = model.gradients(cells.means * future)
     process = np.square(cells.unit_deviations * future).sum(axis=1)
     found = cells.reserve(_name(p), [], process, mean.inverse_information.between(gradients))
@@ -114,7 +112,7 @@ def _positive(triangle: Triangle, p: float | None, scale: str | float, threads: 
 def _check_against_the_ladder(found: Forecast, threads: int) -> None:
     """Above p = 2 the smallest cells weigh most, and one odd diagonal can rule the fit."""
     with refitting():
-        ladder = _positive(found.triangle, 1, 1.0, threads).total["reserve"]
+        ladder = _positive(found.grid, 1, 1.0, threads).total["reserve"]
     gap = abs(found.total["reserve"] - ladder)
     if gap > max(3 * found.total["rmsep"], ladder / 4):
         raise DataError(
@@ -128,21 +126,21 @@ def _name(p: float | None) -> str:
 
 
 def fit_glm(
-    triangle: Triangle, p: float | None, scale: str | float, threads: int | None
+    grid: Grid, p: float | None, scale: str | float, threads: int | None
 ) -> tuple[Forecast, SignedTwoWay | None]:
     """Return the reserve, and its model if that needs means of either sign."""
     p, scale, workers = check_power(p), check_scale(scale), check_threads(threads)
-    if empty := nothing_paid(triangle, _name(p), p):
+    if empty := nothing_paid(grid, _name(p), p):
         return empty, None
     with serial_blas(), np.errstate(over="ignore", invalid="ignore"):  # the result checks both
         try:
-            return _positive(triangle, p, scale, workers), None
+            return _positive(grid, p, scale, workers), None
         except CountError:
             raise
         except DataError as error:
             refusal = error
         if p is None:
-            found, signed = fit_glm(triangle, 1, scale, threads)
+            found, signed = fit_glm(grid, 1, scale, threads)
             reason = str(refusal).partition(". ")[0].rstrip(".")
             note = Note(
                 f"{reason}. So p is set to 1, where the reserve is the chain ladder's.",
@@ -151,7 +149,7 @@ def fit_glm(
             facts = found.facts | {"Power p": "1, as it cannot be estimated: see the notes"}
             return replace(found, notes=(*found.notes, note), facts=facts), signed
         try:
-            signed = SignedTwoWay(triangle, p)
+            signed = SignedTwoWay(grid, p)
             return signed.reserve(_name(p), scale), signed
         except DataError:
             raise refusal from None
@@ -183,4 +181,5 @@ def glm(
     tail : float, str or mapping, optional
         As in `mack`.
     """
-    return Reserve(with_tail(fit_glm(triangle, p, scale, threads)[0], tail), triangle)
+    forecast, _ = fit_glm(grid_of(triangle), p, scale, threads)
+    return Reserve(with_tail(forecast, tail), triangle)

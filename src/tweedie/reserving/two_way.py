@@ -19,7 +19,7 @@ from tweedie.formula.grammar import parse
 from tweedie.frames.columns import Coded, Mask, code_type
 from tweedie.frames.parts import Parts
 from tweedie.solvers.newton import Optimum
-from tweedie.triangles.triangle import Triangle
+from tweedie.triangles.grid import Grid
 from tweedie_core._triangles import refit
 from tweedie_core.arrays import Floats
 
@@ -34,32 +34,32 @@ class CountError(DataError):
 class TwoWay:
     """A triangle's fitted cells as rows. `columns` are the design's, for each side's levels."""
 
-    triangle: Triangle
+    grid: Grid
     samples: Parts[Sample]
     portfolio: Portfolio
     columns: tuple[slice, slice]
     joint: bool
 
     @classmethod
-    def of(cls, triangle: Triangle, p: float | None, threads: int) -> "TwoWay":
-        used, amounts = triangle._fitted_cells, triangle._increments
+    def of(cls, grid: Grid, p: float | None, threads: int) -> "TwoWay":
+        used, amounts = grid.fitted_cells, grid.increments
         if p is None and (negative := used & (amounts < 0)).any():
             raise DataError(
                 "Negative payments have no likelihood, so p cannot be estimated: "
-                f"{triangle._name(negative)}."
+                f"{grid.name(negative)}."
             )
-        counts = _usable_counts(triangle, p)
+        counts = _usable_counts(grid, p)
         i, j = np.nonzero(used)
         formula = parse("amount ~ origin + development")
         values, encoders = {}, {}
-        for name, codes, labels in zip(_SIDES, (i, j), triangle._labels, strict=True):
+        for name, codes, labels in zip(_SIDES, (i, j), grid.labels, strict=True):
             values[name] = Coded(codes.astype(code_type(len(labels))), labels)
             encoders[name] = Encoder(formula.variables[name], labels)
         total = amounts[used]
         sample = Sample(
             dict(values),
             total,
-            triangle._volumes[i],
+            grid.volumes[i],
             counts,
             None,
             np.flatnonzero(total),
@@ -75,10 +75,10 @@ class TwoWay:
             raise DataError(
                 f"No known cell ties {names} to the rest of the triangle, so there is no forecast. "
                 "It is left without them by "
-                f"{triangle._name(triangle._past & (~used | (amounts == 0)))}."
+                f"{grid.name(grid.past & (~used | (amounts == 0)))}."
             )
         return cls(
-            triangle,
+            grid,
             samples,
             portfolio,
             (layout.blocks[0].columns, layout.blocks[1].columns),
@@ -105,24 +105,24 @@ class TwoWay:
         return rows
 
     def _no_solution(self, p: float) -> DataError:
-        triangle = self.triangle
-        if (negative := triangle._fitted_cells & (triangle._increments < 0)).any():
+        grid = self.grid
+        if (negative := grid.fitted_cells & (grid.increments < 0)).any():
             return DataError(
                 f"At p = {p:g} no positive means balance the negative payments in "
-                f"{triangle._name(negative)}."
+                f"{grid.name(negative)}."
             )
-        zeros = triangle._fitted_cells & (triangle._increments == 0) & self.live
+        zeros = grid.fitted_cells & (grid.increments == 0) & self.live
         return DataError(
             f"At p = {p:.4g} the reserve has no finite estimate: payments follow or sit beside "
-            f"nothing but zeros, in {triangle._name(zeros)}."
+            f"nothing but zeros, in {grid.name(zeros)}."
         )
 
     def _signed_start(self, p: float) -> Floats:
         """For p > 1 a negative cell puts a pole in the objective. Stay with the root that the
         positive cells have, while the negative ones are let in by degrees."""
-        used = self.triangle._fitted_cells & self.live
-        totals = np.where(used, self.triangle._increments, 0)
-        weight = used * self.triangle._volumes[:, None]
+        used = self.grid.fitted_cells & self.live
+        totals = np.where(used, self.grid.increments, 0)
+        weight = used * self.grid.volumes[:, None]
         rows, columns = np.ones((1, len(totals))), np.ones((1, totals.shape[1]))
         sides = [~self.portfolio.coding.claimless[side] for side in self.columns]
         for share in np.linspace(0, 1, 21):
@@ -145,11 +145,11 @@ class TwoWay:
         """Refuse a fit that failed, or that drives some future cell to infinity."""
         rising = (
             optimum.diverging
-            and (self._outer(optimum.step) > 1e-2)[self.live & ~self.triangle._past].any()
+            and (self._outer(optimum.step) > 1e-2)[self.live & ~self.grid.past].any()
         )
-        paid = np.abs(self.triangle._increments[self.triangle._fitted_cells]).sum()
-        means = self.rates(optimum.coefficients) * self.triangle._volumes[:, None]
-        if rising or not optimum.converged or means[~self.triangle._past].sum() > 1e8 * paid:
+        paid = np.abs(self.grid.increments[self.grid.fitted_cells]).sum()
+        means = self.rates(optimum.coefficients) * self.grid.volumes[:, None]
+        if rising or not optimum.converged or means[~self.grid.past].sum() > 1e8 * paid:
             raise self._no_solution(p)
         return optimum
 
@@ -163,7 +163,7 @@ class TwoWay:
             self.checked(mean.optimum, power.p)
             return power, mean
         objective = MeanObjective(self.portfolio, p)
-        signed = (self.triangle._increments[self.triangle._fitted_cells] < 0).any()
+        signed = (self.grid.increments[self.grid.fitted_cells] < 0).any()
         start = self._signed_start(p) if signed else None
         try:
             with np.errstate(all="ignore"):  # with no solution, the means leave the range
@@ -184,21 +184,21 @@ class TwoWay:
         return {name: float(value) for name, value in scales.items() if np.isfinite(value)}
 
 
-def _usable_counts(triangle: Triangle, p: float | None) -> Floats | None:
+def _usable_counts(grid: Grid, p: float | None) -> Floats | None:
     """Return the counts of the fitted cells, if they are to play a part."""
-    if triangle._cells.counts is None or not (p is None or 1 < p < 2):
+    if grid.counts is None or not (p is None or 1 < p < 2):
         return None
-    counts, used = triangle._steps(triangle._cells.counts), triangle._fitted_cells
+    counts, used = grid.steps(grid.counts), grid.fitted_cells
     wrong = used & ~(
         (counts >= 0)
         & (counts < 2**53)
         & (counts == np.rint(counts))
-        & (np.sign(counts) == np.sign(triangle._increments))
+        & (np.sign(counts) == np.sign(grid.increments))
     )
     if wrong.any() and p is None:
         raise CountError(
             "The count is missing, fractional or at odds with the amount in "
-            f"{triangle._name(wrong)}. "
+            f"{grid.name(wrong)}. "
             "Correct or exclude them, fix p, or build the triangle without counts=."
         )
     return None if wrong.any() else counts[used]

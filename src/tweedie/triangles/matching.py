@@ -38,6 +38,13 @@ def find_origins(labels: Sequence[Any], origins: list[Level], months: Months) ->
     return best
 
 
+def position(label: Any, labels: list[Level], role: str, months: Months = None) -> int:
+    (found,) = find_origins([label], labels, months)
+    if found < 0:
+        raise DataError(f"The triangle has no {role} {label!r}. It has {first_few(labels, 12)}.")
+    return int(found)
+
+
 def volumes(exposure: Any, cells: Cells, rows: Integers, name: str = "exposure") -> Floats:
     """Return each origin's volume, by label. Bare values are in the order of the table's `rows`."""
     is_labelled = isinstance(exposure, Mapping) or (

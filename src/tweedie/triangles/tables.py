@@ -196,8 +196,8 @@ def _is_transposed(entries: Entries, grid: Floats, title: str, choices: Choices)
     short = columns[0].values.min() > 7 or any(
         re.fullmatch(r"0\d", str(x)) for x in entries.developments[2:]
     )
-    doubtful |= by_age and short and rows[0].values.min() <= 1 and steps == [1, 1]
-    if doubtful and not _ORIGINS.search(title):
+    may_be_ages = by_age and short and rows[0].values.min() <= 1 and steps == [1, 1]
+    if (doubtful or may_be_ages) and not _ORIGINS.search(title):
         raise DataError(
             "The amounts seem to develop down the columns, not along the rows. If each column is "
             "an origin, give transposed=True; if each row is, transposed=False."

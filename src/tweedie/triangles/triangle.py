@@ -2,37 +2,24 @@
 things."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
 from tweedie import released
-from tweedie.errors import DataError, check_count, counted, first_few, warn
-from tweedie.frames.columns import Level, Mask
+from tweedie.errors import DataError
+from tweedie.frames.columns import Level
 from tweedie.io import envelope
-from tweedie.report.document import Document, Table, number
-from tweedie.triangles import cells, matching, tables, transactions
-from tweedie.triangles.cells import Cells, Choices
-from tweedie.triangles.doubts import other_kind
-from tweedie_core.arrays import Floats
-
-
-def position(label: Any, labels: list[Level], role: str, months: matching.Months = None) -> int:
-    (found,) = matching.find_origins([label], labels, months)
-    if found < 0:
-        raise DataError(f"The triangle has no {role} {label!r}. It has {first_few(labels, 12)}.")
-    return int(found)
+from tweedie.triangles import tables, transactions
+from tweedie.triangles.cells import Choices
+from tweedie.triangles.display import document
+from tweedie.triangles.grid import Grid, checked_grid
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Triangle:
     """Payments by origin and development period. Build one with a method that starts `from_`."""
 
-    _cells: Cells
-    _is_cumulative: bool
-    _excluded: Mask
+    _grid: Grid
 
     @classmethod
     def from_long(
@@ -96,9 +83,8 @@ class Triangle:
         )
         names: dict[str, Any] = {"origin": origin, "development": development, "amount": amount}
         names |= {"counts": counts, "exposure": exposure, "segment": segment}
-        return cls._checked(tables.from_long(data, names, choices), choices.cumulative).exclude(
-            exclude
-        )
+        found = tables.from_long(data, names, choices)
+        return cls(checked_grid(found, choices.cumulative).exclude(exclude))
 
     @classmethod
     def from_wide(
@@ -138,7 +124,7 @@ class Triangle:
         """
         choices = Choices(cumulative, fill, padded, transposed, history, spelling, "raise", ignore)
         found = tables.from_wide(table, origin, counts, exposure, choices)
-        return cls._checked(found, choices.cumulative).exclude(exclude)
+        return cls(checked_grid(found, choices.cumulative).exclude(exclude))
 
     @classmethod
     def from_transactions(
@@ -178,269 +164,93 @@ class Triangle:
         found = transactions.from_transactions(
             data, names | {"exposure": exposure}, grain, valuation, spelling
         )
-        return cls._checked(found, False).exclude(exclude)
-
-    @classmethod
-    def _checked(cls, found: Cells, cumulative: bool) -> "Triangle":
-        if not found.ages.any():
-            raise DataError("The triangle has no known cell.")
-        whole = cls(found, bool(cumulative), np.zeros(found.amounts.shape, bool))
-        triangle, notes = whole._cut(found.ages), list(found.notes)
-        for role, old, new in zip(
-            ("origin", "development"), whole._labels, triangle._labels, strict=True
-        ):
-            if lost := [label for label in old if label not in new]:
-                notes.append(
-                    warn(
-                        f"Left out {counted(len(lost), role)} with no cell yet: {first_few(lost)}."
-                    )
-                )
-        given, past = triangle._cells, triangle._past
-        if (huge := np.abs(given.amounts) > 1e100).any():
-            raise DataError(f"The amount is infinite or out of range in {triangle._name(huge)}.")
-        if (volume := given.exposure) is not None:
-            idle = ~np.nan_to_num(given.amounts).any(axis=1) & (np.nan_to_num(volume) == 0)
-            if (wrong := ~((volume > 0) & np.isfinite(volume)) & ~(idle & ~idle.all())).any():
-                names = first_few([given.origins[k] for k in np.flatnonzero(wrong)])
-                raise DataError(
-                    f"The exposure must be positive, but is {volume[wrong][0]:g} for origin "
-                    f"{names}. Correct it, or leave exposure= out."
-                )
-        if (unknown := past & np.isnan(given.amounts)).any():
-            notes.append(
-                warn(
-                    f"The amount is missing in {triangle._name(unknown)}. They play no part "
-                    "in a fit."
-                )
-            )
-        notes += other_kind(given.amounts, triangle._is_cumulative)
-        return replace(triangle, _cells=replace(given, notes=notes))
-
-    def _cut(self, ages: cells.Integers) -> "Triangle":
-        """Return the triangle at other ages, without the origins and periods that have no cell."""
-        old, rows, width = self._cells, np.flatnonzero(ages > 0), int(ages.max())
-
-        def cut(values: Any, future: Any) -> Any:
-            return np.where(np.arange(width) < ages[rows, None], values[rows, :width], future)
-
-        new = Cells(
-            [old.origins[k] for k in rows],
-            old.developments[:width],
-            cut(old.amounts, np.nan),
-            None if old.counts is None else cut(old.counts, np.nan),
-            None if old.exposure is None else old.exposure[rows],
-            ages[rows],
-            old.starts[rows],
-            old.notes,
-            old.months and ([old.months[0][k] for k in rows], old.months[1]),
-            old.calendar,
-            old.reading,
-        )
-        return Triangle(new, self._is_cumulative, cut(self._excluded, False))
-
-    # ---- Arrays, for the methods ----
-
-    @property
-    def _labels(self) -> tuple[list[Level], list[Level]]:
-        return self._cells.origins, self._cells.developments
-
-    def _name(self, marked: Mask) -> str:
-        return cells.name_cells(*self._labels, marked)
-
-    @property
-    def _past(self) -> Mask:
-        return np.arange(self.shape[1]) < self._cells.ages[:, None]
-
-    def _steps(self, values: Floats) -> Floats:
-        return np.diff(values, prepend=0) if self._is_cumulative else values
-
-    @property
-    def _increments(self) -> Floats:
-        return self._steps(self._cells.amounts)
-
-    @property
-    def _running(self) -> Floats:
-        return (
-            self._cells.amounts if self._is_cumulative else np.cumsum(self._cells.amounts, axis=1)
-        )
-
-    @property
-    def _fitted_cells(self) -> Mask:
-        return ~np.isnan(self._increments) & ~self._excluded
-
-    @property
-    def _volumes(self) -> Floats:
-        """An origin with no claim may have no volume, and any will do."""
-        volume = self._cells.exposure
-        return np.ones(self.shape[0]) if volume is None else np.where(volume > 0, volume, 1.0)
-
-    @property
-    def _calendar(self) -> cells.Integers:
-        return self._cells.starts[:, None] + np.arange(self.shape[1])
-
-    @property
-    def _months(self) -> int | None:
-        """The length of a development period, if the labels tell it."""
-        return self._cells.calendar[1] if self._cells.calendar else None
-
-    def _frame(self, values: Any) -> Any:
-        origins, developments = self._labels
-        return pd.DataFrame(
-            values,
-            pd.Index(origins, name="origin"),
-            pd.Index(developments, name="development"),
-            copy=True,
-        )
-
-    # ---- What a user reads ----
+        return cls(checked_grid(found, False).exclude(exclude))
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self._cells.origins), len(self._cells.developments)
+        return self._grid.shape
 
     @property
     def origins(self) -> list[Level]:
-        return list(self._cells.origins)
+        return list(self._grid.origins)
 
     @property
     def developments(self) -> list[Level]:
-        return list(self._cells.developments)
+        return list(self._grid.developments)
 
     @property
     def incremental(self) -> Any:
         """The payments of each period, as a DataFrame with NaN where they are not known."""
-        return self._frame(self._increments)
+        return self._grid.frame(self._grid.increments)
 
     @property
     def cumulative(self) -> Any:
         """The payments to the end of each period, likewise."""
-        return self._frame(self._running)
+        return self._grid.frame(self._grid.running)
 
     @property
     def link_ratios(self) -> Any:
         """Each cumulative amount over the one before, by the period that it leads into."""
-        running = self.cumulative
-        return (running / running.shift(axis=1).replace(0, np.nan)).iloc[:, 1:]
+        return self._grid.link_ratios
 
     @property
     def counts(self) -> Any:
         """The number of payments in each period, or None."""
-        return None if self._cells.counts is None else self._frame(self._steps(self._cells.counts))
+        grid = self._grid
+        return None if grid.counts is None else grid.frame(grid.steps(grid.counts))
 
     @property
     def exposure(self) -> Any:
         """The volume of each origin, or None."""
-        return (
-            None
-            if self._cells.exposure is None
-            else self._frame(None).assign(exposure=self._cells.exposure)["exposure"]
-        )
+        if self._grid.exposure is None:
+            return None
+        return self._grid.frame(None).assign(exposure=self._grid.exposure)["exposure"]
 
     @property
     def latest(self) -> Any:
         """What each origin is known to have paid so far."""
-        given = self._frame(self._cells.amounts)
-        paid = (
-            given.ffill(axis=1).iloc[:, -1].fillna(0) if self._is_cumulative else given.sum(axis=1)
-        )
-        return paid.rename("latest")
+        return self._grid.latest
 
     @property
     def notes(self) -> tuple[str, ...]:
-        excluded = [f"Excluded {self._name(self._excluded)}."] if self._excluded.any() else []
-        return (*self._cells.notes, *excluded)
+        return self._grid.all_notes
 
     def exclude(self, chosen: Iterable[tuple[Any, Any]]) -> "Triangle":
         """Return the triangle with more cells, given as (origin, development), left out of fits."""
-        excluded = self._excluded.copy()
-        for cell in chosen:
-            if not isinstance(cell, tuple | list) or len(cell) != 2:
-                raise DataError(
-                    f"Give cells as a list of (origin, development) pairs, not {cell!r}."
-                )
-            excluded[
-                position(cell[0], self.origins, "origin", self._cells.months),
-                position(cell[1], self.developments, "development"),
-            ] = True
-        if (future := excluded & ~self._past).any():
-            raise DataError(f"Only past cells can be excluded, not {self._name(future)}.")
-        return replace(self, _excluded=excluded)
+        return Triangle(self._grid.exclude(chosen))
 
     def hold_back(self, diagonals: int = 1) -> "Triangle":
         """Return the triangle as it stood that many calendar periods earlier."""
-        last = int(self._calendar[self._past].max())
-        check_count("diagonals", diagonals, 0, last - int(self._cells.starts.min()))
-        earlier = self._cut(np.minimum(self._cells.ages, last - diagonals + 1 - self._cells.starts))
-        if not diagonals or not self._cells.reading:
-            return earlier
-        reading = f"{self._cells.reading}; {counted(diagonals, 'diagonal')} held back"
-        return replace(earlier, _cells=replace(earlier._cells, reading=reading))
+        return Triangle(self._grid.hold_back(diagonals))
 
     def upper(self) -> "Triangle":
         """Return the triangle as it stood when the last origin had its first cell."""
-        return self.hold_back(int(self._cells.ages[-1]) - 1)
-
-    def _document(self) -> Document:
-        amounts = self._cells.amounts
-        known = amounts[~np.isnan(amounts)]
-        whole = (known % 1 == 0).all() or np.median(np.abs(known)) >= 1000
-
-        def cell(i: int, j: int) -> str:
-            if np.isnan(amounts[i, j]):
-                return "?" if j < self._cells.ages[i] else ""
-            text = f"{amounts[i, j]:,.0f}" if whole else number(amounts[i, j])
-            return f"[{text}]" if self._excluded[i, j] else text
-
-        def some(size: int, most: int) -> list[int]:
-            return (
-                list(range(size))
-                if size <= most
-                else [*range(most - 4), -1, *range(size - 3, size)]
-            )
-
-        origins, developments = self._labels
-        rows = some(self.shape[0], 40)
-        columns = some(self.shape[1], 16)
-        frame = pd.DataFrame(
-            [
-                [
-                    "..." if i < 0 else origins[i],
-                    *("..." if min(i, j) < 0 else cell(i, j) for j in columns),
-                ]
-                for i in rows
-            ],
-            columns=["Origin", *("..." if j < 0 else developments[j] for j in columns)],
-        )
-        reading = self._cells.reading
-        table = Table.of(
-            "", frame, 1, dict.fromkeys(frame.columns, str), reading and f"Read as {reading}."
-        )
-        kind = "Cumulative" if self._is_cumulative else "Incremental"
-        title = f"{kind} triangle, {self.shape[0]} by {self.shape[1]}"
-        return Document(title, {}, [table], list(self.notes))
+        return self.hold_back(int(self._grid.ages[-1]) - 1)
 
     def __getstate__(self) -> dict[str, Any]:
-        given = {"cumulative": self._is_cumulative, "excluded": self._excluded}
-        return {"version": envelope.VERSION, "triangle": given | vars(self._cells)}
+        """The keys are part of the format, and each is the name of a field of the grid."""
+        first = {"cumulative": self._grid.cumulative, "excluded": self._grid.excluded}
+        return {"version": envelope.VERSION, "triangle": first | vars(self._grid)}
 
     def __setstate__(self, found: dict[str, Any]) -> None:
         if released.is_released(found):
             saved = released.triangle_state(found)
         else:
-            saved = dict(envelope.check_pickle(found)["triangle"])
-        cumulative, excluded = saved.pop("cumulative"), saved.pop("excluded")
-        vars(self).update(vars(Triangle(Cells(**saved), cumulative, excluded)))
+            saved = envelope.check_pickle(found)["triangle"]
+        vars(self).update(vars(Triangle(Grid(**saved))))
 
     def __repr__(self) -> str:
-        return self._document().text()
+        return document(self._grid).text()
 
     def _repr_html_(self) -> str:
-        return self._document().html()
+        return document(self._grid).html()
 
 
-def check_triangle(triangle: Any) -> None:
+def grid_of(triangle: Triangle) -> Grid:
+    """Return the record below a triangle, and refuse anything else that a user may give."""
     if not isinstance(triangle, Triangle):
         raise DataError(
             f"Expected a Triangle, not {type(triangle).__name__}. Build one with "
             "tw.Triangle.from_long, tw.Triangle.from_wide or tw.read_triangle."
         )
+    return triangle._grid

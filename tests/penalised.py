@@ -47,7 +47,7 @@ def margin(x, knots):
 
 def term(fit, label, data):
     """Return a term's columns, and its penalties."""
-    layout = fit._main.layout
+    layout = fit._record.main.layout
     names = next(t for t in layout.formula.terms if layout.formula.label(t) == label)
     columns = [layout.encoders[name].variable.expression.text for name in names]
     margins = [

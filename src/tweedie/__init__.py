@@ -15,11 +15,10 @@ if TYPE_CHECKING:
     from tweedie.io.tables import read_table
     from tweedie.loading import load
     from tweedie.models.double_glm import double_glm
-    from tweedie.models.fit import Fit
+    from tweedie.models.fit import Fit, compare
     from tweedie.models.frequency_severity import frequency_severity
     from tweedie.models.gee import gee
     from tweedie.models.glm import glm, glm_arrays
-    from tweedie.models.hypotheses import compare
     from tweedie.models.lasso import lasso
     from tweedie.models.validation import cross_validate
     from tweedie.scipy_distribution import tweedie
@@ -31,7 +30,7 @@ if TYPE_CHECKING:
 _LAZY = {
     "Fit": "models.fit",
     "Triangle": "triangles.triangle",
-    "compare": "models.hypotheses",
+    "compare": "models.fit",
     "cross_validate": "models.validation",
     "lasso": "models.lasso",
     "datasets": "datasets",

@@ -6,6 +6,7 @@ from typing import Any
 from tweedie.errors import DataError
 from tweedie.io import envelope
 from tweedie.io.writing import FilePath
+from tweedie.models.fit import from_state
 
 # A file names its kind, never a module or a class.
 _KINDS = {
@@ -31,9 +32,10 @@ def load(path: FilePath) -> Any:
         raise DataError(f"{path} holds a kind of model that this version lacks. Upgrade pytweedie.")
     home, name = _KINDS[kind]
     module = importlib.import_module(f"tweedie.{home}")
-    restore = module.from_state if kind == "reserve" else getattr(module, name)._from_state
     try:
-        return restore(state)
+        if kind == "reserve":
+            return module.from_state(state)
+        return from_state(getattr(module, name), state)
     except (
         ArithmeticError,
         AssertionError,

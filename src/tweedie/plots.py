@@ -6,7 +6,7 @@ from tweedie.errors import DataError
 from tweedie.experience.premiums import PremiumComparison
 from tweedie.frames.table import in_memory
 from tweedie.models import reporting
-from tweedie.models.fit import Fit
+from tweedie.models.fit import Fit, run_of
 from tweedie.models.lasso import LassoFit
 from tweedie.report import experience, pricing_plots, reserve_plots
 from tweedie.report.pricing_plots import density
@@ -37,13 +37,13 @@ def _evaluation(source: Any) -> Any:
 
 def profile(fit: Fit, level: float = 0.95, *, ax: Any = None) -> Any:
     """Plot the profile log-likelihood of p, with its interval."""
-    return pricing_plots.profile(fit.profile(), fit._power, level, ax)
+    return pricing_plots.profile(fit.profile(), run_of(fit).record.power, level, ax)
 
 
 def relativities(fit: Fit, term: str, level: float = 0.95, *, ax: Any = None) -> Any:
     """Plot a term's relativities with their intervals, over bars of exposure."""
     return pricing_plots.relativities(
-        fit.relativities(level), term, level, ax, reporting.curves(fit)
+        fit.relativities(level), term, level, ax, reporting.curves(run_of(fit).record)
     )
 
 
@@ -52,7 +52,8 @@ def lasso_path(fit: Fit, *, ax: Any = None) -> Any:
     is per standard deviation."""
     if not isinstance(fit, LassoFit):
         raise DataError("Only a fit from tw.lasso has a path.")
-    effects = (fit.coef_path * fit._units[fit._main.shown]).drop(columns="Intercept")
+    record = run_of(fit).record
+    effects = (fit.coef_path * record.units[record.main.shown]).drop(columns="Intercept")
     return pricing_plots.lasso_path(fit.path, effects.loc[:, effects.any()], fit.penalty, ax)
 
 

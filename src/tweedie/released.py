@@ -110,7 +110,7 @@ def predictor_state(old: dict[str, Any]) -> dict[str, Any]:
         **_coding(old["coding"]),
         **_packed(old, "coefficients"),
         "covariance": _packed(old["covariance"], "diagonal", "factor"),
-        "network": old["network"] and old["network"]._state(),
+        "network": old["network"] and old["network"].state(),
     }
 
 
@@ -134,11 +134,13 @@ def _job_state(job: Any) -> dict[str, Any]:
 
 
 def fit_fields(old: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any] | None]:
-    """Return a fit's fields, with mappings for its records, and the state of its job."""
-    fields = {k: x for k, x in old.items() if k not in {"_variables", "_maximum", "_job"}}
-    fields |= {name: vars(old[name]) for name in ("_power", "_totals", "_inputs")}
-    if not isinstance(old.get("_dispersion", ""), tuple | str):  # it waited to be asked for
-        fields["_dispersion"] = old.get("_maximum")
+    """Return the fields of a fit's record, some as mappings, and the state of its job."""
+    unused = {"_variables", "_maximum", "_job"}
+    fields = {k.lstrip("_"): x for k, x in old.items() if k not in unused}
+    fields |= {name: vars(fields[name]) for name in ("power", "totals", "inputs")}
+    fields["maximum"] = fields.pop("loglik", None)
+    if not isinstance(fields.get("dispersion", ""), tuple | str):  # it waited to be asked for
+        fields["dispersion"] = old.get("_maximum")
     return fields, old["_job"] and _job_state(old["_job"])
 
 

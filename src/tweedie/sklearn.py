@@ -19,12 +19,14 @@ from tweedie.errors import (
     require,
     warn,
 )
-from tweedie.fitted.predictions import TINY
+from tweedie.fitted.record import TINY
 from tweedie.frames.arrays import ArrayTable
 from tweedie.frames.columns import Coded, Times, as_numbers, read_column
 from tweedie.frames.table import Table
+from tweedie.models.fit import run_of
 from tweedie.models.glm import glm_of_columns
 from tweedie.models.glm_fit import GLMFit
+from tweedie.models.job import Run
 
 if not TYPE_CHECKING:
     require("sklearn", "sklearn")
@@ -180,8 +182,8 @@ class TweedieRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         except PerfectFitError:
             warn("The model fits every row exactly, so no power is better than another. Using 1.5.")
             fit = self._fit(table, roles, 1.5)
-        self.model_ = fit._without_rows()
-        main = self.model_._main
+        record = run_of(fit).record.without_rows()
+        self.model_, main = GLMFit(Run(record)), record.main
         columns = main.layout.order[1:]
         self.coef_ = np.where(main.coding.claimless, -np.inf, main.coefficients)[columns]
         self.coef_names_ = main.layout.names[columns]

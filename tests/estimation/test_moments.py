@@ -33,7 +33,7 @@ def test_the_path_does_not_depend_on_the_order_of_the_rows():
 
 def test_the_gradient_is_close():
     fit = tw.glm(FORMULA, DATA, exposure="exposure", p=1.5)
-    portfolio, main = fit._dispersion.portfolio, fit._main
+    portfolio, main = fit._record.dispersion.portfolio, fit._record.main
     zeros = (DATA.amount == 0).to_numpy()
     exact = dense_design(DATA).T @ (zeros * DATA.exposure * fit.predict() ** 0.5)
     found = moments.zeros_sums(portfolio, 1.5, 0, main.coefficients).gradient[main.shown]

@@ -16,6 +16,7 @@ import penalised
 import support
 import tweedie as tw
 from penalised import MODELS, SCALE, P, curved
+from tweedie.models.glm_fit import GLMFit
 
 MGCV = json.loads((support.REFERENCE / "smooths.json").read_text())
 DATA = curved()
@@ -33,10 +34,10 @@ def curvature(data):
 @pytest.mark.parametrize("name", MODELS)
 def test_mgcv_at_the_same_penalty(name):
     (factor, labels), expected = MODELS[name], MGCV[name]
-    job = fitted(" + ".join([factor, *labels]), scale=SCALE)._job
+    job = fitted(" + ".join([factor, *labels]), scale=SCALE)._run.job
     weights = iter(np.array(expected["weights"]) / curvature(DATA))
     held = {term: [next(weights) for _ in own] for term, own in job.held["mean"].items()}
-    fit = replace(job, held={"mean": held}).run()
+    fit = GLMFit(replace(job, held={"mean": held}).run())
     table = fit.predict_interval(DATA[:20])
     assert_allclose(np.log(table.prediction), expected["log_rate"], atol=1e-6)
     assert_allclose(table.stderr_link, expected["stderr"], rtol=1e-5)
@@ -67,7 +68,7 @@ def test_the_weights_maximise_the_restricted_likelihood_of_the_working_model():
         determinants = np.linalg.slogdet(gram + S)[1] - np.linalg.slogdet(S[2:, 2:])[1]
         return determinants - pull @ np.linalg.solve(gram + S, pull) / SCALE
 
-    ours = np.log(np.concatenate(list(fit._job.held["mean"].values())) * curvature(DATA))
+    ours = np.log(np.concatenate(list(fit._run.job.held["mean"].values())) * curvature(DATA))
     best = optimize.minimize(criterion, ours + 0.5, method="Nelder-Mead", options={"fatol": 1e-7})
     assert criterion(ours) < best.fun + 1e-4
 
@@ -114,7 +115,7 @@ def test_two_large_factors_equal_the_dense_fit(is_nested):
     data["agent"] = np.asarray(other, int)
     labels = ["re(town, penalty=9)", "re(agent, penalty=14)"]
     fit = fitted(" + ".join(["cover", *labels]), data, scale=SCALE)
-    assert fit._main.layout.last_factors == 2
+    assert fit._record.main.layout.last_factors == 2
     X, penalties, _ = penalised.design(fit, "cover", labels, data)
     ridge = (9 * penalties[0] + 14 * penalties[1]).diagonal() * curvature(data)
     _, inverse, mu = support.dense_glm(X, data.rate.values, data.exposure.values, P, ridge=ridge)
@@ -146,7 +147,7 @@ def test_a_monotone_curve_is_the_best_that_is_monotone_everywhere(way, sign):
     assert (sign * np.diff(np.log(fit.predict(grid))) > -1e-13).all()
 
     X, penalties, _ = penalised.design(fit, "cover", [label], DATA)
-    S = np.tensordot(*fit._job.held["mean"].values(), penalties, 1) * curvature(DATA)
+    S = np.tensordot(*fit._run.job.held["mean"].values(), penalties, 1) * curvature(DATA)
     rises = np.eye(9)
     rises[2:, 2:] = sign * np.tri(7)
     y, w = DATA.rate.to_numpy(), DATA.exposure.to_numpy()

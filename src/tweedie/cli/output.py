@@ -11,6 +11,7 @@ import numpy as np
 from tweedie.cli.terminal import Progress, as_flags
 from tweedie.errors import DataError
 from tweedie.io.writing import check_table_target, check_target, write_table
+from tweedie.models.fit import run_of
 from tweedie.report import html, reserves
 from tweedie.tariff import files
 
@@ -127,9 +128,9 @@ def pricing(
         figures["phi"] = figures.get("scales", {}).get("ml")
         figures["p_interval"] = figures["p_stderr"] and fit.p_interval()
         figures["relativities"] = fit.relativities() if fit.link_power == 0 else None
-        if len(fit._parts) > 1:
+        if len(parts := run_of(fit).record.parts) > 1:
             figures["parts"] = {
-                name: {"coef": p.coef, "stderr": p.stderr} for name, p in fit._parts.items()
+                name: {"coef": p.coef, "stderr": p.stderr} for name, p in parts.items()
             }
         if len(fit.smooths):
             figures["smooths"] = fit.smooths.reset_index()

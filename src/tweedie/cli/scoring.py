@@ -12,7 +12,9 @@ import pandas as pd
 
 from tweedie.cli import flags, output
 from tweedie.cli.terminal import Progress
+from tweedie.design.inputs import reader_of
 from tweedie.errors import DataError
+from tweedie.experience.evaluation import rows_used
 from tweedie.frames.columns import looks_numeric
 from tweedie.frames.table import Table
 from tweedie.io.table_rows import Contents
@@ -47,7 +49,7 @@ def current_premiums(options: Namespace) -> Any:
 def _read(models: list[Any], options: Namespace) -> Contents:
     """Read each factor's column as the model's levels are, whatever its other cells hold."""
     models = [model for model in models if isinstance(model, Fit | Tariff)]
-    levels = {name: known for model in models for name, known in model._levels.items()}
+    levels = {name: known for model in models for name, known in reader_of(model).levels.items()}
     text = [
         name
         for name, known in levels.items()
@@ -55,7 +57,7 @@ def _read(models: list[Any], options: Namespace) -> Contents:
     ]
     reading = flags.reading(options, numbers=[name for name in levels if name not in text])
     contents = read_contents(options.file, replace(reading, text=[*reading.text, *text]))
-    used = (variable.expression.text for model in models for variable in model._variables)
+    used = (variable.expression.text for model in models for variable in reader_of(model).variables)
     refuse_stray_text(contents.frame, [name for name in used if name not in levels])
     return contents
 
@@ -68,7 +70,7 @@ def _predictions(model: Fit | Tariff, data: Any, options: Namespace) -> dict[str
             raise DataError("--interval needs the saved model: a tariff has no covariance.")
         interval = model.predict_interval(data, **how)
         columns |= {f"predicted_rate_{end}": interval[end] for end in ("lower", "upper")}
-    if options.exposure or model._inputs.roles.get("exposure", "") in Table(data):
+    if options.exposure or reader_of(model).inputs.roles.get("exposure", "") in Table(data):
         columns["predicted_total"] = model.predict(data, total=True, **how)
     return columns
 
@@ -145,7 +147,7 @@ def evaluate(options: Namespace, progress: Progress) -> None:
     if options.export:
         write_table(table.reset_index(allow_duplicates=True), options.export)
     if options.report and isinstance(model, Fit):
-        rows = data if found._sample.kept is None else data.iloc[found._sample.kept]
+        rows = data.iloc[rows_used(found)]
         model.report(options.report, rows, current=current and premiums, unseen=options.unseen)
     progress.show("\n\n".join(document.text() for document in documents))
 
@@ -159,7 +161,7 @@ def tariff(options: Namespace, progress: Progress) -> None:
     data = _read([model], options).frame if options.file else None
     progress.stage("Tabulating")
     base = {
-        name: float(text) if name not in model._levels and looks_numeric(text) else text
+        name: float(text) if name not in reader_of(model).levels and looks_numeric(text) else text
         for name, text in options.base or []
     }
     given = flags.given(options, ("tolerance",))

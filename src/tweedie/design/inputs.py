@@ -1,7 +1,8 @@
 """How a model reads data: the same way for fitting, for scoring and for testing."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property, singledispatch
 from typing import Any
 
 import numpy as np
@@ -30,72 +31,70 @@ class Inputs:
     matrix: list[str] | None = None
     threads: int | None = None
 
+
+@dataclass(frozen=True)
+class Reader:
+    """What a model or a tariff reads from new rows. `levels` holds the known values of each column
+    that is read as codes."""
+
+    inputs: Inputs
+    variables: list[Variable]
+    levels: dict[str, list[Any]]
+
     def _table(self, data: Any) -> Any:
+        matrix = self.inputs.matrix
         if (
             isinstance(data, Table)
-            or self.matrix is None
-            or set(self.matrix) <= set(map(str, getattr(data, "columns", ())))
+            or matrix is None
+            or set(matrix) <= set(map(str, getattr(data, "columns", ())))
         ):
             return data
-        return ArrayTable(data, self.matrix)
+        return ArrayTable(data, matrix)
 
-    def _request(
-        self,
-        variables: Iterable[Variable],
-        wanted: Iterable[str],
-        given: dict[str, Any],
-        p: float,
-        empty: Collection[str],
-    ) -> Request:
+    def _request(self, wanted: Iterable[str], given: dict[str, Any], p: float) -> Request:
         roles = {name: _as_written(value) for name, value in given.items() if value is not None}
         for name in wanted:
-            if name in self.roles and name not in roles:
-                if self.roles[name] == _BY_VALUE:
+            if name in self.inputs.roles and name not in roles:
+                if self.inputs.roles[name] == _BY_VALUE:
                     raise DataError(
                         f"The fit was given its {name} as an array, not as a column. "
                         f"Give {'y' if name == 'response' else name}= for these rows too."
                     )
-                roles[name] = self.roles[name]
-        return Request(
-            list(variables), roles, p, check_threads(self.threads), signed=p == 0, empty=empty
-        )
+                roles[name] = self.inputs.roles[name]
+        threads = check_threads(self.inputs.threads)
+        return Request(self.variables, roles, p, threads, signed=p == 0, empty=self._with_empty)
 
-    def new_rows(
-        self,
-        data: Any,
-        variables: Iterable[Variable],
-        weighted: bool,
-        exposure: Any,
-        offset: Any,
-        empty: Collection[str],
-    ) -> Sample:
+    @cached_property
+    def _with_empty(self) -> list[str]:
+        return [name for name, levels in self.levels.items() if "" in levels]
+
+    def new_rows(self, data: Any, weighted: bool, exposure: Any, offset: Any) -> Sample:
         """Read rows to score. Those with a missing or undefined value are left out, loudly."""
         given = {"offset": offset, "exposure": exposure if weighted else None}
-        volume = "weights" if "weights" in self.roles and exposure is None else "exposure"
-        request = self._request(variables, ["offset", *[volume] * weighted], given, 1, empty)
+        volume = "weights" if "weights" in self.inputs.roles and exposure is None else "exposure"
+        request = self._request(["offset", *[volume] * weighted], given, 1)
         sample = read_new(self._table(data), request)
         for problem in problems.merge([sample.account()]):
             warn(f"The result is NaN for {problem}.")
         return sample
 
     def observed_rows(
-        self,
-        data: Any,
-        variables: Iterable[Variable],
-        p: float,
-        given: dict[str, Any],
-        missing: str,
-        invalid: str,
-        empty: Collection[str],
+        self, data: Any, p: float, /, missing: str = "drop", invalid: str = "raise", **given: Any
     ) -> Sample:
         """Read rows with their outcomes, under the rules of the fit."""
         if unknown := given.keys() - {"y", "response", "exposure", "weights", "offset", "counts"}:
             raise TypeError(f"unexpected argument {min(unknown)!r}")
         given = {"response" if name == "y" else name: value for name, value in given.items()}
-        request = self._request(variables, self.roles, given, p, empty)
+        request = self._request(self.inputs.roles, given, p)
         samples, _ = read_samples(Parts([self._table(data)]), request, missing, invalid)
         sample: Sample = samples.items[0]
         return sample
+
+
+@singledispatch
+def reader_of(model: object) -> Reader:
+    """Return the reader of a `Fit` or a `Tariff`. Of another library's model nothing is known."""
+    return Reader(Inputs({}), [], {})
 
 
 @dataclass(frozen=True)

@@ -80,7 +80,7 @@ class Sample:
     owners: list[Any] = field(default_factory=list)
     # Columns with their sums, for a frame that was built around the caller's own arrays.
     sums: list[tuple[Floats, float]] = field(default_factory=list)
-    _numbers: dict[str, Floats | Tally] = field(default_factory=dict)
+    tallies: dict[str, Floats | Tally] = field(default_factory=dict)  # what `numbers` has found
 
     @property
     def busy_threads(self) -> int:
@@ -89,10 +89,10 @@ class Sample:
 
     def numbers(self, name: str) -> Floats | Tally:
         """Return a curve's variable as the kernels read it. It is kept for later fits."""
-        if name not in self._numbers:
+        if name not in self.tallies:
             column: Any = self.values[name]
-            self._numbers[name] = tally(column) or np.require(column, np.float64, ["C", "A"])
-        return self._numbers[name]
+            self.tallies[name] = tally(column) or np.require(column, np.float64, ["C", "A"])
+        return self.tallies[name]
 
     def take(self, index: NDArray[np.intp]) -> "Sample":
         total, weight, counts, offset, *columns = take_rows(
@@ -122,7 +122,7 @@ class Sample:
             seen={},
             owners=[],
             sums=[],
-            _numbers={},
+            tallies={},
         )
 
     def of_counts(self) -> "Sample":

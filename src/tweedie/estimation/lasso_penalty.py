@@ -60,7 +60,7 @@ def unit_kink(portfolio: Portfolio, term: Term, is_whole: bool) -> Kink:
     norms[norms == 0] = norms.max() or 1
     values, vectors = np.linalg.eigh(products / norms / norms[:, None])
     basis[np.ix_(free, free)] = vectors / norms[:, None] / np.sqrt(np.maximum(values, 1e-8))
-    return Kink(span, free * np.sqrt(max((values > 1e-8).sum(), 1)), "whole", basis, ones)
+    return Kink(span, free * np.sqrt(max(int((values > 1e-8).sum()), 1)), "whole", basis, ones)
 
 
 def sized(base: Penalty, kinks: Collection[Kink], size: float, l1_ratio: float) -> Penalty:

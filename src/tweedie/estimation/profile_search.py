@@ -1,4 +1,4 @@
-"""The GLM's maximum-likelihood p: the profile search, a look for higher maxima, and the profile's shape."""
+"""The GLM's maximum-likelihood p: a profile search, which then looks for higher maxima."""
 
 from collections.abc import Iterator
 from contextlib import suppress

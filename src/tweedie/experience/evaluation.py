@@ -65,18 +65,6 @@ class Evaluation:
     _rate: Floats = field(repr=False)
     _data: Any = field(repr=False)  # the frame of the sample's rows and of any others, if known
 
-    @classmethod
-    def _of(
-        cls, sample: Sample, rates: Floats, p: float, loglik: Callable[[], float], data: Any
-    ) -> "Evaluation":
-        units = unit_deviances(sample, rates, p)
-        if lost := int(np.count_nonzero(np.isinf(units))):
-            warn(
-                f"The deviance is infinite: claims in {counted(lost, 'row')} that the model rates "
-                "at 0."
-            )
-        return cls(rates.size, float(sample.weight @ units), p, loglik, sample, rates, data)
-
     def _frame(self) -> Any:
         if self._data is None:
             raise DataError("This model no longer has the frame of its rows. Pass the data.")
@@ -167,3 +155,31 @@ class Evaluation:
         """Twice the area between the Lorenz curve and the diagonal. A flat rate scores 0."""
         exposure, actual = self.lorenz().to_numpy().T
         return float(1 - np.diff(exposure) @ (actual[1:] + actual[:-1]))
+
+
+def evaluate(
+    sample: Sample, rates: Floats, p: float, loglik: Callable[[], float], data: Any
+) -> Evaluation:
+    units = unit_deviances(sample, rates, p)
+    if lost := int(np.count_nonzero(np.isinf(units))):
+        warn(
+            f"The deviance is infinite: claims in {counted(lost, 'row')} that the model rates at 0."
+        )
+    return Evaluation(rates.size, float(sample.weight @ units), p, loglik, sample, rates, data)
+
+
+def rows_used(evaluation: Evaluation) -> Any:
+    """Return the positions in its frame of an evaluation's rows, as an index or a slice."""
+    return evaluation._kept
+
+
+def with_errors(evaluation: Evaluation, name: str) -> Any:
+    """A level's `stderr` is that of its ratio, at the pooled scale or by its own residuals."""
+    sample, expected = evaluation._sample, evaluation._sample.weight * evaluation._rate
+    squares, shape = (
+        (sample.total - expected) ** 2,
+        sample.weight * np.abs(evaluation._rate) ** evaluation.p,
+    )
+    parts = evaluation._amounts | {"own": squares, "pooled": shape * squares.sum() / shape.sum()}
+    table = with_rates(sums_by(name, evaluation._column, 20, sample.weight, parts))
+    return table.assign(stderr=np.sqrt(table[["own", "pooled"]].max(axis=1)) / table["expected"])

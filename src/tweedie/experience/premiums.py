@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tweedie.design.inputs import reader_of
 from tweedie.design.sample import Sample
 from tweedie.errors import DataError, check_count, counted, warn
 from tweedie.experience.groups import band_starts, sums_by
@@ -138,26 +139,27 @@ class PremiumComparison:
         table.insert(5, "share", table["exposure"] / self._weight.sum())
         return table
 
-    def _view(self) -> Premiums:
-        has_claims = self._actual.sum() > 0
-        return Premiums(
-            rows=self.rows,
-            change=self.change,
-            gini=self._gini if has_claims else None,
-            double_lift=self.double_lift(),
-            dislocation=self.dislocation(),
-            notes=self.notes,
-        )
-
     def summary(self) -> Summary:
         """Return the comparison at a glance."""
-        return Summary(experience.describe(self._view()))
+        return Summary(experience.describe(view_of(self)))
 
     def __repr__(self) -> str:
         return str(self.summary())
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+
+def view_of(comparison: PremiumComparison) -> Premiums:
+    has_claims = comparison._actual.sum() > 0
+    return Premiums(
+        rows=comparison.rows,
+        change=comparison.change,
+        gini=comparison._gini if has_claims else None,
+        double_lift=comparison.double_lift(),
+        dislocation=comparison.dislocation(),
+        notes=comparison.notes,
+    )
 
 
 def follows_exposure(premium: Floats, weight: Floats) -> bool | None:
@@ -176,7 +178,7 @@ def _model_premiums(current: Any, sample: Sample, frame: Any, unseen: str) -> tu
     """Return its predictions, and whether they are totals if that is known. A model with no
     exposure may have it in an offset, as may the one that it is compared with."""
     options: dict[str, Any] = {} if unseen == "raise" else {"unseen": unseen}
-    roles = getattr(getattr(current, "_inputs", None), "roles", {})
+    roles = reader_of(current).inputs.roles
     total = False if roles.keys() & {"exposure", "weights"} else None
     if roles.get("exposure") and sample.offset is not None and (sample.weight == 1).all():
         options["total"] = total = True

@@ -53,11 +53,11 @@ class Network:
         best = int(self.losses[:, 1].argmin()) + 1
         return f"tanh layers of {widths}; best of {len(self.losses)} epochs was number {best}"
 
-    def _state(self) -> dict[str, Any]:
+    def state(self) -> dict[str, Any]:
         return state.coding_state(self.inputs) | state.packed(self, tuple(_SAVED))
 
     @classmethod
-    def _from_state(cls, saved: dict[str, Any]) -> "Network":
+    def from_state(cls, saved: dict[str, Any]) -> "Network":
         network = cls(state.coding_from(saved), **state.unpacked(saved, _SAVED))
         widths = [network.inputs.layout.columns, *(1 + x.shape[1] for x in network.layers[:-1])]
         if [len(layer) for layer in network.layers] != widths:
@@ -65,7 +65,7 @@ class Network:
         return network
 
     def __getstate__(self) -> dict[str, Any]:
-        return state.pickled(self._state())
+        return state.pickled(self.state())
 
     def __setstate__(self, found: dict[str, Any]) -> None:
-        vars(self).update(vars(self._from_state(state.unpickled(found, released.network_state))))
+        vars(self).update(vars(self.from_state(state.unpickled(found, released.network_state))))

@@ -1,8 +1,9 @@
 """A fitted pricing model on new rows: rates, intervals, distributions and draws."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,35 +15,28 @@ from tweedie.distribution import Tweedie
 from tweedie.errors import DataError, check_choice, check_count, counted, first_few, warn
 from tweedie.estimation.links import inverse_link
 from tweedie.estimation.power import critical_value
+from tweedie.fitted.record import Record
 from tweedie.frames.partitions import check_named, lazily
 from tweedie.frames.table import in_memory, is_dask
 from tweedie_core.arrays import Floats
 
-if TYPE_CHECKING:
-    from tweedie.models.fit import Fit
-
-# Stands for a rate of 0 where a distribution needs a positive mean.
-TINY = 1e-300
-
 
 def new_rows(
-    fit: "Fit", data: Any, weighted: bool, unseen: str, exposure: Any, offset: Any
+    fit: Record, data: Any, weighted: bool, unseen: str, exposure: Any, offset: Any
 ) -> Sample:
     check_choice("unseen", unseen, ("raise", "base"))
     if data is None:
         if exposure is not None or offset is not None:
             raise DataError("exposure= and offset= describe new rows, so pass data too.")
-        return replace(fit._own_rows(), kept=None)
-    weighted |= fit._count_effect is not None
-    sample = fit._inputs.new_rows(
-        data, fit._variables, weighted, exposure, offset, fit._empty_levels
-    )
+        return replace(fit.own_rows(), kept=None)
+    weighted |= fit.count_effect is not None
+    sample = fit.reader.new_rows(data, weighted, exposure, offset)
     return noting_unseen(fit, sample, unseen)
 
 
-def noting_unseen(fit: "Fit", sample: Sample, unseen: str) -> Sample:
+def noting_unseen(fit: Record, sample: Sample, unseen: str) -> Sample:
     """Say how many rows `unseen="base"` touches, and doubt other terms' new levels."""
-    layouts = [part.inputs.layout for part in fit._parts.values()]
+    layouts = [part.inputs.layout for part in fit.parts.values()]
     for name, encoder in {k: e for each in layouts for k, e in each.encoders.items()}.items():
         if encoder.variable.prior == "random" or encoder.pools_unseen:
             doubt_new_levels(encoder.as_factor(sample.values[name]), encoder.position)
@@ -60,61 +54,36 @@ def noting_unseen(fit: "Fit", sample: Sample, unseen: str) -> Sample:
     return sample
 
 
-def rates_of(fit: "Fit", sample: Sample, unseen: str) -> Floats:
-    eta, claimless = fit._predictor(sample, unseen)
-    rates = inverse_link(eta, fit.link_power)
-    if claimless is not None:
-        rates[claimless] = 0
-    if fit.link_power != 0 and fit.p != 0:
-        rates[rates < 0] = np.nan
-    if not np.isfinite(rates.max(initial=0)):
-        count = int(np.count_nonzero(~np.isfinite(rates)))
-        warn(f"The rate is out of range for {counted(count, 'row')}, far from the fitted data.")
-    return rates
-
-
-def _noting_free(fit: "Fit", rates: Floats) -> None:
-    if any(part.coding.claimless.any() for part in fit._rating_parts):
+def _noting_free(fit: Record, rates: Floats) -> None:
+    if any(part.coding.claimless.any() for part in fit.rating_parts):
         warn_of_zeros(rates)
 
 
-def law_of(
-    fit: "Fit", sample: Sample, unseen: str, rates: Floats | None = None, total: bool = False
-) -> Tweedie:
-    """Return the law of each row. `rates` spares their computation."""
-    mean, weight = rates_of(fit, sample, unseen) if rates is None else rates, sample.weight
-    if not total and not weight.all():
-        warn("A row with zero exposure has no rate, so its distribution is NaN.")
-    volume = np.where(weight > 0, weight, 1 if total else np.nan)
-    phi = fit._dispersions(sample, unseen) * (volume ** (1 - fit.p) if total else 1 / volume)
-    mean = np.where(np.isinf(mean), np.nan, mean * weight if total else mean)
-    mean = mean if fit.p == 0 else np.maximum(mean, TINY)
-    return Tweedie(mean, phi, fit.p, threads=fit._inputs.threads)
-
-
-def predict(fit: "Fit", data: Any, total: bool, unseen: str, exposure: Any, offset: Any) -> Any:
+def predict(fit: Record, data: Any, total: bool, unseen: str, exposure: Any, offset: Any) -> Any:
     if is_dask(data):
         given = {"exposure": exposure, "offset": offset}
         check_named(given)
-        predict = partial(fit._without_rows().predict, total=total, unseen=unseen, **given)
-        predict(data=data._meta)  # so that a wrong column is refused now
-        return lazily(data, predict)
+        own: Callable[[Any], Any] = partial(
+            predict, fit.for_predicting(), total=total, unseen=unseen, **given
+        )
+        own(data._meta)  # so that a wrong column is refused now
+        return lazily(data, own)
     sample = new_rows(fit, data, total, unseen, exposure, offset)
-    rates = rates_of(fit, sample, unseen)
+    rates = fit.rates(sample, unseen)
     if data is not None:  # the fit itself has warned of its own rows
         _noting_free(fit, rates)
     return spread(sample, rates * sample.weight if total else rates)
 
 
 def predict_interval(
-    fit: "Fit", data: Any, level: float, total: bool, unseen: str, exposure: Any, offset: Any
+    fit: Record, data: Any, level: float, total: bool, unseen: str, exposure: Any, offset: Any
 ) -> Any:
     data = in_memory(data)
     sample = new_rows(fit, data, total, unseen, exposure, offset)
-    rates, (eta, _) = rates_of(fit, sample, unseen), fit._predictor(sample, unseen)
+    rates, (eta, _) = fit.rates(sample, unseen), fit.predictor(sample, unseen)
     if data is not None:
         _noting_free(fit, rates)
-    error = np.where(rates == 0, np.nan, np.sqrt(fit._predictor_variance(sample, unseen)))
+    error = np.where(rates == 0, np.nan, np.sqrt(fit.predictor_variance(sample, unseen)))
     half = critical_value(level) * error * (np.sign(fit.link_power) or 1)
     lower, upper = (inverse_link(eta + sign * half, fit.link_power) for sign in (-1, 1))
     known = ~np.isnan(error + rates)  # an end past the link's range is 0 or infinity
@@ -126,22 +95,22 @@ def predict_interval(
 
 
 def distribution(
-    fit: "Fit", data: Any, total: bool, unseen: str, exposure: Any, offset: Any
+    fit: Record, data: Any, total: bool, unseen: str, exposure: Any, offset: Any
 ) -> Tweedie:
     sample = new_rows(fit, data, True, unseen, exposure, offset)
-    law = law_of(fit, sample, unseen, total=total)
+    law = fit.law(sample, unseen, total=total)
     return Tweedie(spread(sample, law.mu), spread(sample, law.phi), fit.p, threads=law.threads)
 
 
 def simulate(
-    fit: "Fit", data: Any, size: int, rng: Any, unseen: str, exposure: Any, offset: Any
+    fit: Record, data: Any, size: int, rng: Any, unseen: str, exposure: Any, offset: Any
 ) -> Floats:
     sample = new_rows(fit, data, True, unseen, exposure, offset)
     if sample.problems:
         raise DataError(f"The total is unknown: the data has {sample.problems[0]}.")
     size = check_count("size", size, 1, 10**8)
-    return fit._simulate(sample, unseen, size, np.random.default_rng(rng))
+    return fit.simulate(sample, unseen, size, np.random.default_rng(rng))
 
 
-def expected_total(sample: Sample, fit: "Fit") -> float:
-    return float(rates_of(fit, sample, "raise") @ sample.weight)
+def expected_total(sample: Sample, fit: Record) -> float:
+    return float(fit.rates(sample, "raise") @ sample.weight)

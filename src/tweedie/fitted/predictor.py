@@ -1,6 +1,6 @@
 """A fitted linear predictor: its coefficients, their covariance, and its value on new rows."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,13 +11,12 @@ from scipy.special import ndtr
 
 from tweedie import released
 from tweedie.design.coding import Coding, is_plain
-from tweedie.design.layout import Layout
 from tweedie.design.portfolio import Portfolio
 from tweedie.design.sample import Sample
-from tweedie.design.usage import Usage
 from tweedie.errors import DataError, counted, first_few
 from tweedie.estimation.variance_components import Shrunk
 from tweedie.fitted import state
+from tweedie.fitted.estimates import Estimates
 from tweedie.fitted.network import Network
 from tweedie.fitted.relativities import rating_table
 from tweedie.io.envelope import pack
@@ -29,18 +28,8 @@ from tweedie_core.matrix import Matrix
 
 
 @dataclass(frozen=True)
-class Predictor:
-    """One linear predictor of a model, with `coef`, `stderr`, `cov`, `table` and `relativities`.
-
-    `coefficients` and `covariance` have an entry for every column, zero where it is not free.
-    """
-
-    coding: Coding
-    coefficients: Floats
-    covariance: Covariance
-    network: Network | None = None  # which makes the columns, if they are learnt features
-    terms: dict[Term, Shrunk] = field(default_factory=dict)  # those of s() and re()
-    usage: Usage = field(default_factory=Usage)
+class Predictor(Estimates):
+    """One linear predictor, with `coef`, `stderr`, `cov`, `table` and `relativities`."""
 
     @classmethod
     def of(
@@ -54,10 +43,6 @@ class Predictor:
         # Sheared columns are numeric, so the diagonal part, which is a factor's, is untouched.
         restored = replace(covariance, factor=portfolio.restore(covariance.factor))
         return cls(portfolio.coding, portfolio.restore(coefficients), restored, terms=terms or {})
-
-    @property
-    def layout(self) -> Layout:
-        return self.coding.layout
 
     @property
     def inputs(self) -> Coding:
@@ -155,23 +140,23 @@ class Predictor:
                 total += 0 if present is None else shrunk.sd**2 * (1 - present)
         return total
 
-    def _state(self) -> dict[str, Any]:
+    def state(self) -> dict[str, Any]:
         return {
             **state.coding_state(self.coding),
             "coefficients": pack(self.coefficients),
             "covariance": state.covariance_state(self.covariance),
-            "network": self.network and self.network._state(),
+            "network": self.network and self.network.state(),
             **state.later_state(self.terms, self.usage.completed(self.layout)),
         }
 
     @classmethod
-    def _from_state(cls, saved: dict[str, Any]) -> "Predictor":
+    def from_state(cls, saved: dict[str, Any]) -> "Predictor":
         coding = state.coding_from(saved)
         columns = coding.layout.columns
         coefficients = state.unpacked(saved, {"coefficients": np.ndarray})["coefficients"]
         if (coefficients.shape, coefficients.dtype) != ((columns,), float):
             raise ValueError("the coefficients do not match the terms")
-        network = None if saved["network"] is None else Network._from_state(saved["network"])
+        network = None if saved["network"] is None else Network.from_state(saved["network"])
         if network and 1 + network.layers[-1].shape[1] != columns:
             raise ValueError("the network's features do not match")
         return cls(
@@ -183,7 +168,7 @@ class Predictor:
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        return state.pickled(self._state())
+        return state.pickled(self.state())
 
     def __setstate__(self, found: dict[str, Any]) -> None:
-        vars(self).update(vars(self._from_state(state.unpickled(found, released.predictor_state))))
+        vars(self).update(vars(self.from_state(state.unpickled(found, released.predictor_state))))

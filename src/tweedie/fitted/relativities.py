@@ -1,7 +1,8 @@
 """The rating table: one multiplier per level, whose product over the terms is a policy's rate."""
 
+from collections.abc import Sequence
 from itertools import pairwise, product
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,11 +10,9 @@ import pandas as pd
 from tweedie.design.layout import Block, Layout
 from tweedie.errors import DataError
 from tweedie.estimation.power import critical_value
+from tweedie.fitted.estimates import Estimates
 from tweedie.terms.fused import Fused
 from tweedie_core.arrays import Floats
-
-if TYPE_CHECKING:
-    from tweedie.fitted.predictor import Predictor
 
 Term = tuple[str, ...]
 
@@ -47,7 +46,7 @@ def _is_surface(layout: Layout, term: Term, present: set[frozenset[str]]) -> boo
     )
 
 
-def _references(predictor: "Predictor") -> dict[str, float]:
+def _references(predictor: Estimates) -> dict[str, float]:
     """Return the base value of each curve whose height there other terms can take up."""
     layout, found = predictor.layout, {}
     present = {
@@ -67,7 +66,7 @@ def _references(predictor: "Predictor") -> dict[str, float]:
     return found
 
 
-def _share(predictor: "Predictor", source: Term, term: Term, bases: dict[str, float]) -> _Effects:
+def _share(predictor: Estimates, source: Term, term: Term, bases: dict[str, float]) -> _Effects:
     """Return what one term adds to the rows of another, or of itself: its cells, then the points
     of its curves. Curves that only the source has are held at their bases."""
     layout, covariance = predictor.layout, predictor.covariance
@@ -111,7 +110,7 @@ def _share(predictor: "Predictor", source: Term, term: Term, bases: dict[str, fl
     return found
 
 
-def _cells(predictor: "Predictor", block: Block) -> list[Any]:
+def _cells(predictor: Estimates, block: Block) -> list[Any]:
     layout = predictor.layout
     if block.term == block.factors and len(block.term) == 1:
         return layout.levels(block.term[0])
@@ -151,7 +150,7 @@ def _rows(term: str, levels: list[Any], found: _Effects, exposure: Any) -> Any:
     )
 
 
-def _effects(predictor: "Predictor") -> Any:
+def _effects(predictor: Estimates) -> Any:
     coding, layout, tables = predictor.coding, predictor.layout, []
     formula, bases, covariance = layout.formula, _references(predictor), predictor.covariance
 
@@ -188,7 +187,7 @@ def _effects(predictor: "Predictor") -> Any:
     return pd.concat(tables, ignore_index=True)
 
 
-def rating_table(predictors: list["Predictor"], level: float) -> Any:
+def rating_table(predictors: Sequence[Estimates], level: float) -> Any:
     """Return the table for the product of independent log-linear predictors. A level's
     credibility is the mean of theirs, weighted by the variances of their effects."""
     if any(part.network for part in predictors):

@@ -228,7 +228,7 @@ class Tester:
                 large.coefficients
             )
         pooled, rank = squares / size, large.portfolio.rank
-        claims, tested = large.portfolio.survey.claim_rows, rank - small.free.sum()
+        claims, tested = large.portfolio.survey.claim_rows, rank - int(small.free.sum())
         is_thick = claims >= max(_MANY_CLAIMS, _CLAIMS_EACH * tested)
         is_thick &= not (large.estimate.claimless > small.estimate.claimless).any()
         plain, sizes, *own = self._at_large if is_thick else self._sums(_own_sums, small.estimate)
@@ -254,7 +254,7 @@ class Tester:
 
         fitted, tails = own, []
         floor = pooled * degrees * self.units / max(self.units - small.free.sum(), self.units / 2)
-        guard = reference(own[0], own[1], small.free.sum())[0]
+        guard = reference(own[0], own[1], int(small.free.sum()))[0]
         if not is_thick:
             tails.append(guard._replace(mean=max(guard.mean, floor)).tail(statistic) / _SCORE_SLACK)
             cumulants = self.scorers.total(_cumulants, small.estimate)

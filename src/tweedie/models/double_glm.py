@@ -1,7 +1,7 @@
 """The double GLM (Delong, Lindholm and Wüthrich 2021, section 3.2)."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from tweedie.errors import ConvergenceWarning, DataError, check_power, first_few
 from tweedie.estimation import power as search
 from tweedie.estimation.double import DoubleFit
 from tweedie.estimation.warm_start import Earlier
+from tweedie.fitted.checks import with_deviance
+from tweedie.fitted.double_glm import DoubleRecord
 from tweedie.fitted.predictor import Predictor
 from tweedie.fitted.totals import Totals
 from tweedie.formula.grammar import parse
@@ -36,26 +38,6 @@ from tweedie_core.arrays import Floats
 from tweedie_core.clusters import Clusters
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class DoubleGLMFit(VaryingDispersionFit):
-    """A fitted double GLM. `coef` and `relativities` are the mean's; see `Fit` for the rest."""
-
-    title, kind = "Tweedie double GLM", "double_glm"
-
-    @classmethod
-    def _job_type(cls) -> type[Job[Any]]:
-        return DoubleGLMJob
-
-    @property
-    def dispersion(self) -> Predictor:
-        """The model for log(phi), with its own `coef`, `stderr`, `cov` and `relativities`."""
-        return self._parts["dispersion"]
-
-    def _dispersions(self, sample: Sample, unseen: str) -> Floats:
-        part = self.dispersion
-        return np.exp(part.value(part.design(sample, unseen), None, sample.threads))
-
-
 def _rows_in_play(rows: Rows) -> Sample:
     return replace(rows.sample, weight=rows.weight, offset=None)
 
@@ -72,7 +54,7 @@ def _score_products(pair: tuple[Scorer, Scorer], estimates: list[Estimate]) -> F
     return scores @ scores.T
 
 
-class DoubleGLMJob(Job[DoubleGLMFit]):
+class DoubleGLMJob(Job[DoubleRecord]):
     def _dispersion_portfolio(self, mean: Portfolio) -> Portfolio:
         samples = mean.rows.map(_rows_in_play)
         spread = self.portfolio("dispersion", samples, has_offset=False, bases=mean.coding.bases)
@@ -112,11 +94,11 @@ class DoubleGLMJob(Job[DoubleGLMFit]):
         scorers = pairs.map(dispersion_scorer, first.estimate, joint, False)
         return first, left_out, Scored(spread, scorers, gamma, penalties[1])
 
-    def scored(self, fit: DoubleGLMFit) -> dict[str, Scored]:
+    def scored(self, fit: DoubleRecord) -> dict[str, Scored]:
         mean, spread, _ = portfolios = self._portfolios()
         coefficients = [
-            mean.conditioned(fit._main.coefficients),
-            spread.conditioned(fit.dispersion.coefficients),
+            mean.conditioned(fit.main.coefficients),
+            spread.conditioned(fit.parts["dispersion"].coefficients),
         ]
         penalties = Penalty.of(mean), Penalty.of(spread)
         if mean.is_penalised or spread.is_penalised:
@@ -132,7 +114,7 @@ class DoubleGLMJob(Job[DoubleGLMFit]):
         )
         return float(products[0, 1] ** 2 / products.diagonal().prod())
 
-    def _fit(self) -> DoubleGLMFit:
+    def _fit(self) -> tuple[DoubleRecord, Self]:
         mean, spread, clusters = portfolios = self._portfolios()
         same, joint = spread is mean, "counts" in self.source.inputs.roles
         notes = coding_notes(mean.coding) + ([] if same else coding_notes(spread.coding))
@@ -186,27 +168,33 @@ class DoubleGLMJob(Job[DoubleGLMFit]):
                 self.source.encoders,
             )
             dispersion = replace(dispersion, coding=replace(coding, layout=layout))
-        return DoubleGLMFit(
+        record = DoubleRecord(
             covariance=covariance,
             converged=state.converged and power.converged,
             deviance=np.nan,
             degrees=degrees,
             likelihood="joint" if joint else "marginal",
             notes=(*self.source.notes, *dict.fromkeys(notes)),
-            _parts={"mean": Predictor.of(mean, *for_mean[:3]), "dispersion": dispersion},
-            _power=power,
-            _totals=Totals.of(mean),
-            _inputs=self.source.inputs,
-            _loglik=loglik,
-        )._completed(
-            replace(
-                self,
-                earlier=earlier,
-                held={
-                    part: x.weights for part, x in zip(self.formulas, state.penalties, strict=True)
-                },
-            )
+            parts={"mean": Predictor.of(mean, *for_mean[:3]), "dispersion": dispersion},
+            power=power,
+            totals=Totals.of(mean),
+            inputs=self.source.inputs,
+            maximum=loglik,
         )
+        held = {part: x.weights for part, x in zip(self.formulas, state.penalties, strict=True)}
+        return with_deviance(record, self.source.samples), replace(self, earlier=earlier, held=held)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DoubleGLMFit(VaryingDispersionFit):
+    """A fitted double GLM. `coef` and `relativities` are the mean's; see `Fit` for the rest."""
+
+    _record_type, _job_type = DoubleRecord, DoubleGLMJob
+
+    @property
+    def dispersion(self) -> Predictor:
+        """The model for log(phi), with its own `coef`, `stderr`, `cov` and `relativities`."""
+        return self._record.parts["dispersion"]
 
 
 def double_glm(
@@ -248,10 +236,11 @@ def double_glm(
     source = read_source(
         data, both, roles, p, missing=missing, invalid=invalid, threads=threads, keys=keys
     )
-    return DoubleGLMJob(
+    job = DoubleGLMJob(
         source=source,
         formulas=formulas,
         p=p,
         ridge=ridge_by_term(ridge, both),
         covariance=covariance,
-    ).run()
+    )
+    return DoubleGLMFit(job.run())

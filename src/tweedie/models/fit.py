@@ -1,51 +1,42 @@
-"""The result that every pricing model returns. The work is done by the modules beside it."""
+"""The result that every pricing model returns. It hands its record to the functions below it."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, TypeVar, cast
 
 import numpy as np
 
 from tweedie import released
-from tweedie.design.coding import Coding
-from tweedie.design.inputs import Inputs
+from tweedie.design.inputs import Inputs, Reader, reader_of
 from tweedie.design.notes import unused_levels
-from tweedie.design.sample import Sample
 from tweedie.distribution import Tweedie
-from tweedie.errors import DataError, check_power, check_threads, counted, warn
+from tweedie.errors import DataError, check_power, counted, warn
 from tweedie.estimation.power import Power
 from tweedie.experience.evaluation import Evaluation
-from tweedie.fitted import checks, predictions, simulation, state
+from tweedie.fitted import checks, predictions, state
 from tweedie.fitted.network import Network
-from tweedie.fitted.predictor import Predictor
-from tweedie.fitted.relativities import rating_table
+from tweedie.fitted.record import Record
 from tweedie.fitted.totals import Totals
-from tweedie.formula.grammar import Variable
 from tweedie.frames.table import in_memory
 from tweedie.io import envelope
 from tweedie.io.writing import FilePath, write_table
 from tweedie.models import hypotheses, reporting
-from tweedie.models.job import Job, Retraining
+from tweedie.models.job import Job, Run
 from tweedie.report import html, pricing, pricing_page
 from tweedie.report.document import Summary
 from tweedie.tariff import deployment
 from tweedie.tariff.tariff import Tariff
 from tweedie_core.arrays import Floats
 
-_POWER = {
-    "p": float,
-    "estimated": bool,
-    "stderr": float | None,
-    "compound": bool,
-    "roots": np.ndarray | None,
-}
-_TOTALS = {"rows": int, "claim_rows": int} | dict.fromkeys(
-    ("exposure", "amount", "square", "claims"), float
-)
+Value = TypeVar("Value")
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+def recorded(name: str, _type: type[Value]) -> Value:
+    """Return an attribute of a fit that is its record's."""
+    return cast(Value, property(lambda fit: getattr(fit._record, name)))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Fit:
     """A fitted pricing model. It never changes.
 
@@ -67,59 +58,52 @@ class Fit:
 
     title: ClassVar[str]
     kind: ClassVar[str]
-    _maximises_likelihood: ClassVar[bool] = True
-    _has_tests: ClassVar[bool] = True
-    # The attributes that a saved model holds under their own names, with their types.
-    _stored: ClassVar[dict[str, Any]] = {
-        "converged": bool,
-        "deviance": float,
-        "degrees": float,
-        "scale": float,
-        "likelihood": str,
-        "link_power": float,
-        "notes": list,
-    }
+    _record_type: ClassVar[type[Record]]
+    _job_type: ClassVar[type[Job[Any]]]
 
-    converged: bool
-    deviance: float
-    degrees: float
-    scale: float = 1.0
-    likelihood: str
-    link_power: float = 0.0
-    notes: tuple[str, ...]
-    _parts: dict[str, Predictor]
-    _power: Power
-    _totals: Totals
-    _inputs: Inputs
-    _loglik: float | None = None
-    _job: Job[Any] | None = None  # a loaded model has none
-    _retraining: Retraining | None = None  # a network has this instead
+    _run: Run[Any]
+
+    converged = recorded("converged", bool)
+    deviance = recorded("deviance", float)
+    degrees = recorded("degrees", float)
+    scale = recorded("scale", float)
+    likelihood = recorded("likelihood", str)
+    link_power = recorded("link_power", float)
+    notes = recorded("notes", tuple[str, ...])
+
+    def __init_subclass__(cls) -> None:
+        if "_record_type" in vars(cls):
+            cls.title, cls.kind = cls._record_type.title, cls._record_type.kind
+
+    @property
+    def _record(self) -> Record:
+        return cast(Record, self._run.record)
 
     # ---- Estimates ----
 
     @property
     def formula(self) -> str:
-        return "; ".join(part.layout.formula.text for part in self._parts.values())
+        return self._record.formula
 
     @property
     def coef(self) -> Any:
         """The coefficients, as a Series. Base, aliased and claimless levels have none."""
-        return self._main.coef
+        return self._record.main.coef
 
     @property
     def stderr(self) -> Any:
         """Their standard errors."""
-        return self._main.stderr
+        return self._record.main.stderr
 
     @property
     def cov(self) -> Any:
         """Their covariance, as a DataFrame."""
-        return self._main.cov
+        return self._record.main.cov
 
     @property
     def aliased(self) -> list[str]:
         """The names of the coefficients that the data cannot give, and of unused levels."""
-        parts = self._parts.values()
+        parts = self._record.parts.values()
         names = [
             n
             for p in parts
@@ -131,47 +115,46 @@ class Fit:
     def smooths(self) -> Any:
         """A row for each s() or re() term: its effective `degrees`, its `penalty` in units of
         exposure, the `sd` of its effect on the log rate, and the `p_value` of its having none."""
-        return hypotheses.smooths(self)
+        return hypotheses.smooths(self._record)
 
     @property
     def networks(self) -> dict[str, Network]:
         """The network behind each part that has one, with its training `history`."""
-        return {name: part.network for name, part in self._parts.items() if part.network}
+        return self._record.networks
 
     @property
     def p(self) -> float:
-        return self._power.p
+        return self._record.power.p
 
     @property
     def p_stderr(self) -> float:
         """The standard error of an estimated p, from the curvature of its profile likelihood. A
         robust covariance widens it."""
-        return self._power.error()
+        return self._record.power.error()
 
     def p_interval(self, level: float = 0.95) -> tuple[float, float]:
         """Return the Wald interval for p on log(shape) (Jørgensen and de Souza 1994, section 4),
         or the profile's own where that is far from quadratic."""
-        return self._power.interval(level)
+        return self._record.power.interval(level)
 
     @property
     def nobs(self) -> int:
         """The number of rows used."""
-        return self._totals.rows
+        return self._record.totals.rows
 
     @property
     def loglik(self) -> float:
         """The exact log-likelihood of the rates, at the maximum-likelihood dispersion."""
-        assert self._loglik is not None
-        return self._loglik
+        return self._record.loglik
 
     @property
     def n_parameters(self) -> float:
         """The number that AIC counts: coefficients, and phi and p where they were estimated."""
-        return self.degrees + self._extra_parameters
+        return self._record.n_parameters
 
     @property
     def aic(self) -> float:
-        return 2 * (self.n_parameters - self.loglik)
+        return self._record.aic
 
     def relativities(self, level: float = 0.95) -> Any:
         """Return the rating table: term, level, relativity, lower, upper and exposure.
@@ -180,9 +163,7 @@ class Fit:
         term is per unit, and a curve is tabulated at round values. With re() terms there is a
         column of each level's `credibility`.
         """
-        if self.link_power != 0:
-            raise DataError("Only the log link gives a multiplicative tariff. Read coef instead.")
-        return rating_table(self._rating_parts, level)
+        return self._record.relativities(level)
 
     def tariff(
         self,
@@ -210,7 +191,7 @@ class Fit:
         level : float
             Of the intervals.
         """
-        return deployment.tariff(self, data, tolerance, bands, base, level)
+        return deployment.tariff(self._record, data, tolerance, bands, base, level)
 
     # ---- Predictions and checks ----
 
@@ -237,7 +218,7 @@ class Fit:
         exposure, offset : str, number or array, optional
             Default to the columns that the fit used.
         """
-        return predictions.predict(self, data, total, unseen, exposure, offset)
+        return predictions.predict(self._record, data, total, unseen, exposure, offset)
 
     def predict_interval(
         self,
@@ -253,7 +234,9 @@ class Fit:
 
         For the spread of the claims themselves, see `distribution`. Arguments are as in `predict`.
         """
-        return predictions.predict_interval(self, data, level, total, unseen, exposure, offset)
+        return predictions.predict_interval(
+            self._record, data, level, total, unseen, exposure, offset
+        )
 
     def distribution(
         self,
@@ -268,7 +251,7 @@ class Fit:
 
         The parameters are taken as known. Arguments are as in `predict`.
         """
-        return predictions.distribution(self, data, total, unseen, exposure, offset)
+        return predictions.distribution(self._record, data, total, unseen, exposure, offset)
 
     def simulate(
         self,
@@ -281,7 +264,7 @@ class Fit:
         offset: Any = None,
     ) -> Floats:
         """Return `size` draws of the portfolio's total amount, with the parameters as known."""
-        return predictions.simulate(self, data, size, rng, unseen, exposure, offset)
+        return predictions.simulate(self._record, data, size, rng, unseen, exposure, offset)
 
     def residuals(
         self,
@@ -306,7 +289,7 @@ class Fit:
         **options
             As in `evaluate`.
         """
-        return checks.residuals_of(self, kind, data, rng, unseen, options)
+        return checks.residuals_of(self._record, kind, data, rng, unseen, options)
 
     def evaluate(
         self, data: Any = None, *, p: float | None = None, unseen: str = "raise", **options: Any
@@ -324,7 +307,7 @@ class Fit:
             `missing` and `invalid` as in `glm`; and `y`, `exposure`, `weights`, `offset` and
             `counts` where they are not the columns that the fit used.
         """
-        return checks.evaluate(self, data, p, unseen, options)
+        return checks.evaluation_on(self._record, data, p, unseen, options)
 
     # ---- Tests and output ----
 
@@ -333,7 +316,7 @@ class Fit:
 
         The default is a grid around an estimated p, or from 1.1 to 1.9.
         """
-        return hypotheses.profile(self, powers)
+        return hypotheses.profile(self._run, powers)
 
     def drop1(self) -> Any:
         """Test each term that no interaction contains, by refitting without it.
@@ -341,19 +324,19 @@ class Fit:
         Read `robust_p_value`; `Comparison` explains the columns. Any notes print below the table,
         and are in its `attrs["notes"]`.
         """
-        return hypotheses.drop1(self)
+        return hypotheses.drop1(self._run)
 
     def wald_tests(self) -> Any:
         """Test that all coefficients of each term are zero, from their covariance."""
-        return hypotheses.wald_tests(self)
+        return hypotheses.wald_tests(self._record)
 
-    def test_merge(self, factor: str, levels: list[Any]) -> "hypotheses.Comparison":
+    def test_merge(self, factor: str, levels: list[Any]) -> hypotheses.Comparison:
         """Test whether some levels of a factor can share one relativity."""
-        return hypotheses.test_merge(self, factor, levels)
+        return hypotheses.test_merge(self._run, factor, levels)
 
     def summary(self) -> Summary:
         """Return the fit at a glance, as text that also displays in a notebook."""
-        return Summary(pricing.describe(reporting.overview(self)))
+        return Summary(pricing.describe(reporting.overview(self._record)))
 
     def report(
         self, path: FilePath, data: Any = None, *, current: Any = None, unseen: str = "raise"
@@ -364,203 +347,47 @@ class Fit:
         in `Evaluation.against`, whose result will do too. `unseen` is as in `predict`.
         """
         html.check_report_target(path)
-        checked = reporting.against_outcomes(self, in_memory(data), current, unseen)
-        model = reporting.overview(self, all_coefficients=True)
-        pricing_page.write(model, reporting.term_tests(self), checked, path)
+        checked = reporting.against_outcomes(
+            self._record, self.profile, in_memory(data), current, unseen
+        )
+        model = reporting.overview(self._record, all_coefficients=True)
+        pricing_page.write(model, reporting.term_tests(self._record, self.drop1), checked, path)
 
     def export(self, path: FilePath, level: float = 0.95) -> None:
         """Write `relativities` as CSV, TSV, xlsx or Parquet, by the path's suffix. They are for
         reading: to rate policies, export `tariff()`."""
         write_table(self.relativities(level), path)
-        for omission in reporting.omissions(self):
+        for omission in reporting.omissions(self._record):
             warn(f"{omission} The file lacks it; fit.tariff().export() has every multiplier.")
 
     def save(self, path: FilePath) -> None:
         """Write the model as JSON, without its rows, for `tw.load`."""
-        envelope.save(path, self.kind, self._state())
+        envelope.save(path, self.kind, self._record.state())
 
-    # ---- What a model may define for itself ----
-
-    @classmethod
-    def _job_type(cls) -> type[Job[Any]]:
-        raise NotImplementedError
-
-    @property
-    def _rating_parts(self) -> list[Predictor]:
-        """The independent predictors whose sum is the rate's."""
-        return [self._main]
-
-    @property
-    def _extra_parameters(self) -> int:
-        return int(self._power.estimated)
-
-    @property
-    def _count_effect(self) -> float | None:
-        """That of a model in which a row's rate depends on its exposure."""
-        return None
-
-    def _predictor(self, sample: Sample, unseen: str) -> tuple[Floats, Any]:
-        """Return the rate's linear predictor, and a mask of rows whose rate is 0 or None."""
-        eta, claimless = sample.offset, None
-        for part in self._rating_parts:
-            design = part.design(sample, unseen)
-            eta = part.value(design, eta, sample.threads)
-            if (marked := part.is_claimless(design, sample.threads)) is not None:
-                claimless = marked if claimless is None else marked | claimless
-        assert eta is not None
-        return eta, claimless
-
-    def _predictor_variance(self, sample: Sample, unseen: str) -> Floats:
-        parts = self._rating_parts
-        return sum(
-            (p.variance(p.design(sample, unseen), sample.threads) for p in parts), np.zeros(())
-        )
-
-    def _dispersions(self, sample: Sample, unseen: str) -> Any:
-        """Return phi for each row, or one for all."""
-        raise NotImplementedError
-
-    def _residual_weights(self, sample: Sample, unseen: str) -> Floats:
-        return np.asarray(sample.weight / self._dispersions(sample, unseen))
-
-    def _residuals(self, kind: str, sample: Sample, unseen: str, rng: Any, mean: Floats) -> Floats:
-        return checks.rate_residuals(self, kind, sample, unseen, rng, mean)
-
-    def _log_densities(self, sample: Sample, unseen: str) -> Floats:
-        return checks.log_densities(self, sample, unseen)
-
-    def _simulate(self, sample: Sample, unseen: str, size: int, rng: np.random.Generator) -> Floats:
-        threads = check_threads(self._inputs.threads)
-        return simulation.totals(
-            predictions.law_of(self, sample, unseen, total=True), size, rng, threads
-        )
-
-    def _facts(self) -> dict[str, str]:
-        """Return the summary's lines that are particular to this model."""
-        return {}
-
-    def _variance_ratio(self) -> float | None:
-        """Return how many times more the scores vary than the likelihood assumes, if known."""
-        return None
-
-    def _unit_scale(self, part: str) -> float | None:
-        """Return the dispersion that turns a part's deviance into twice its log-likelihood."""
-        return 1.0
-
-    def _tested_parts(self) -> dict[str, tuple[Coding, Floats]]:
-        """Return the columns and coefficients of each linear predictor."""
-        return {name: (part.coding, part.coefficients) for name, part in self._parts.items()}
-
-    def _against(self, small: "Fit") -> "hypotheses.Comparison":
-        """Test a smaller model, if this one maximises no likelihood."""
-        raise NotImplementedError
-
-    def _f_scales(self) -> dict[str, float]:
-        """Return the statistics that an F test divides by, if the model has one dispersion."""
-        return {}
-
-    # ---- The rows and the saved state ----
-
-    @property
-    def _main(self) -> Predictor:
-        return self._parts["mean"]
-
-    @cached_property
-    def _variables(self) -> list[Variable]:
-        layouts = [part.inputs.layout for part in self._parts.values()]
-        return list(
-            {n: v for layout in layouts for n, v in layout.formula.variables.items()}.values()
-        )
-
-    @cached_property
-    def _levels(self) -> dict[str, list[Any]]:
-        """The known values of each column that is read as codes."""
-        layouts = [part.inputs.layout for part in self._parts.values()]
-        encoders = (e for layout in layouts for e in layout.encoders.values() if not e.is_numeric)
-        return {e.variable.expression.text: [*(e.merged or e.levels or [])] for e in encoders}
-
-    @cached_property
-    def _empty_levels(self) -> list[str]:
-        return [name for name, levels in self._levels.items() if "" in levels]
-
-    def _without_rows(self) -> Self:
-        return self._for_predicting()
-
-    def _for_predicting(self) -> Self:
-        parts = {name: replace(x, usage=x.usage.detached()) for name, x in self._parts.items()}
-        return replace(self, _job=None, _retraining=None, _parts=parts)
-
-    @property
-    def _holds_rows(self) -> bool:
-        return self._job is not None and self._job.source.samples.is_local
-
-    def _own_rows(self) -> Sample:
-        if self._job is None or not self._holds_rows:
-            raise DataError("This model does not hold its rows here. Pass the data.")
-        sample: Sample = self._job.source.samples.items[0]
-        sample.check_unchanged()
-        return sample
-
-    def _refit_job(self) -> Job[Any]:
-        if self._job is None:
-            raise DataError(
-                "This needs the rows of the fit, which a saved model or a network lacks."
-            )
-        if self._holds_rows:
-            self._own_rows()
-        return self._job
-
-    def _state(self) -> dict[str, Any]:
-        return {
-            **state.packed(self, tuple(self._stored)),
-            "parts": [[name, part._state()] for name, part in self._parts.items()],
-            "power": state.packed(self._power, tuple(_POWER)),
-            "totals": state.packed(self._totals, tuple(_TOTALS)),
-            "inputs": state.packed(self._inputs, ("roles", "matrix")),
-            "loglik": envelope.pack(self._loglik),
-        }
-
-    @classmethod
-    def _fields_from(cls, saved: dict[str, Any]) -> dict[str, Any]:
-        values = state.unpacked(saved, cls._stored)
-        power = {name: kind for name, kind in _POWER.items() if name in saved["power"]}
-        return values | {
-            "notes": tuple(map(str, values["notes"])),
-            "_parts": {name: Predictor._from_state(part) for name, part in saved["parts"]},
-            "_power": Power(**state.unpacked(saved["power"], power)),
-            "_totals": Totals(**state.unpacked(saved["totals"], _TOTALS)),
-            "_inputs": Inputs(
-                **state.unpacked(saved["inputs"], {"roles": dict, "matrix": list | None})
-            ),
-            "_loglik": state.unpacked(saved, {"loglik": float | None})["loglik"],
-        }
-
-    @classmethod
-    def _from_state(cls, saved: dict[str, Any]) -> "Fit":
-        fit = cls(**cls._fields_from(saved))
-        check_power(fit.p)
-        with np.errstate(all="ignore"):
-            fit.summary()  # which fails if the parts do not fit together
-        return fit
+    # ---- Pickles ----
 
     def __getstate__(self) -> dict[str, Any]:
         """Rows on a cluster cannot go into a pickle."""
-        job = self._job.state() if self._job and self._holds_rows else None
-        return state.pickled(self._state()) | {"threads": self._inputs.threads, "job": job}
+        record, job = self._record, self._run.job
+        rows = job.state() if job and record.holds_rows else None
+        return state.pickled(record.state()) | {"threads": record.inputs.threads, "job": rows}
 
     def __setstate__(self, found: dict[str, Any]) -> None:
         if released.is_released(found):
-            values, job = released.fit_fields(found)
-            records = {"_power": Power, "_totals": Totals, "_inputs": Inputs}
+            values, saved = released.fit_fields(found)
+            records = {"power": Power, "totals": Totals, "inputs": Inputs}
             values |= {name: record(**values[name]) for name, record in records.items()}
         else:
-            values, job = self._fields_from(envelope.check_pickle(found)["model"]), found["job"]
-            values["_inputs"] = replace(values["_inputs"], threads=found["threads"])
-        if job is not None:
-            layouts = [part.layout for part in values["_parts"].values()]
+            values = self._record_type.fields_from(envelope.check_pickle(found)["model"])
+            values["inputs"] = replace(values["inputs"], threads=found["threads"])
+            saved = found["job"]
+        job = None
+        if saved is not None:
+            layouts = [part.layout for part in values["parts"].values()]
             encoders = {name: e for layout in layouts for name, e in layout.encoders.items()}
-            values["_job"] = self._job_type().from_state(job, encoders, values["_inputs"])
-        vars(self).update(vars(type(self)(**values)))
+            job = self._job_type.from_state(saved, encoders, values["inputs"])
+        record = self._record_type(**values, source=job.source if job else None)
+        vars(self)["_run"] = Run(job.completed(record) if job else record, job)
 
     def __repr__(self) -> str:
         return f"<{self.title}: {self.formula}, p = {self.p:.4f}, {counted(self.nobs, 'row')}>"
@@ -570,3 +397,40 @@ class Fit:
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+
+Result = TypeVar("Result", bound=Fit)
+
+
+def run_of(fit: Fit) -> Run[Any]:
+    return fit._run
+
+
+@reader_of.register
+def _reader(fit: Fit) -> Reader:
+    return fit._record.reader
+
+
+def from_state(result: type[Result], saved: dict[str, Any]) -> Result:
+    fit = result(Run(result._record_type(**result._record_type.fields_from(saved))))
+    check_power(fit.p)
+    with np.errstate(all="ignore"):
+        fit.summary()  # which fails if the parts do not fit together
+    return fit
+
+
+def compare(small: Fit, large: Fit) -> hypotheses.Comparison:
+    """Compare two models of the same rows (Jørgensen and de Souza 1994, section 4.1).
+
+    The tests need the model with fewer parameters to be a special case of the other, which is
+    checked where both still hold their rows. AIC needs no nesting.
+
+    Raises
+    ------
+    DataError
+        If the rows differ, or one likelihood is joint and the other marginal.
+    """
+    for fit in (small, large):
+        if not isinstance(fit, Fit):
+            raise DataError(f"compare takes two fitted pricing models, not {type(fit).__name__}.")
+    return hypotheses.compare(small._run, large._run)

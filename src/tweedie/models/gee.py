@@ -1,19 +1,20 @@
 """The Tweedie GEE, for rows that are correlated within clusters (Smolárová 2017, section 3.4)."""
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 import pandas as pd
 
 from tweedie.design.grouping import TIME, find_clusters, group_keys
 from tweedie.design.notes import coding_notes
-from tweedie.errors import DataError, check_choice, check_power, check_scale, counted, refitting
+from tweedie.errors import DataError, check_choice, check_power, check_scale
 from tweedie.estimation import gee as equations
 from tweedie.estimation.mean import MeanObjective
 from tweedie.estimation.power import Power
-from tweedie.fitted import state
+from tweedie.estimation.problem import Solution
+from tweedie.fitted.one_dispersion import GEERecord
 from tweedie.fitted.predictor import Predictor
 from tweedie.formula.grammar import parse
 from tweedie.inference.sandwich import (
@@ -23,160 +24,22 @@ from tweedie.inference.sandwich import (
     too_few_clusters,
 )
 from tweedie.models import hypotheses
-from tweedie.models.fit import Fit
-from tweedie.models.glm import GLMJob, read_source, solver_notes
-from tweedie.models.glm_fit import GLMFit, Solution
-from tweedie.models.job import Job, find_term, refuse_priors, ridge_by_term
+from tweedie.models.fit import recorded
+from tweedie.models.glm import read_source
+from tweedie.models.glm_fit import GLMFit
+from tweedie.models.glm_job import GLMJob, solver_notes
+from tweedie.models.job import find_term, refuse_priors, ridge_by_term
 from tweedie.solvers.cholesky import sandwich
-
-
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class GEEFit(GLMFit):
-    """A fitted GEE. `phi` and `loglik` are those of independent rows at its means.
-
-    Attributes
-    ----------
-    structure : str
-    correlation : float or ndarray
-        For the unstructured correlation, the matrix over `periods`.
-    periods : tuple
-    clusters : int
-    cic : float
-        The trace of the information under independence times the sandwich (Hin and Wang 2009).
-    """
-
-    title, kind = "Tweedie GEE", "gee"
-    _maximises_likelihood = False
-    _stored = GLMFit._stored | {
-        "structure": str,
-        "correlation": int | float | np.ndarray,
-        "periods": list,
-        "clusters": int,
-        "cic": float,
-    }
-
-    structure: str
-    correlation: Any
-    periods: tuple[Any, ...]
-    clusters: int
-    cic: float
-    _model_based: Predictor
-    _sandwich: Predictor | None
-
-    @classmethod
-    def _job_type(cls) -> type[Job[Any]]:
-        return GEEJob
-
-    @property
-    def cov_model(self) -> Any:
-        """The covariance that holds if the working correlation is right."""
-        return self._model_based.cov
-
-    @property
-    def cov_robust(self) -> Any:
-        """The sandwich covariance."""
-        if self._sandwich is None:
-            raise DataError("With no more clusters than coefficients, the sandwich is singular.")
-        return self._sandwich.cov
-
-    @property
-    def qic(self) -> float:
-        """Pan's (2001) criterion, deviance / scale + 2 cic. Compare formulas at one `scale=`."""
-        return self.deviance / self.scale + 2 * self.cic
-
-    @property
-    def aic(self) -> float:
-        raise DataError("A GEE maximises no likelihood, so it has no AIC. Use qic.")
-
-    def _state(self) -> dict[str, Any]:
-        other = self._sandwich if self.covariance == "model" else self._model_based
-        return super()._state() | {
-            "other_covariance": other and state.covariance_state(other.covariance)
-        }
-
-    @classmethod
-    def _fields_from(cls, saved: dict[str, Any]) -> dict[str, Any]:
-        values = super()._fields_from(saved)
-        main, other = values["_parts"]["mean"], saved["other_covariance"]
-        other = other and replace(
-            main, covariance=state.covariance_from(other, main.layout.columns)
-        )
-        model_based, robust = (main, other) if values["covariance"] == "model" else (other, main)
-        return values | {
-            "periods": tuple(values["periods"]),
-            "_model_based": model_based,
-            "_sandwich": robust,
-        }
-
-    def _facts(self) -> dict[str, str]:
-        value = (
-            "" if np.ndim(self.correlation) or not self.correlation else f", {self.correlation:.4g}"
-        )
-        return super()._facts() | {
-            "Correlation": f"{self.structure}{value}, in {counted(self.clusters, 'cluster')}",
-            "QIC, CIC": f"{self.qic:,.2f}, {self.cic:,.2f}",
-        }
-
-    def correlation_table(self) -> Any:
-        """Return the unstructured correlation, labelled by period."""
-        if not np.ndim(self.correlation):
-            raise DataError("Only the unstructured correlation is a matrix. Read .correlation.")
-        return pd.DataFrame(self.correlation, list(self.periods), list(self.periods), copy=True)
-
-    def _independent(self, p: float) -> GLMFit:
-        """Return the GLM of the same rows. Its robust tests, by cluster, hold for the GEE too."""
-        job = self._refit_job()
-        plain = GLMJob(source=job.source, formulas=job.formulas, p=p, ridge=job.ridge)
-        with refitting():
-            fit = plain.run()
-        assert fit._job is not None
-        return replace(fit, _job=replace(fit._job, covariance="clustered"))
-
-    def drop1(self) -> Any:
-        """Return Wald's test of each term that no interaction contains, and if the model has its
-        rows the robust one."""
-        terms = hypotheses.droppable(self._main.layout.formula)
-        table = self.wald_tests().loc[[":".join(term) for term in terms]]
-        with suppress(DataError):  # a saved model has no rows, nor has one whose cluster is gone
-            table.insert(
-                1, "robust_p_value", self._independent(self.p).drop1().get("robust_p_value")
-            )
-        return table
-
-    def _against(self, small: Fit) -> hypotheses.Comparison:
-        assert isinstance(small, GEEFit)
-        test = hypotheses.compare(small._independent(self.p), self._independent(self.p))
-        notes = () if test.robust_p_value is not None else ("There is no test: compare their qic.",)
-        return hypotheses.Comparison(test.df, notes=notes, robust_p_value=test.robust_p_value)
-
-    def test_merge(self, factor: str, levels: list[Any]) -> hypotheses.Comparison:
-        """Return the robust test and Wald's that some levels of a factor share one relativity."""
-        main = self._main
-        term = find_term(
-            factor, [b.term for b in main.layout.blocks if b.factors == b.term[:1] == b.term]
-        )
-        if term not in hypotheses.droppable(main.layout.formula):
-            raise DataError(f"{factor!r} is part of an interaction, which this test cannot merge.")
-        first = next(block.first for block in main.layout.blocks if block.term == term)
-        columns = first + np.array(main.layout.encoders[term[0]].positions(levels))
-        if (main.coding.claimless | main.coding.aliased)[columns].any():
-            raise DataError("A level with no claims, or an aliased one, has no Wald test.")
-        contrast = np.diff(np.eye(columns.size), axis=0)
-        covariance = contrast @ main.covariance.among(columns) @ contrast.T
-        test: dict[str, Any] = hypotheses.wald(contrast @ main.coefficients[columns], covariance)
-        with suppress(DataError):
-            test["robust_p_value"] = (
-                self._independent(self.p).test_merge(factor, levels).robust_p_value
-            )
-        return hypotheses.Comparison(**test, notes=("The statistic is Wald's.",))
 
 
 @dataclass(frozen=True, kw_only=True)
 class GEEJob(GLMJob):
+    options = (*GLMJob.options, "structure", "timed")
+
     structure: str
     timed: bool
 
-    def _fit(self) -> GEEFit:
+    def _fit(self) -> tuple[GEERecord, Self]:
         structure = equations.STRUCTURES[self.structure]
         samples, clusters, calendar = find_clusters(
             self.source.samples, self.timed, self.structure == "unstructured"
@@ -207,7 +70,7 @@ class GEEJob(GLMJob):
         chosen = robust if robust and covariance == "robust" else model
         cic = np.sum(fit.mean.information.toarray() * (robust or model).among(slice(None))) / scale
         beta = fit.mean.point.coefficients
-        return GEEFit(
+        record = GEERecord(
             **self.result(solution, power, scale, (covariance, chosen), notes),
             converged=power.converged and fit.mean.optimum.converged,
             structure=self.structure,
@@ -217,10 +80,97 @@ class GEEJob(GLMJob):
             else (),
             clusters=count,
             cic=float(cic),
-            _dispersion=solution,
-            _model_based=Predictor.of(portfolio, beta, model),
-            _sandwich=None if robust is None else Predictor.of(portfolio, beta, robust),
+            dispersion=solution,
+            model_based=Predictor.of(portfolio, beta, model),
+            sandwich=None if robust is None else Predictor.of(portfolio, beta, robust),
         )
+        return record, self.remembering(mean=(portfolio, fit.mean))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GEEFit(GLMFit):
+    """A fitted GEE. `phi` and `loglik` are those of independent rows at its means.
+
+    Attributes
+    ----------
+    structure : str
+    correlation : float or ndarray
+        For the unstructured correlation, the matrix over `periods`.
+    periods : tuple
+    clusters : int
+    cic : float
+        The trace of the information under independence times the sandwich (Hin and Wang 2009).
+    """
+
+    _record_type, _job_type = GEERecord, GEEJob
+
+    structure = recorded("structure", str)
+    correlation: ClassVar[Any] = recorded("correlation", object)
+    periods = recorded("periods", tuple[Any, ...])
+    clusters = recorded("clusters", int)
+    cic = recorded("cic", float)
+
+    @property
+    def _record(self) -> GEERecord:
+        return cast(GEERecord, self._run.record)
+
+    @property
+    def cov_model(self) -> Any:
+        """The covariance that holds if the working correlation is right."""
+        return self._record.model_based.cov
+
+    @property
+    def cov_robust(self) -> Any:
+        """The sandwich covariance."""
+        if self._record.sandwich is None:
+            raise DataError("With no more clusters than coefficients, the sandwich is singular.")
+        return self._record.sandwich.cov
+
+    @property
+    def qic(self) -> float:
+        """Pan's (2001) criterion, deviance / scale + 2 cic. Compare formulas at one `scale=`."""
+        return self._record.qic
+
+    aic = recorded("aic", float)
+
+    def correlation_table(self) -> Any:
+        """Return the unstructured correlation, labelled by period."""
+        if not np.ndim(self.correlation):
+            raise DataError("Only the unstructured correlation is a matrix. Read .correlation.")
+        return pd.DataFrame(self.correlation, list(self.periods), list(self.periods), copy=True)
+
+    def drop1(self) -> Any:
+        """Return Wald's test of each term that no interaction contains, and if the model has its
+        rows the robust one."""
+        terms = hypotheses.droppable(self._record.main.layout.formula)
+        table = self.wald_tests().loc[[":".join(term) for term in terms]]
+        with suppress(DataError):  # a saved model has no rows, nor has one whose cluster is gone
+            table.insert(
+                1,
+                "robust_p_value",
+                hypotheses.drop1(hypotheses.independent(self._run, self.p)).get("robust_p_value"),
+            )
+        return table
+
+    def test_merge(self, factor: str, levels: list[Any]) -> hypotheses.Comparison:
+        """Return the robust test and Wald's that some levels of a factor share one relativity."""
+        main = self._record.main
+        term = find_term(
+            factor, [b.term for b in main.layout.blocks if b.factors == b.term[:1] == b.term]
+        )
+        if term not in hypotheses.droppable(main.layout.formula):
+            raise DataError(f"{factor!r} is part of an interaction, which this test cannot merge.")
+        first = next(block.first for block in main.layout.blocks if block.term == term)
+        columns = first + np.array(main.layout.encoders[term[0]].positions(levels))
+        if (main.coding.claimless | main.coding.aliased)[columns].any():
+            raise DataError("A level with no claims, or an aliased one, has no Wald test.")
+        contrast = np.diff(np.eye(columns.size), axis=0)
+        covariance = contrast @ main.covariance.among(columns) @ contrast.T
+        test: dict[str, Any] = hypotheses.wald(contrast @ main.coefficients[columns], covariance)
+        with suppress(DataError):
+            plain = hypotheses.independent(self._run, self.p)
+            test["robust_p_value"] = hypotheses.test_merge(plain, factor, levels).robust_p_value
+        return hypotheses.Comparison(**test, notes=("The statistic is Wald's.",))
 
 
 def gee(
@@ -268,7 +218,7 @@ def gee(
     keys = group_keys(groups) | ({TIME: time} if timed else {})
     roles = {"exposure": exposure, "weights": weights, "offset": offset, "counts": counts}
     reading = {"missing": missing, "invalid": invalid, "threads": threads, "keys": keys}
-    fit = GEEJob(
+    job = GEEJob(
         scale=check_scale(scale),
         ridge=ridge_by_term(ridge, [parsed]),
         source=read_source(data, [parsed], {"response": parsed.response, **roles}, p, **reading),
@@ -278,6 +228,5 @@ def gee(
         correction=correction,
         structure=correlation,
         timed=timed,
-    ).run()
-    assert isinstance(fit, GEEFit)
-    return fit
+    )
+    return GEEFit(job.run())

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,18 +11,17 @@ from scipy.special import chdtrc, fdtrc
 from tweedie.errors import DataError, Note, check_number, kind_of, refitting
 from tweedie.estimation.power import HIGHEST_COMPOUND, LOWEST
 from tweedie.estimation.variance_components import Shrunk
+from tweedie.fitted.record import Record
 from tweedie.formula.grammar import Formula
 from tweedie.inference.cautions import is_far, likelihood_notes
 from tweedie.inference.rao_scott import Verdict
 from tweedie.models import nesting
-from tweedie.models.job import Job, Term
+from tweedie.models.glm_job import GLMJob
+from tweedie.models.job import Job, Run, Term
 from tweedie.models.noted_table import noted
 from tweedie.models.robust_tests import RobustTests
 from tweedie.solvers.newton import SINGULAR
 from tweedie_core.arrays import Floats
-
-if TYPE_CHECKING:
-    from tweedie.models.fit import Fit
 
 
 @dataclass(frozen=True)
@@ -74,11 +73,8 @@ class Comparison:
         return "\n".join([*lines, *self.notes])
 
 
-def _check_comparable(small: "Fit", large: "Fit") -> None:
-    for fit in (small, large):
-        if getattr(fit, "_maximises_likelihood", None) is None:
-            raise DataError(f"compare takes two fitted pricing models, not {type(fit).__name__}.")
-    if small._maximises_likelihood != large._maximises_likelihood:
+def _check_comparable(small: Record, large: Record) -> None:
+    if small.maximises_likelihood != large.maximises_likelihood:
         raise DataError(
             "A GEE maximises no likelihood. Compare it with a GEE, by a test or by qic."
         )
@@ -89,41 +85,42 @@ def _check_comparable(small: "Fit", large: "Fit") -> None:
         )
     if small.p != large.p and {small.p, large.p} & {0, 1}:
         raise DataError("The likelihoods at p = 0 and p = 1 cannot be compared with any other.")
-    ours, theirs = (np.array(list(vars(fit._totals).values())) for fit in (small, large))
+    ours, theirs = (np.array(list(vars(fit.totals).values())) for fit in (small, large))
     shared = slice(None if small.likelihood == "joint" else -1)
     if not np.allclose(ours[shared], theirs[shared], rtol=1e-10, atol=0):
         raise DataError(
             f"The models were fitted to different data: {small.nobs:,} rows with an amount of "
-            f"{small._totals.amount:,.2f}, and {large.nobs:,} with {large._totals.amount:,.2f}. "
+            f"{small.totals.amount:,.2f}, and {large.nobs:,} with {large.totals.amount:,.2f}. "
             "Give both the same rows, response and exposure."
         )
 
 
-def _f_tests(small: "Fit", large: "Fit") -> dict[str, float]:
+def _f_tests(smaller: Run[Any], large: Record) -> dict[str, float]:
+    small = smaller.record
     gained, left = large.degrees - small.degrees, large.nobs - large.degrees
-    if not (small._f_scales() and large._f_scales()) or min(gained, left) <= 0:
+    if not (small.f_scales() and large.f_scales()) or min(gained, left) <= 0:
         return {}
     if small.p != large.p:  # deviances at different powers have different units
-        if small._job is None:
+        if smaller.job is None:
             return {}
         with refitting():
-            small = replace(small._job, p=large.p).run()
+            small = replace(smaller.job, p=large.p).run().record
     tests, fall = dict[str, float](), max(small.deviance - large.deviance, 0) / gained
-    for name, statistic in large._f_scales().items():
+    for name, statistic in large.f_scales().items():
         ratio = fall / max(statistic / left, 1e-300)
         tests |= {f"f_{name}": ratio, f"f_{name}_p_value": float(fdtrc(gained, left, ratio))}
     return tests
 
 
-def _contradictions(large: "Fit", verdicts: dict[str, Verdict], has_f: bool) -> list[str]:
+def _contradictions(large: Record, verdicts: dict[str, Verdict], has_f: bool) -> list[str]:
     """Say which classical figures assume a variance that the data do not have."""
-    notes, claims = list[str](), large._totals.claim_rows / 3  # a term rests on some of them
+    notes, claims = list[str](), large.totals.claim_rows / 3  # a term rests on some of them
     for name, verdict in verdicts.items():
-        if unit := large._unit_scale(name):
+        if unit := large.unit_scale(name):
             found = likelihood_notes(verdict.scale / unit, claims)
-            part = f"{name.capitalize()}: " * (len(large._parts) > 1)
+            part = f"{name.capitalize()}: " * (len(large.parts) > 1)
             notes += [Note(part + note, kind_of(note) + part) for note in found]
-        for kind, statistic in large._f_scales().items() if has_f else ():
+        for kind, statistic in large.f_scales().items() if has_f else ():
             ratio = statistic / (large.nobs - large.degrees) / verdict.scale
             if is_far(ratio, claims):
                 side = "large" if ratio > 1 else "small"
@@ -137,38 +134,40 @@ def _contradictions(large: "Fit", verdicts: dict[str, Verdict], has_f: bool) -> 
 
 
 def _robust_figures(
-    small: "Fit", large: "Fit", tests: RobustTests | None, figures: dict[str, float]
+    smaller: Run[Any], larger: Run[Any], tests: RobustTests | None, figures: dict[str, float]
 ) -> list[str]:
     """Add the robust test to the figures, and return the notes."""
+    large = larger.record
     try:
-        tests = tests or RobustTests.between(small, large)
-        verdicts = tests.verdicts(small)
+        tests = tests or RobustTests.between(smaller, larger)
+        verdicts = tests.verdicts(smaller.record)
     except (DataError, np.linalg.LinAlgError) as error:
         absent = f"There is no robust_p_value. {str(error) or SINGULAR}"
-        return [absent, *likelihood_notes(large._variance_ratio(), large._totals.claim_rows)]
+        return [absent, *likelihood_notes(large.variance_ratio(), large.totals.claim_rows)]
     if not verdicts:
         return ["There is no robust_p_value: it needs a term to test, and rows to spare."]
     figures["robust_p_value"] = tests.p_value(verdicts)
     return _contradictions(large, verdicts, "f_pearson" in figures)
 
 
-def _terms(fit: "Fit") -> set[tuple[str, Term]]:
-    return {(name, term) for name, part in fit._parts.items() for term in part.layout.formula.terms}
+def _terms(fit: Record) -> set[tuple[str, Term]]:
+    return {(name, term) for name, part in fit.parts.items() for term in part.layout.formula.terms}
 
 
-def _added_smooths(small: "Fit", large: "Fit") -> list[Shrunk]:
+def _added_smooths(small: Record, large: Record) -> list[Shrunk]:
     known = _terms(small)
     return [
         x
-        for name, part in large._parts.items()
+        for name, part in large.parts.items()
         for t, x in part.terms.items()
         if (name, t) not in known
     ]
 
 
 def _compare(
-    small: "Fit", large: "Fit", nested: bool, tests: RobustTests | None = None
+    smaller: Run[Any], larger: Run[Any], nested: bool, tests: RobustTests | None = None
 ) -> Comparison:
+    small, large = smaller.record, larger.record
     df, figures, notes = large.n_parameters - small.n_parameters, {}, []
     try:
         figures = {"aic_small": small.aic, "aic_large": large.aic}
@@ -189,7 +188,7 @@ def _compare(
         )
     elif not nested or df <= 0:
         notes.append("The first model is not a special case of the second, so only AIC applies.")
-        if (ratio := large._variance_ratio()) and is_far(ratio, large._totals.claim_rows):
+        if (ratio := large.variance_ratio()) and is_far(ratio, large.totals.claim_rows):
             notes.append(
                 f"But the data vary {ratio:.2g} times as much as AIC assumes. Compare the deviance "
                 "of held-out rows at one power, with evaluate(data, p=)."
@@ -198,32 +197,33 @@ def _compare(
         if figures:
             statistic = max(2 * (large.loglik - small.loglik), 0)
             figures |= {"statistic": statistic, "p_value": float(chdtrc(df, statistic))}
-        figures |= _f_tests(small, large)
-        notes += _robust_figures(small, large, tests, figures)
+        figures |= _f_tests(smaller, large)
+        notes += _robust_figures(smaller, larger, tests, figures)
     return Comparison(df, **figures, notes=tuple(notes))
 
 
-def compare(small: "Fit", large: "Fit") -> Comparison:
-    """Compare two models of the same rows (Jørgensen and de Souza 1994, section 4.1).
+def independent(gee: Run[Any], p: float) -> Run[Any]:
+    """Return the GLM of a GEE's rows. Its robust tests, by cluster, hold for the GEE too."""
+    job = gee.refit_job()
+    with refitting():
+        plain = GLMJob(source=job.source, formulas=job.formulas, p=p, ridge=job.ridge).run()
+    return replace(plain, job=replace(plain.refit_job(), covariance="clustered"))
 
-    The tests need the model with fewer parameters to be a special case of the other, which is
-    checked where both still hold their rows. AIC needs no nesting.
 
-    Raises
-    ------
-    DataError
-        If the rows differ, or one likelihood is joint and the other marginal.
-    """
+def compare(smaller: Run[Any], larger: Run[Any]) -> Comparison:
+    small, large = smaller.record, larger.record
     _check_comparable(small, large)
-    if not large._maximises_likelihood:
-        return large._against(small)
+    if not large.maximises_likelihood:
+        test = compare(independent(smaller, large.p), independent(larger, large.p))
+        notes = () if test.robust_p_value is not None else ("There is no test: compare their qic.",)
+        return Comparison(test.df, notes=notes, robust_p_value=test.robust_p_value)
     if (
         small.n_parameters > large.n_parameters
         and not _added_smooths(small, large)
         and nesting.is_nested(large, small)
     ):
         raise DataError("The first model contains the second. Give the smaller one first.")
-    return _compare(small, large, nesting.is_nested(small, large))
+    return _compare(smaller, larger, nesting.is_nested(small, large))
 
 
 def droppable(formula: Formula) -> list[Term]:
@@ -239,13 +239,13 @@ def _plainly(job: Job[Any]) -> Job[Any]:
     return replace(job, covariance="model")
 
 
-def drop1(fit: "Fit") -> Any:
-    job, rows, notes = fit._refit_job(), {}, dict[str, str]()
+def drop1(run: Run[Any]) -> Any:
+    fit, job, rows, notes = run.record, run.refit_job(), {}, dict[str, str]()
     tests = RobustTests(fit, job)
     for part, formula in job.formulas.items():
         for term in droppable(formula):
             with refitting():
-                test = _compare(_plainly(job).without(part, term).run(), fit, True, tests)
+                test = _compare(_plainly(job).without(part, term).run(), run, True, tests)
             rows[_label(fit, part, term)] = vars(test) | {"aic": test.aic_small}
             for note in test.notes:  # one of each kind, and none on a figure that is not shown
                 if kind_of(note).startswith("test"):
@@ -277,25 +277,23 @@ def wald(effects: Floats, covariance: Floats) -> dict[str, float]:
     }
 
 
-def _label(fit: "Fit", part: str, term: Term) -> str:
-    return (f"{part}: " if len(fit._parts) > 1 else "") + fit._parts[part].layout.formula.label(
-        term
-    )
+def _label(fit: Record, part: str, term: Term) -> str:
+    return (f"{part}: " if len(fit.parts) > 1 else "") + fit.parts[part].layout.formula.label(term)
 
 
-def smooths(fit: "Fit") -> Any:
+def smooths(fit: Record) -> Any:
     rows = {
         _label(fit, name, t): vars(x)
-        for name, part in fit._parts.items()
+        for name, part in fit.parts.items()
         for t, x in part.terms.items()
     }
     columns = ["degrees", "penalty", "sd", "p_value"]
     return pd.DataFrame(rows.values(), pd.Index(rows, name="term"), columns).astype(float)
 
 
-def wald_tests(fit: "Fit") -> Any:
+def wald_tests(fit: Record) -> Any:
     rows = {}
-    for name, part in fit._parts.items():
+    for name, part in fit.parts.items():
         for term in part.layout.formula.terms:
             if shrunk := part.terms.get(term):
                 rows[_label(fit, name, term)] = {"df": shrunk.degrees, "p_value": shrunk.p_value}
@@ -307,17 +305,17 @@ def wald_tests(fit: "Fit") -> Any:
     return pd.DataFrame(rows.values(), pd.Index(rows, name="term"), ["df", "statistic", "p_value"])
 
 
-def test_merge(fit: "Fit", factor: str, levels: list[Any]) -> Comparison:
-    job = fit._refit_job()
+def test_merge(run: Run[Any], factor: str, levels: list[Any]) -> Comparison:
+    job = run.refit_job()
     with refitting():
         return _compare(
-            _plainly(job).merging(factor, levels).run(), fit, True, RobustTests(fit, job)
+            _plainly(job).merging(factor, levels).run(), run, True, RobustTests(run.record, job)
         )
 
 
-def profile_grid(fit: "Fit", powers: Iterable[float] | None) -> list[float]:
-    power = fit._power
-    compound = fit.likelihood == "joint" or fit._totals.claim_rows < fit.nobs
+def profile_grid(fit: Record, powers: Iterable[float] | None) -> list[float]:
+    power = fit.power
+    compound = fit.likelihood == "joint" or fit.totals.claim_rows < fit.nobs
     if powers is None:
         if power.stderr is None:
             return [k / 10 for k in range(11, 20)]
@@ -328,10 +326,12 @@ def profile_grid(fit: "Fit", powers: Iterable[float] | None) -> list[float]:
     return [check_number("each power", p, rule, 1, 2 if compound else 1e3) for p in powers]
 
 
-def profile(fit: "Fit", powers: Iterable[float] | None) -> Any:
+def profile(run: Run[Any], powers: Iterable[float] | None) -> Any:
+    fit = run.record
     for network in fit.networks.values():
         if powers is None and network.powers.size:
             return pd.DataFrame(network.powers, columns=["p", "loglik"], copy=True)
-    job, grid = fit._refit_job(), profile_grid(fit, powers)
+    job, grid = run.refit_job(), profile_grid(fit, powers)
     with refitting():
-        return pd.DataFrame({"p": grid, "loglik": [replace(job, p=p).run().loglik for p in grid]})
+        heights = [replace(job, p=p).run().record.loglik for p in grid]
+    return pd.DataFrame({"p": grid, "loglik": heights})

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Collection, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field, fields, replace
-from typing import Any, Generic, NamedTuple, Self, TypeVar
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from tweedie.design.usage import Usage
 from tweedie.errors import DataError, check_number, suggestion
 from tweedie.estimation.mean import MeanFit
 from tweedie.estimation.warm_start import Earlier
+from tweedie.fitted.predictor import Predictor
+from tweedie.fitted.record import Record
 from tweedie.formula.grammar import Formula, parse
 from tweedie.frames.parts import Parts
 from tweedie.inference.sandwich import Scored
@@ -26,7 +28,7 @@ from tweedie.solvers.penalty import Penalty
 from tweedie_core.arrays import Floats
 from tweedie_core.clusters import Clusters
 
-Result = TypeVar("Result")
+Result = TypeVar("Result", bound=Record)
 Term = tuple[str, ...]
 
 
@@ -81,29 +83,49 @@ def refuse_priors(formulas: list[Formula], model: str, allowed: Collection[str] 
 TUNED = ("smooth", "random")
 
 
-def _noting_small_bases(found: Result) -> Result:
-    fit: Any = found
-    notes = [
+def _small_bases(record: Record) -> list[str]:
+    return [
         f"{part.layout.formula.label(term)} uses {shrunk.degrees:.1f} of its {most} degrees of "
         "freedom, so the data may support more detail. Try a larger k."
-        for part in fit._parts.values()
+        for part in record.parts.values()
         for term, shrunk in part.terms.items()
         if part.layout.formula.prior(term) == "smooth"
         and shrunk.degrees > 0.85 * (most := part.columns_of(term).sum()) > 3
     ]
-    return replace(fit, notes=(*fit.notes, *notes)) if notes else found
 
 
 class Retraining(NamedTuple):
     """A network's rows, and the function that fits one to others."""
 
     source: Source
-    on: Callable[[Source], Any]
+    on: Callable[[Source], Record]
+
+
+@dataclass(frozen=True)
+class Run(Generic[Result]):
+    """A record with the job that fits it again. A loaded model has none, and a network has a
+    `retraining` instead."""
+
+    record: Result
+    job: "Job[Result] | None" = None
+    retraining: Retraining | None = None
+
+    def refit_job(self) -> "Job[Result]":
+        if self.job is None:
+            raise DataError(
+                "This needs the rows of the fit, which a saved model or a network lacks."
+            )
+        if self.record.holds_rows:
+            self.record.own_rows()  # which checks that they are unchanged
+        return self.job
 
 
 @dataclass(frozen=True, kw_only=True)
 class Job(Generic[Result]):
     """Rows, a formula for each part of the model, and the power if it is fixed."""
+
+    # The fields that a pickle holds. Their names are part of its format.
+    options: ClassVar[tuple[str, ...]] = ("p", "ridge", "covariance", "is_trial", "held")
 
     source: Source
     formulas: dict[str, Formula]
@@ -115,7 +137,8 @@ class Job(Generic[Result]):
     # By part, the weights of the s() and re() terms. A refit holds them.
     held: dict[str, dict[Term, list[float]]] = field(default_factory=dict)
 
-    def _fit(self) -> Result:
+    def _fit(self) -> tuple[Result, Self]:
+        """Return the record, and the job for its refits."""
         raise NotImplementedError
 
     def scored(self, fit: Result) -> dict[str, Scored]:
@@ -126,27 +149,28 @@ class Job(Generic[Result]):
         """Return the squared correlation between the scores of two parts."""
         return 0.0
 
-    def run(self) -> Result:
+    def run(self) -> Run[Result]:
         try:
             with self.working():
-                fit = self._fit()
+                record, job = self._fit()
         except np.linalg.LinAlgError:
             raise DataError(SINGULAR) from None
-        self.attach_usage(fit)
-        return _noting_small_bases(fit)
+        parts, notes = self._with_usage(record.parts), (*record.notes, *_small_bases(record))
+        return Run(replace(record, parts=parts, notes=notes, source=self.source), job)
 
-    def attach_usage(self, fit: Any) -> None:
+    def _with_usage(self, parts: dict[str, Predictor]) -> dict[str, Predictor]:
         """Let a result's tables find their exposures. A cluster may be gone when they are first
         asked for."""
         samples = self.source.samples
+        if not samples.is_local and (self.earlier or self.is_trial):
+            return parts
         usage = Usage(
             samples if self.source.inputs.matrix is None else None, self.source.encoders.values()
         )
-        for name, part in fit._parts.items():
-            if samples.is_local or not (self.earlier or self.is_trial):
-                fit._parts[name] = replace(
-                    part, usage=usage if samples.is_local else usage.completed(part.layout)
-                )
+        return {
+            name: replace(part, usage=usage if samples.is_local else usage.completed(part.layout))
+            for name, part in parts.items()
+        }
 
     def by_cluster(self, samples: Parts[Sample]) -> tuple[Parts[Sample], Parts[Clusters] | None]:
         """Return the rows in the order that their clusters need, and any clusters."""
@@ -199,9 +223,8 @@ class Job(Generic[Result]):
 
     def state(self) -> dict[str, Any]:
         """Return the options and the rows as plain values. The fit holds the rest."""
-        options = {each.name for each in fields(self)} - {"source", "formulas", "earlier"}
         return {
-            "options": {name: getattr(self, name) for name in sorted(options)},
+            "options": {name: getattr(self, name) for name in self.options},
             "formulas": {
                 part: {
                     name: getattr(formula, name)
@@ -227,13 +250,17 @@ class Job(Generic[Result]):
         source = Source(Parts([Sample.from_state(saved["rows"])]), encoders, inputs, saved["notes"])
         return cls(source=source, formulas=formulas, **saved["options"])
 
+    def completed(self, record: Result) -> Result:
+        """Return an unpickled record with anything that it had left to be computed later."""
+        return record
+
     def afresh(self) -> Self:
         """Return the job with nothing taken over from its result."""
         return replace(self, earlier={}, held={})
 
     def on(self, source: Source) -> Result:
         """Fit other rows from the start."""
-        return replace(self.afresh(), source=source, is_trial=True).run()
+        return replace(self.afresh(), source=source, is_trial=True).run().record
 
     def without(self, part: str, term: Term) -> Self:
         return replace(self, formulas=self.formulas | {part: self.formulas[part].without(term)})

@@ -4,22 +4,20 @@ import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from tweedie.design.sample import Sample
 from tweedie.errors import ConvergenceWarning, DataError, DataWarning, refitting
-from tweedie.experience.evaluation import Evaluation, with_rates
-from tweedie.experience.groups import sums_by
-from tweedie.experience.premiums import PremiumComparison
+from tweedie.experience.evaluation import with_errors
+from tweedie.experience.premiums import PremiumComparison, view_of
 from tweedie.fitted import checks
+from tweedie.fitted.record import Record
 from tweedie.inference.cautions import likelihood_notes
+from tweedie.models import hypotheses
 from tweedie.report import views
-
-if TYPE_CHECKING:
-    from tweedie.models.fit import Fit
 
 Figure = TypeVar("Figure")
 _MOST_ROWS, _MOST_TERMS = 200_000, 30
@@ -32,37 +30,37 @@ def _if_any(figure: Callable[[], Figure]) -> Figure | None:
         return None
 
 
-def curves(fit: "Fit") -> dict[str, int]:
+def curves(fit: Record) -> dict[str, int]:
     return {
         part.layout.formula.label(term): count
-        for part in fit._parts.values()
+        for part in fit.parts.values()
         for term in part.layout.formula.terms
         if (count := sum(bool(part.layout.encoders[name].basis) for name in term))
     }
 
 
-def omissions(fit: "Fit") -> list[str]:
+def omissions(fit: Record) -> list[str]:
     """Return a sentence for each multiplier of the rate that is not among the relativities."""
     found = []
-    if (offset := fit._inputs.roles.get("offset")) is not None:
+    if (offset := fit.inputs.roles.get("offset")) is not None:
         found.append(f"Each rate is also multiplied by exp({offset or 'its offset'}).")
-    if fit._count_effect is not None:
+    if fit.count_effect is not None:
         found.append("Each rate is also multiplied by a correction for its expected claims.")
     return found
 
 
-def overview(fit: "Fit", all_coefficients: bool = False) -> views.Pricing:
+def overview(fit: Record, all_coefficients: bool = False) -> views.Pricing:
     """A tariff is read as relativities. Coefficients are shown where those do not tell all."""
-    is_tariff = fit.link_power == 0 and fit._inputs.matrix is None and not fit.networks
+    is_tariff = fit.link_power == 0 and fit.inputs.matrix is None and not fit.networks
     totals, has_tests = (
-        fit._totals,
-        fit._maximises_likelihood and fit._has_tests and not fit.networks,
+        fit.totals,
+        fit.maximises_likelihood and fit.has_tests and not fit.networks,
     )
-    cautions = likelihood_notes(fit._variance_ratio(), totals.claim_rows) if has_tests else []
+    cautions = likelihood_notes(fit.variance_ratio(), totals.claim_rows) if has_tests else []
     return views.Pricing(
         title=fit.title,
-        formulas={name: part.layout.formula.text for name, part in fit._parts.items()},
-        roles=fit._inputs.roles,
+        formulas={name: part.layout.formula.text for name, part in fit.parts.items()},
+        roles=fit.inputs.roles,
         networks={name: str(network) for name, network in fit.networks.items()},
         rows=totals.rows,
         claim_rows=totals.claim_rows,
@@ -70,43 +68,43 @@ def overview(fit: "Fit", all_coefficients: bool = False) -> views.Pricing:
         exposure=totals.exposure,
         amount=totals.amount,
         link_power=fit.link_power,
-        power=fit._power,
+        power=fit.power,
         likelihood=fit.likelihood,
-        facts=fit._facts(),
+        facts=fit.facts(),
         deviance=fit.deviance,
         degrees=fit.degrees,
         loglik=_if_any(lambda: fit.loglik),
         aic=_if_any(lambda: fit.aic),
         converged=fit.converged,
-        has_tests=fit._has_tests and not fit.networks,
+        has_tests=fit.has_tests and not fit.networks,
         notes=(*fit.notes, *cautions),
         relativities=fit.relativities() if is_tariff else None,
         omissions=omissions(fit),
         curves=curves(fit),
-        smooths=fit.smooths,
+        smooths=hypotheses.smooths(fit),
         coefficients={
             name: part.table()[~part.is_tuned()]
-            for name, part in fit._parts.items()
+            for name, part in fit.parts.items()
             if all_coefficients or not (part.network or (is_tariff and name == "mean"))
         },
     )
 
 
-def term_tests(fit: "Fit") -> Any:
+def term_tests(fit: Record, drop1: Callable[[], Any]) -> Any:
     """Return the robust test of each term, if the refits are few and quick."""
-    terms = sum(len(part.layout.formula.terms) for part in fit._parts.values())
-    if not (fit._holds_rows and fit.nobs <= _MOST_ROWS and terms <= _MOST_TERMS):
+    terms = sum(len(part.layout.formula.terms) for part in fit.parts.values())
+    if not (fit.holds_rows and fit.nobs <= _MOST_ROWS and terms <= _MOST_TERMS):
         return None
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        table: Any = _if_any(fit.drop1)
+        table: Any = _if_any(drop1)
     return table[["df", "robust_p_value"]] if len(getattr(table, "robust_p_value", ())) else None
 
 
-def _by_variable(fit: "Fit") -> list[str]:
+def _by_variable(fit: Record) -> list[str]:
     """Return the columns that the rate depends on, or the expressions of those that are dates."""
-    expressions = [variable.expression for variable in fit._variables]
+    expressions = [variable.expression for variable in fit.reader.variables]
     found = (x for e in expressions for x in ([e.source] if "years(" in e.text else e.columns))
-    return [] if fit._inputs.matrix is not None else list(dict.fromkeys(found))[:_MOST_TERMS]
+    return [] if fit.inputs.matrix is not None else list(dict.fromkeys(found))[:_MOST_TERMS]
 
 
 def _each(table: Callable[[str], Any], names: list[str]) -> dict[str, Any]:
@@ -114,25 +112,13 @@ def _each(table: Callable[[str], Any], names: list[str]) -> dict[str, Any]:
     return {name: x for name, x in found.items() if x is not None and len(x) > 1}
 
 
-def _with_errors(evaluation: Evaluation, name: str) -> Any:
-    """A level's `stderr` is that of its ratio, at the pooled scale or by its own residuals."""
-    sample, expected = evaluation._sample, evaluation._sample.weight * evaluation._rate
-    squares, shape = (
-        (sample.total - expected) ** 2,
-        sample.weight * np.abs(evaluation._rate) ** evaluation.p,
-    )
-    parts = evaluation._amounts | {"own": squares, "pooled": shape * squares.sum() / shape.sum()}
-    table = with_rates(sums_by(name, evaluation._column, 20, sample.weight, parts))
-    return table.assign(stderr=np.sqrt(table[["own", "pooled"]].max(axis=1)) / table["expected"])
-
-
-def _drivers(fit: "Fit", sample: Sample, unseen: str) -> Any:
+def _drivers(fit: Record, sample: Sample, unseen: str) -> Any:
     """Return how much each term moves the rate, on some of the rows."""
-    if fit.link_power or fit.networks or fit._inputs.matrix is not None:
+    if fit.link_power or fit.networks or fit.inputs.matrix is not None:
         return None
     sample = sample.take(np.arange(0, sample.total.size, 1 + sample.total.size // 50_000))
     effects: dict[str, Any] = {}
-    for part in fit._rating_parts:
+    for part in fit.rating_parts:
         design, layout = part.design(sample, unseen), part.layout
         for term in layout.formula.terms:
             own = np.zeros(layout.columns)
@@ -153,18 +139,20 @@ def _drivers(fit: "Fit", sample: Sample, unseen: str) -> Any:
 
 def _premiums(comparison: PremiumComparison, names: list[str]) -> views.Premiums:
     by_variable = _each(comparison.dislocation, names)
-    return replace(comparison._view(), lorenz=_if_any(comparison.lorenz), by_variable=by_variable)
+    return replace(view_of(comparison), lorenz=_if_any(comparison.lorenz), by_variable=by_variable)
 
 
-def against_outcomes(fit: "Fit", data: Any, current: Any, unseen: str) -> views.Checks | None:
+def against_outcomes(
+    fit: Record, profile: Callable[[], Any], data: Any, current: Any, unseen: str
+) -> views.Checks | None:
     """Return the checks on `data` or the fit's own rows, each figure computed once."""
-    if data is None and not fit._holds_rows and current is None:
+    if data is None and not fit.holds_rows and current is None:
         return None
     with warnings.catch_warnings(record=True, action="always", category=DataWarning) as caught:
         sample = checks.observed_rows(fit, data, unseen)
     with refitting():
         evaluation, names = checks.evaluation_of(fit, data, sample, unseen), _by_variable(fit)
-        rates = evaluation._rate
+        rates = fit.rates(sample, unseen)
         if not isinstance(current, PremiumComparison | None):
             current = evaluation.against(current, unseen=unseen)
         return views.Checks(
@@ -175,9 +163,9 @@ def against_outcomes(fit: "Fit", data: Any, current: Any, unseen: str) -> views.
             lift=evaluation.lift(),
             lorenz=_if_any(lambda: (evaluation.lorenz(), evaluation.gini)),
             rates=rates,
-            residuals=_if_any(lambda: fit._residuals("quantile", sample, unseen, 0, rates)),
-            profile=_if_any(fit.profile) if fit._power.estimated else None,
-            by_variable=_each(partial(_with_errors, evaluation), names),
+            residuals=_if_any(lambda: fit.residuals("quantile", sample, unseen, 0, rates)),
+            profile=_if_any(profile) if fit.power.estimated else None,
+            by_variable=_each(partial(with_errors, evaluation), names),
             drivers=_drivers(fit, sample, unseen),
             premiums=None if current is None else _premiums(current, names),
             notes=[str(each.message) for each in caught],

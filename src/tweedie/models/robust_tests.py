@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -10,16 +10,14 @@ from tweedie.design.coding import Coding
 from tweedie.design.layout import Layout
 from tweedie.design.sample import Sample
 from tweedie.errors import DataError, refitting
+from tweedie.fitted.record import Record
 from tweedie.formula.grammar import parse
 from tweedie.inference import rao_scott
 from tweedie.inference.embedding import subspace
 from tweedie.inference.rao_scott import Tester, Verdict
 from tweedie.inference.sandwich import Scored
-from tweedie.models.job import Job
+from tweedie.models.job import Job, Run
 from tweedie_core.arrays import Floats
-
-if TYPE_CHECKING:
-    from tweedie.models.fit import Fit
 
 
 def _same_rows(pair: tuple[Sample, Sample]) -> bool:
@@ -30,7 +28,7 @@ def _same_rows(pair: tuple[Sample, Sample]) -> bool:
 
 
 def _with_values(pair: tuple[Sample, Sample]) -> Sample:
-    return replace(pair[1], values=pair[0].values | pair[1].values, _numbers={})
+    return replace(pair[1], values=pair[0].values | pair[1].values, tallies={})
 
 
 def _constant(value: float) -> tuple[Coding, Floats]:
@@ -41,22 +39,22 @@ def _constant(value: float) -> tuple[Coding, Floats]:
 class RobustTests:
     """What the tests against one fit share."""
 
-    def __init__(self, large: "Fit", job: Job[Any]) -> None:
+    def __init__(self, large: Record, job: Job[Any]) -> None:
         self.large, self.job = large, job
 
     @classmethod
-    def between(cls, small: "Fit", large: "Fit") -> "RobustTests":
+    def between(cls, smaller: Run[Any], larger: Run[Any]) -> "RobustTests":
         """Return the tests for a pair that was fitted apart, or say why there are none."""
-        job, own = large._refit_job(), small._job
-        if small._inputs.roles.get("offset") != large._inputs.roles.get("offset"):
+        small, large, job, own = smaller.record, larger.record, larger.refit_job(), smaller.job
+        if small.inputs.roles.get("offset") != large.inputs.roles.get("offset"):
             raise DataError("The models have different offsets.")
-        if set(small._parts) - set(large._parts):
+        if set(small.parts) - set(large.parts):
             raise DataError("The models are of different kinds.")
         if own and own.covariance == "clustered" and job.covariance != "clustered":
             raise DataError("Only the smaller model has groups=. Give them to the larger.")
-        if {v.name for v in small._variables} <= {v.name for v in large._variables}:
+        if {v.name for v in small.reader.variables} <= {v.name for v in large.reader.variables}:
             return cls(large, job)
-        ours, theirs = small._refit_job().source.samples, job.source.samples
+        ours, theirs = smaller.refit_job().source.samples, job.source.samples
         alike = (ours.is_local, len(ours)) == (theirs.is_local, len(theirs))
         if not (alike and all(ours.zip(theirs).collect(_same_rows))):
             raise DataError("The models have their rows in different orders.")
@@ -72,9 +70,9 @@ class RobustTests:
     def _testers(self) -> dict[str, Tester]:
         return {name: Tester(scored) for name, scored in self._scored.items()}
 
-    def verdicts(self, small: "Fit") -> dict[str, Verdict]:
+    def verdicts(self, small: Record) -> dict[str, Verdict]:
         """Return the test of each part in which the models differ."""
-        parts, found = small._tested_parts(), {}
+        parts, found = small.tested_parts(), {}
         with self.job.working(), np.errstate(all="ignore"):
             for name, tester in self._testers.items():
                 coding, coefficients = parts.get(name) or _constant(np.log(small.phi))  # type: ignore[attr-defined]

@@ -11,8 +11,8 @@ from tweedie.design import folds as folding
 from tweedie.design.sample import Sample
 from tweedie.errors import DataError, check_power, counted, refitting, warn
 from tweedie.experience.evaluation import Evaluation, check_deviance_exists, unit_deviances
-from tweedie.fitted.predictions import rates_of
-from tweedie.models.fit import Fit
+from tweedie.fitted.record import Record
+from tweedie.models.fit import Fit, run_of
 from tweedie.report.document import Document, Table, number
 from tweedie_core.arrays import Floats
 
@@ -75,11 +75,11 @@ def _training(part: tuple[Sample, folding.Labels], fold: int) -> Sample:
     return part[0].take(np.flatnonzero(part[1] != fold))
 
 
-def _held_out(part: tuple[Sample, folding.Labels], fold: int, fit: Fit, p: float) -> Floats:
+def _held_out(part: tuple[Sample, folding.Labels], fold: int, fit: Record, p: float) -> Floats:
     """Return the amounts, exposures, rates and unit deviances."""
     sample = part[0].take(np.flatnonzero(part[1] == fold))
     with refitting():
-        rates = rates_of(fit, sample, "base") if sample.total.size else np.zeros(0)
+        rates = fit.rates(sample, "base") if sample.total.size else np.zeros(0)
     check_deviance_exists(sample, rates, p)
     return np.array([sample.total, sample.weight, rates, unit_deviances(sample, rates, p)])
 
@@ -129,7 +129,8 @@ def cross_validate(
     """
     if not isinstance(fit, Fit):
         raise DataError(f"cross_validate takes a fitted pricing model, not {type(fit).__name__}.")
-    job, p = fit._retraining or fit._refit_job(), fit.p if (p := check_power(p)) is None else p
+    run, p = run_of(fit), fit.p if (p := check_power(p)) is None else p
+    job = run.retraining or run.refit_job()
     source, notes = job.source, []
     labels, names = folding.assign(source.samples, source.frame, folds, groups, rng)
     parts, fold = source.samples.zip(labels), np.concatenate(labels.collect(np.asarray))
@@ -142,7 +143,7 @@ def cross_validate(
             raise DataError(f"Without fold {names[k]}: {error}") from None
         notes += [f"The fit without fold {names[k]} did not converge."] * (not trained.converged)
         rows[:, fold == k] = own = np.hstack(
-            parts.collect(_held_out, k, trained._for_predicting(), p)
+            parts.collect(_held_out, k, trained.for_predicting(), p)
         )
         figures.append(_figures(own, p))
     if lost := int(np.isinf(rows[3]).sum()):

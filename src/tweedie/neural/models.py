@@ -19,22 +19,25 @@ from tweedie.design.rows import Rows
 from tweedie.design.sample import Sample
 from tweedie.errors import DataError, check_number, kind_of, refitting
 from tweedie.fitted.checks import deviance_of
+from tweedie.fitted.double_glm import DoubleRecord
+from tweedie.fitted.frequency_severity import FrequencySeverityRecord
 from tweedie.fitted.network import Network
+from tweedie.fitted.one_dispersion import GLMRecord
 from tweedie.fitted.predictions import expected_total
+from tweedie.fitted.record import Record
 from tweedie.formula.grammar import Formula, Variable, parse
 from tweedie.frames.parts import Parts
 from tweedie.frames.table import is_dask
 from tweedie.models.double_glm import DoubleGLMFit, DoubleGLMJob
-from tweedie.models.fit import Fit
-from tweedie.models.frequency_severity import FrequencySeverityJob
 from tweedie.models.frequency_severity_fit import FrequencySeverityFit
-from tweedie.models.glm import GLMJob
+from tweedie.models.frequency_severity_job import FrequencySeverityJob
 from tweedie.models.glm_fit import GLMFit
-from tweedie.models.job import Retraining, refuse_priors
+from tweedie.models.glm_job import GLMJob
+from tweedie.models.job import Retraining, Run, refuse_priors
 from tweedie.neural.training import Loss, Training, train
 from tweedie_core.arrays import Floats
 
-Result = TypeVar("Result", bound=Fit)
+Result = TypeVar("Result", bound=Record)
 
 
 def _poisson_loss(output: Any, row: dict[str, Any]) -> Any:
@@ -100,7 +103,7 @@ def _on_features(source: Source, networks: dict[str, Network]) -> dict[str, Any]
             )
         formulas[part] = by_network[id(network)]
     encoders = {name: Encoder(Variable.column(name)) for name in values}
-    samples: Parts[Sample] = Parts([replace(sample, values=values, seen={}, _numbers={})])
+    samples: Parts[Sample] = Parts([replace(sample, values=values, seen={}, tallies={})])
     return {"source": replace(source, samples=samples, encoders=encoders), "formulas": formulas}
 
 
@@ -113,9 +116,9 @@ def _finished(
     others the intercepts move, by `shifts` times the logarithm of the shortfall.
     """
     sample: Sample = source.samples.items[0]
-    parts = {name: replace(part, network=networks[name]) for name, part in fit._parts.items()}
+    parts = {name: replace(part, network=networks[name]) for name, part in fit.parts.items()}
     notes = tuple(note for note in fit.notes if kind_of(note) != "errors")  # it has no remedy
-    fit = replace(fit._without_rows(), _parts=parts, notes=notes)
+    fit = replace(fit.without_rows(), parts=parts, notes=notes)
     shortfall = np.log(sample.total.sum() / expected_total(sample, fit))
     for name, multiple in shifts.items():
         coefficients: Floats = parts[name].coefficients
@@ -125,9 +128,9 @@ def _finished(
         "degrees": fit.degrees + sum({id(n): n.weights for n in networks.values()}.values()),
     }
     if shifts:
-        loglik = float(fit._log_densities(sample, "raise").sum())
+        loglik = float(fit.log_densities(sample, "raise").sum())
         changes |= (
-            {"_dispersion": (fit.phi, loglik)} if isinstance(fit, GLMFit) else {"_loglik": loglik}
+            {"dispersion": (fit.phi, loglik)} if isinstance(fit, GLMRecord) else {"maximum": loglik}
         )
     return replace(fit, **changes)
 
@@ -144,8 +147,8 @@ def _read(
     return Source.read(data, formulas, roles, p=p, **reading)
 
 
-def _retrainable(source: Source, fit: Callable[[Source], Result]) -> Result:
-    return replace(fit(source), _retraining=Retraining(source, fit))
+def _retrainable(source: Source, fit: Callable[[Source], Result]) -> Run[Result]:
+    return Run(fit(source), retraining=Retraining(source, fit))
 
 
 def _single(
@@ -158,14 +161,14 @@ def _single(
 ) -> GLMFit:
     parsed = parse(formula)
     source = _read(data, [parsed], {"response": parsed.response, **roles}, p, **reading)
-    return _retrainable(source, partial(_single_on, parsed, p, how or Training()))
+    return GLMFit(_retrainable(source, partial(_single_on, parsed, p, how or Training())))
 
 
-def _single_on(parsed: Formula, p: float, how: Training, source: Source) -> GLMFit:
+def _single_on(parsed: Formula, p: float, how: Training, source: Source) -> GLMRecord:
     loss = _poisson_loss if p == 1 else _gamma_loss
     networks = {"mean": _train(source, parsed, source.samples.items[0], loss, how)}
     with refitting():
-        fit = GLMJob(**_on_features(source, networks), p=p).run()
+        fit = GLMJob(**_on_features(source, networks), p=p).run().record
     return _finished(fit, source, networks, {} if p == 1 else {"mean": 1})
 
 
@@ -219,10 +222,10 @@ def frequency_severity(
     source = _read(
         data, formulas, roles | {"exposure": exposure, "offset": offset}, None, **reading
     )
-    return _retrainable(source, partial(_two_on, formulas, how))
+    return FrequencySeverityFit(_retrainable(source, partial(_two_on, formulas, how)))
 
 
-def _two_on(formulas: list[Formula], how: Training, source: Source) -> FrequencySeverityFit:
+def _two_on(formulas: list[Formula], how: Training, source: Source) -> FrequencySeverityRecord:
     sample: Sample = source.samples.items[0]
     networks = {
         "frequency": _train(source, formulas[0], sample.of_counts(), _poisson_loss, how),
@@ -232,7 +235,7 @@ def _two_on(formulas: list[Formula], how: Training, source: Source) -> Frequency
     whole = input_rows(sample, formulas[1], source.encoders)[1]
     networks["severity"] = replace(networks["severity"], inputs=whole)
     with refitting():
-        fit = FrequencySeverityJob(**_on_features(source, networks), p=None).run()
+        fit = FrequencySeverityJob(**_on_features(source, networks), p=None).run().record
     return _finished(fit, source, networks, {"severity": 1})
 
 
@@ -266,19 +269,23 @@ def tweedie(
     parsed, how = parse(formula), training or Training()
     roles = {"exposure": exposure, "weights": weights, "offset": offset, "counts": counts}
     source = _read(data, [parsed], {"response": parsed.response, **roles}, None, **reading)
-    return _retrainable(source, partial(_tweedie_on, parsed, p, how))
+    return DoubleGLMFit(_retrainable(source, partial(_tweedie_on, parsed, p, how)))
 
 
-def _tweedie_on(parsed: Formula, p: Any, how: Training, source: Source) -> DoubleGLMFit:
-    def last_layer(network: Network, power: float | None) -> DoubleGLMFit:
+def _tweedie_on(parsed: Formula, p: Any, how: Training, source: Source) -> DoubleRecord:
+    def last_layer(network: Network, power: float | None) -> DoubleRecord:
         with refitting():
-            return DoubleGLMJob(
-                **_on_features(source, {"mean": network, "dispersion": network}), p=power
-            ).run()
+            return (
+                DoubleGLMJob(
+                    **_on_features(source, {"mean": network, "dispersion": network}), p=power
+                )
+                .run()
+                .record
+            )
 
     if p is None:
         with refitting():
-            pilot = GLMJob(source=source, formulas={"mean": parse("y ~ 1")}, p=None).run().p
+            pilot = GLMJob(source=source, formulas={"mean": parse("y ~ 1")}, p=None).run().record.p
         given: Any = np.unique(np.clip(pilot + 0.03 * np.arange(-3, 2), 1.01, 1.99))
     else:
         given = np.ravel(p)

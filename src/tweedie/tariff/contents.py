@@ -1,13 +1,29 @@
 """All that a tariff holds."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from tweedie.design.inputs import Inputs, Reader
+from tweedie.design.sample import Sample
+from tweedie.errors import DataError
+from tweedie.formula.expressions import Expression, parse_python
+from tweedie.formula.grammar import Variable
+from tweedie.frames.columns import as_numbers
 from tweedie.tariff.ranges import Range
 from tweedie.tariff.tables import RatingTable
+from tweedie_core.arrays import Floats
 
 OFFSET = "offset"
+
+
+def _multiplier(text: str) -> Variable | float:
+    try:
+        return float(text)
+    except ValueError:
+        return Variable(text, f"the multiplier {text}", Expression.of(parse_python(text)))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -39,6 +55,41 @@ class Contents:
             return dict(self.multipliers)
         correction = f"exp({effect!r} + {float(np.expm1(effect))!r} * expected_claims)"
         return self.multipliers | {"count correction": correction}
+
+    @cached_property
+    def reader(self) -> Reader:
+        keys = [key for table in self.tables for key in table.keys]
+        texts = [text for name, text in self.multipliers.items() if name != OFFSET]
+        texts += [self.claims] * (self.count_effect is not None)
+        found = [key.variable for key in keys]
+        found += [x for x in map(_multiplier, texts) if isinstance(x, Variable)]
+        offset = self.multipliers.get(OFFSET)
+        return Reader(
+            Inputs(self.roles | ({"offset": f"log({offset})"} if offset else {})),
+            list({variable.name: variable for variable in found}.values()),
+            {key.variable.expression.text: key.levels for key in keys if key.levels},
+        )
+
+    def rates(self, sample: Sample, unseen: str) -> Floats:
+        def value(text: str) -> Any:
+            own = _multiplier(text)
+            return as_numbers(sample.values[own.name], text) if isinstance(own, Variable) else own
+
+        offset = np.ones(sample.weight.size) if sample.offset is None else np.exp(sample.offset)
+        rates, claims = self.base_rate * offset, self.base_frequency * offset
+        for table in self.tables:
+            rows = table.rows_of(sample.values, unseen)
+            rates *= table.relativity[rows]
+            if "frequency" in table.figures:
+                claims *= table.figures["frequency"][rows]
+        for name, text in self.multipliers.items():
+            rates *= 1 if name == OFFSET else value(text)
+        if (effect := self.count_effect) is not None:
+            claims *= sample.weight * value(self.claims)
+            rates *= np.exp(effect + np.expm1(effect) * claims)
+        if (rates < 0).any():
+            raise DataError("A multiplier of the tariff is negative for some of these rows.")
+        return rates
 
     def bound(self) -> float:
         """Return the largest gap from the model for any policy in the fitted ranges, or NaN."""

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from tweedie.design.sample import Sample, role_source
 from tweedie.design.usage import Usage
 from tweedie.errors import DataError, check_number, counted, refitting, suggestion, warn
 from tweedie.estimation.power import critical_value
-from tweedie.fitted.predictions import rates_of
+from tweedie.fitted.record import Record
 from tweedie.fitted.relativities import rating_table
 from tweedie.formula.expressions import called, parse_python
 from tweedie.formula.grammar import Variable
@@ -26,52 +26,48 @@ from tweedie.tariff.tariff import Tariff
 from tweedie.tariff.term_groups import Group, term_groups
 from tweedie_core.arrays import Floats
 
-if TYPE_CHECKING:
-    from tweedie.models.fit import Fit
 
-
-def _refuse_other_models(fit: "Fit") -> None:
+def _refuse_other_models(fit: Record) -> None:
     reasons = {
         "Only the log link makes the rate a product of factors": fit.link_power != 0,
         "A network's rate is no product of factors": fit.networks,
-        "A matrix has no variables to look up": fit._inputs.matrix is not None,
+        "A matrix has no variables to look up": fit.inputs.matrix is not None,
         "The offset was given as numbers, so a tariff could not find it. Name its column": (
-            fit._inputs.roles.get("offset") == ""
+            fit.inputs.roles.get("offset") == ""
         ),
     }
     if found := [reason for reason in reasons if reasons[reason]]:
         raise DataError(f"This model cannot be tabulated. {found[0]}.")
 
 
-def offset_multiplier(fit: "Fit") -> dict[str, str]:
-    if not (text := fit._inputs.roles.get("offset")):
+def offset_multiplier(fit: Record) -> dict[str, str]:
+    if not (text := fit.inputs.roles.get("offset")):
         return {}
     source = role_source(text)
     is_logarithm = called(parse_python(source)) == "log"
     return {OFFSET: source[source.index("(") + 1 : -1] if is_logarithm else f"exp({source})"}
 
 
-def _rows(fit: "Fit", data: Any, variables: list[Variable]) -> Sample | None:
+def _rows(fit: Record, data: Any, variables: list[Variable]) -> Sample | None:
     """Return the rows of `data`, or the fit's own, with more variables."""
     exposure = None
     if data is None:
-        if fit._job is None or not fit._holds_rows or (data := fit._job.source.frame) is None:
+        if not fit.holds_rows or (data := fit.frame) is None:
             return None
-        exposure = np.nan_to_num(spread(own := fit._own_rows(), own.weight))
-    variables = [*fit._variables, *variables]
-    sample = fit._inputs.new_rows(data, variables, True, exposure, None, fit._empty_levels)
+        exposure = np.nan_to_num(spread(own := fit.own_rows(), own.weight))
+    reader = replace(fit.reader, variables=[*fit.reader.variables, *variables])
+    sample = reader.new_rows(data, True, exposure, None)
     if not sample.weight.any():
         raise DataError("The data has no rows with exposure.")
     return sample if sample.weight.all() else sample.take(np.flatnonzero(sample.weight))
 
 
-def _gaps(sample: Sample, rates: Floats, tariff: Tariff) -> Floats:
-    contents = tariff._contents
+def _gaps(sample: Sample, rates: Floats, contents: Contents) -> Floats:
     own = {
         name: x for name, x in contents.multipliers.items() if not looks_numeric(x)
     }  # no loading
     with refitting():
-        found = Tariff(replace(contents, multipliers=own))._rates(sample, "base")
+        found = replace(contents, multipliers=own).rates(sample, "base")
     gaps = np.abs(np.divide(found, rates, 1.0 + (found > 0), where=rates > 0) - 1)
     total = (found @ sample.weight) / (rates @ sample.weight) - 1
     return np.array([gaps.max(), np.average(gaps, weights=sample.weight), total])
@@ -136,9 +132,9 @@ def _breaks(name: str, given: Any) -> Floats:
     raise DataError(f"The bands of {name!r} must be a rising list of the values where they start.")
 
 
-def _about(fit: "Fit", level: float, groups: list[Group]) -> Contents:
+def _about(fit: Record, level: float, groups: list[Group]) -> Contents:
     """Return the tariff without its tables."""
-    totals, roles, parts = fit._totals, fit._inputs.roles, fit._rating_parts
+    totals, roles, parts = fit.totals, fit.inputs.roles, fit.rating_parts
     levels = np.array([part.coefficients[0] for part in parts])
     multipliers, claims = offset_multiplier(fit), ["1"]
     for group in groups:
@@ -156,7 +152,7 @@ def _about(fit: "Fit", level: float, groups: list[Group]) -> Contents:
         base_frequency=levels[0],
         tables=(),
         multipliers=multipliers,
-        count_effect=fit._count_effect,
+        count_effect=fit.count_effect,
         claims=" * ".join(claims[1:] or claims),
         roles={name: roles[name] for name in ("response", "exposure", "weights") if name in roles},
         p=fit.p,
@@ -178,10 +174,10 @@ def _assembled(about: Contents, plans: list[Tabulation], scale: float) -> Conten
     return replace(about, tables=tables, base_rate=rate, model_rate=rate, base_frequency=frequency)
 
 
-def tariff(fit: "Fit", data: Any, tolerance: float, bands: Any, base: Any, level: float) -> Tariff:
+def tariff(fit: Record, data: Any, tolerance: float, bands: Any, base: Any, level: float) -> Tariff:
     _refuse_other_models(fit)
     tolerance = check_number("tolerance", tolerance, "a fraction such as 0.005", 1e-7, 1)
-    data, parts = in_memory(data), fit._rating_parts
+    data, parts = in_memory(data), fit.rating_parts
     usage = parts[0].usage
     if data is not None:
         encoders: list[Encoder] = [e for part in parts for e in part.layout.encoders.values()]
@@ -199,10 +195,10 @@ def tariff(fit: "Fit", data: Any, tolerance: float, bands: Any, base: Any, level
     scale, sample, measure = 1.98 * np.log1p(tolerance) / (roots or 1), None, None
     with refitting():
         for _ in range(4):
-            found = Tariff(_assembled(about, plans, scale))
-            if measure is None and (sample := _rows(fit, data, found._variables)):
-                measure = partial(_gaps, sample, rates_of(fit, sample, "raise"))
-            worst = np.nanmax([0, *Tariff(found._contents, measure).error[["largest", "bound"]]])
+            found = _assembled(about, plans, scale)
+            if measure is None and (sample := _rows(fit, data, found.reader.variables)):
+                measure = partial(_gaps, sample, fit.rates(sample, "raise"))
+            worst = np.nanmax([0, *Tariff(found, measure).error[["largest", "bound"]]])
             if worst <= tolerance or breaks:
                 break
             scale *= max(0.9 * tolerance / worst, 0.3)
@@ -211,10 +207,10 @@ def tariff(fit: "Fit", data: Any, tolerance: float, bands: Any, base: Any, level
                 f"Tables would be {worst:.2%} from the model for some policies. Raise the "
                 "tolerance, or give bands=."
             )
-        tables = tuple(map(partial(_completed, sample=sample), found._contents.tables, groups))
+        tables = tuple(map(partial(_completed, sample=sample), found.tables, groups))
     notes = about.notes
     if free := [table.name for table in tables if (table.relativity == 0).any()]:
         text = f"Levels of {', '.join(free)} that had no claims have a relativity of 0."
         notes += (warn(f"{text} Give thin levels a rate with re() or lump() in the formula."),)
     ranges = {name: x for plan in plans for name, x in plan.ranges.items()}
-    return Tariff(replace(found._contents, tables=tables, notes=notes, ranges=ranges), measure)
+    return Tariff(replace(found, tables=tables, notes=notes, ranges=ranges), measure)

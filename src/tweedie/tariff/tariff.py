@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from tweedie.design.inputs import Inputs, spread
+from tweedie.design.inputs import Reader, reader_of, spread
 from tweedie.design.notes import doubt_new_levels, warn_of_zeros
 from tweedie.design.sample import Sample
 from tweedie.errors import (
@@ -20,9 +20,7 @@ from tweedie.errors import (
     suggestion,
     warn,
 )
-from tweedie.experience.evaluation import Evaluation, check_deviance_exists
-from tweedie.formula.expressions import Expression, parse_python
-from tweedie.formula.grammar import Variable
+from tweedie.experience.evaluation import Evaluation, check_deviance_exists, evaluate
 from tweedie.frames.columns import as_numbers, factorise
 from tweedie.frames.partitions import check_named, lazily
 from tweedie.frames.table import in_memory, is_dask
@@ -38,13 +36,6 @@ from tweedie_core.arrays import Floats
 _ERRORS = ("largest", "mean", "total")
 
 
-def _multiplier(text: str) -> Variable | float:
-    try:
-        return float(text)
-    except ValueError:
-        return Variable(text, f"the multiplier {text}", Expression.of(parse_python(text)))
-
-
 def _no_likelihood() -> NoReturn:
     raise DataError("A tariff gives rates and no distribution, so it has no likelihood.")
 
@@ -56,7 +47,7 @@ class Tariff:
 
     _contents: Contents
     # Gives the figures of `error` for a tariff of the same keys, on the model's rows.
-    _measure: Callable[["Tariff"], Floats] | None = None
+    _measure: Callable[[Contents], Floats] | None = None
 
     @property
     def base_rate(self) -> float:
@@ -86,7 +77,7 @@ class Tariff:
         `bound` is the most for any policy within the ranges of those rows. They are NaN where
         unknown, as for a tariff from a file: compare that by `evaluate(data).against(model)`.
         """
-        found = self._measure(self) if self._measure else np.full(3, np.nan)
+        found = self._measure(self._contents) if self._measure else np.full(3, np.nan)
         return pd.Series(
             [*found, np.maximum(self._contents.bound(), np.nan_to_num(found[0]))],
             [*_ERRORS, "bound"],
@@ -94,52 +85,6 @@ class Tariff:
         )
 
     # ---- Rating ----
-
-    @cached_property
-    def _variables(self) -> list[Variable]:
-        contents = self._contents
-        found = [key.variable for table in contents.tables for key in table.keys]
-        texts = [text for name, text in contents.multipliers.items() if name != OFFSET]
-        texts += [contents.claims] * (contents.count_effect is not None)
-        found += [x for x in map(_multiplier, texts) if isinstance(x, Variable)]
-        return list({variable.name: variable for variable in found}.values())
-
-    @cached_property
-    def _inputs(self) -> Inputs:
-        offset = self._contents.multipliers.get(OFFSET)
-        return Inputs(self._contents.roles | ({"offset": f"log({offset})"} if offset else {}))
-
-    @property
-    def _levels(self) -> dict[str, list[Any]]:
-        """The known values of each column that is read as codes."""
-        keys = (key for table in self._contents.tables for key in table.keys)
-        return {key.variable.expression.text: key.levels for key in keys if key.levels}
-
-    @property
-    def _empty_levels(self) -> list[str]:
-        return [name for name, levels in self._levels.items() if "" in levels]
-
-    def _rates(self, sample: Sample, unseen: str) -> Floats:
-        def value(text: str) -> Any:
-            own = _multiplier(text)
-            return as_numbers(sample.values[own.name], text) if isinstance(own, Variable) else own
-
-        contents = self._contents
-        offset = np.ones(sample.weight.size) if sample.offset is None else np.exp(sample.offset)
-        rates, claims = contents.base_rate * offset, contents.base_frequency * offset
-        for table in contents.tables:
-            rows = table.rows_of(sample.values, unseen)
-            rates *= table.relativity[rows]
-            if "frequency" in table.figures:
-                claims *= table.figures["frequency"][rows]
-        for name, text in contents.multipliers.items():
-            rates *= 1 if name == OFFSET else value(text)
-        if (effect := contents.count_effect) is not None:
-            claims *= sample.weight * value(contents.claims)
-            rates *= np.exp(effect + np.expm1(effect) * claims)
-        if (rates < 0).any():
-            raise DataError("A multiplier of the tariff is negative for some of these rows.")
-        return rates
 
     def _doubt(self, sample: Sample) -> None:
         """Warn of values that the tables rate, but that look like slips."""
@@ -171,11 +116,9 @@ class Tariff:
             predict(data._meta)  # so that a wrong column is refused now
             return lazily(data, predict)
         weighted = total or self._contents.count_effect is not None
-        sample = self._inputs.new_rows(
-            data, self._variables, weighted, exposure, offset, self._empty_levels
-        )
+        sample = self._contents.reader.new_rows(data, weighted, exposure, offset)
         self._doubt(sample)
-        warn_of_zeros(rates := self._rates(sample, unseen))
+        warn_of_zeros(rates := self._contents.rates(sample, unseen))
         return spread(sample, rates * sample.weight if total else rates)
 
     def evaluate(
@@ -184,15 +127,12 @@ class Tariff:
         """Return deviance, actual against expected, lift and Gini, as `Fit.evaluate` does."""
         check_choice("unseen", unseen, ("raise", "base"))
         data, p = in_memory(data), self._contents.p if p is None else check_power(p)
-        if p is None or not ("response" in self._inputs.roles or "y" in options):
+        if p is None or not ("response" in self._contents.roles or "y" in options):
             raise DataError("This tariff does not name its amounts and power. Give y= and p=.")
-        rules = options.pop("missing", "drop"), options.pop("invalid", "raise")
-        sample = self._inputs.observed_rows(
-            data, self._variables, min(p, 1), options, *rules, self._empty_levels
-        )
+        sample = self._contents.reader.observed_rows(data, min(p, 1), **options)
         self._doubt(sample)
-        check_deviance_exists(sample, rates := self._rates(sample, unseen), p)
-        return Evaluation._of(sample, rates, p, _no_likelihood, data)
+        check_deviance_exists(sample, rates := self._contents.rates(sample, unseen), p)
+        return evaluate(sample, rates, p, _no_likelihood, data)
 
     # ---- Changing ----
 
@@ -294,6 +234,11 @@ class Tariff:
     def __setstate__(self, found: dict[str, Any]) -> None:
         contents = sheets.from_cells(envelope.check_pickle(found)["model"])
         vars(self).update(_contents=contents, _measure=None)
+
+
+@reader_of.register
+def _reader(tariff: Tariff) -> Reader:
+    return tariff._contents.reader
 
 
 def _row_for(table: RatingTable, values: dict[str, Any]) -> int:

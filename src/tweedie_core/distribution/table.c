@@ -4,7 +4,7 @@
 
 tw_table *tw_table_create(const tw_power *power, int derivatives)
 {
-    /* Near p = 1 the density is a comb, which takes too many pieces and few terms of the series. */
+    /* Near p = 1 the density has sharp modes: they take many pieces, and few terms of the series. */
     if (power->p < 1.02)
         return NULL;
     size_t per_slot = TW_TABLE_TERMS * (derivatives ? 8 : 1);

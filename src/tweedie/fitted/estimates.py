@@ -1,0 +1,28 @@
+"""What a fit finds of one linear predictor."""
+
+from dataclasses import dataclass, field
+
+from tweedie.design.coding import Coding
+from tweedie.design.layout import Layout
+from tweedie.design.usage import Usage
+from tweedie.estimation.variance_components import Shrunk
+from tweedie.fitted.network import Network
+from tweedie.solvers.cholesky import Covariance
+from tweedie.solvers.penalty import Term
+from tweedie_core.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """`coefficients` and `covariance` have an entry for every column, zero where it is not free."""
+
+    coding: Coding
+    coefficients: Floats
+    covariance: Covariance
+    network: Network | None = None  # which makes the columns, if they are learnt features
+    terms: dict[Term, Shrunk] = field(default_factory=dict)  # those of s() and re()
+    usage: Usage = field(default_factory=Usage)
+
+    @property
+    def layout(self) -> Layout:
+        return self.coding.layout

@@ -56,7 +56,7 @@ _IMPLIES |= dict.fromkeys(("l1_ratio", "penalty", "folds", "whole"), "lasso")
 def _pricing_model(options: Namespace) -> tuple[Callable[..., Any], list[str]]:
     """Return the function of the data that the flags ask for, and its formulas."""
     given = flags.given(options, _FITTING)
-    is_fused = any(v.prior == "fused" for v in parse(options.formula).variables.values())
+    is_fused = any(v.prior.is_fused for v in parse(options.formula).variables.values())
     name = options.model or next(
         (model for flag, model in _IMPLIES.items() if flag in given), "lasso" if is_fused else "glm"
     )

@@ -70,7 +70,7 @@ def contrasts(
                 for other in layout.blocks:
                     constant[other.columns] = other.term == block.term
     for term in layout.formula.tuned:
-        if layout.formula.prior(term) != "smooth":
+        if not layout.formula.prior(term).is_curve:
             continue
         span, shape = layout.span(term), (len(layout.by_term[term]), -1)
         if not constant.any() and all(layout.encoders[name].basis for name in term):

@@ -210,7 +210,7 @@ def _agree(encoder: Encoder, descriptions: list[Any]) -> Encoder:
         unused = [] if is_derived else [c for c in categories if c not in used]
     else:
         levels, unused = sorted(set(names.values()), key=natural_order), []
-        if variable.prior == "fused" and any(isinstance(level, str) for level in levels):
+        if variable.prior.is_fused and any(isinstance(level, str) for level in levels):
             raise DataError(
                 f"{variable.name} needs to know the order of its levels. Make the column an "
                 f"ordered categorical, or list them as in order={levels[:3]}."

@@ -101,13 +101,13 @@ class Layout:
 
         # The kernels want the numeric columns first, and the largest factor last. Large random
         # effects share its block, which is then sparse.
-        tuned = {term: formula.prior(term) for term in formula.tuned}
-        sizes = [(bool(run[1]), prod(run[3]), tuned.get(run[0]) != "smooth") for run in runs]
+        priors = {term: formula.prior(term) for term in formula.terms}
+        sizes = [(bool(run[1]), prod(run[3]), not priors[run[0]].is_curve) for run in runs]
         order = sorted(range(len(runs)), key=sizes.__getitem__)
         sparse = {
             k
             for k in order[:-1]
-            if tuned.get(runs[k][0]) == "random"
+            if priors[runs[k][0]].is_exchangeable
             and not (runs[k][2] or runs[order[-1]][2])
             and sizes[k][1] > limits.DENSE_RANDOM_LEVELS
         }

@@ -16,6 +16,7 @@ from tweedie.errors import DataError
 from tweedie.estimation import dispersion, power
 from tweedie.estimation.dispersion import PP, SP, SS, VALUE, P, S, zeros_likelihood
 from tweedie.estimation.mean import MeanObjective, settling_for, tolerance_for
+from tweedie.estimation.penalties import penalty_of
 from tweedie.estimation.shape import power_from_shape
 from tweedie.estimation.variance_components import Shrunk, describe
 from tweedie.solvers.anderson import Anderson
@@ -163,7 +164,7 @@ class DoubleFit:
         self.point = np.concatenate([rough.coefficients + rough.step, level])
         # The ridge of the GLM, in units of this likelihood.
         unit = objective.mean_rate ** (2 - p) / phi
-        self.penalties = replace(rough.penalty, factor=unit), Penalty.of(spread) * unit
+        self.penalties = replace(rough.penalty, factor=unit), penalty_of(spread) * unit
         self.tuned_at = np.inf  # the power at which the weights last settled
         self.reach = np.concatenate([mean.reach, spread.reach])
         self.tangent = np.zeros_like(self.point)

@@ -46,7 +46,7 @@ def unit_kink(portfolio: Portfolio, term: Term, is_whole: bool) -> Kink:
     block, span = coding.layout.by_term[term][0], coding.layout.span(term)
     free = coding.free[span]
     ones = free.astype(np.float64)
-    if coding.layout.formula.prior(term) == "fused":
+    if coding.layout.formula.prior(term).is_fused:
         base = int(free.argmin())
         return Kink(span, ones, basis=steps_from(base, free.size), ridge=ones)
     if not is_whole or free.size == 1:

@@ -12,6 +12,7 @@ from tweedie.errors import DataError
 from tweedie.estimation import moments, passes
 from tweedie.estimation.links import link
 from tweedie.estimation.passes import MeanSums, Point
+from tweedie.estimation.penalties import penalty_of
 from tweedie.estimation.pooled import pooled_square
 from tweedie.estimation.variance_components import Shrunk, describe
 from tweedie.solvers.cholesky import Cholesky, Covariance
@@ -95,7 +96,7 @@ class MeanObjective:
     @cached_property
     def penalty(self) -> Penalty:
         """The penalty as a curvature. A weight of k is as much as k units of exposure."""
-        own = Penalty.of(self.portfolio) if self.given is None else self.given
+        own = penalty_of(self.portfolio) if self.given is None else self.given
         return replace(own, factor=float(self.mean_rate ** (2 - self.p)))
 
     def at(self, coefficients: Floats) -> Point:
@@ -176,7 +177,7 @@ class MeanObjective:
                 raise DataError("exp(offset) is out of range. Give the offset as a logarithm.")
             level -= np.log(shift) if self.link_power == 0 else shift
         if not portfolio.constant.any():
-            gram = Penalty.of(portfolio).added_to(survey.gram)
+            gram = penalty_of(portfolio).added_to(survey.gram)
             start = level * Cholesky.damped(gram, self.free).solve(survey.gram.left[:, 0])
             return self.penalty.feasible(start), None
         start = level * portfolio.constant * self.free
@@ -264,7 +265,7 @@ class MeanObjective:
             sums = claims.total(
                 passes.least_squares, 2 - self.p, self.link_power, self.mean_rate, pivot
             )
-            gram = Penalty.of(self.portfolio).added_to(sums.matrix)
+            gram = penalty_of(self.portfolio).added_to(sums.matrix)
             yield Cholesky.damped(gram, self.free).solve(sums.gradient)
 
     def _along_the_barrier(self) -> Optimum:

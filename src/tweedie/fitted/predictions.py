@@ -38,7 +38,7 @@ def noting_unseen(fit: Record, sample: Sample, unseen: str) -> Sample:
     """Say how many rows `unseen="base"` touches, and doubt other terms' new levels."""
     layouts = [part.inputs.layout for part in fit.parts.values()]
     for name, encoder in {k: e for each in layouts for k, e in each.encoders.items()}.items():
-        if encoder.variable.prior == "random" or encoder.pools_unseen:
+        if encoder.variable.prior.is_exchangeable or encoder.pools_unseen:
             doubt_new_levels(encoder.as_factor(sample.values[name]), encoder.position)
         elif (
             unseen == "base"

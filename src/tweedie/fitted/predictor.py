@@ -101,7 +101,7 @@ class Predictor(Estimates):
         codes, present = layout.codes(sample.values), {}
         for name, encoder in layout.encoders.items():
             if name in codes and (new := codes[name] < 0).any():
-                if unseen != "base" and encoder.variable.prior != "random":
+                if unseen != "base" and not encoder.variable.prior.is_exchangeable:
                     levels = encoder.unseen(sample.values[name], new)
                     raise DataError(
                         f"{name!r} has {counted(len(levels), 'level')} that the fit has not seen, "
@@ -110,7 +110,7 @@ class Predictor(Estimates):
                     )
                 codes[name] = np.where(new, coding.bases[name], codes[name])
                 if (
-                    name in coding.shrunk or encoder.variable.prior == "random"
+                    name in coding.shrunk or encoder.variable.prior.is_exchangeable
                 ):  # the mean of the levels stands in for a base
                     present[name] = np.where(new, 0.0, 1.0)
         design = layout.matrix(sample, codes, present)

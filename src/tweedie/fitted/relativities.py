@@ -1,7 +1,7 @@
 """The rating table: one multiplier per level, whose product over the terms is a policy's rate."""
 
 from collections.abc import Sequence
-from itertools import pairwise, product
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,6 @@ from tweedie.design.layout import Block, Layout
 from tweedie.errors import DataError
 from tweedie.estimation.power import critical_value
 from tweedie.fitted.estimates import Estimates
-from tweedie.terms.fused import Fused
 from tweedie_core.arrays import Floats
 
 Term = tuple[str, ...]
@@ -124,18 +123,6 @@ def _cells(predictor: Estimates, block: Block) -> list[Any]:
     return [":".join(filter(None, cell)) or "per unit" for cell in product(*axes)]
 
 
-def _merged(table: Any, is_numeric: bool) -> Any:
-    """Return a fused term's rows, with neighbours of one effect as one band."""
-    starts = np.flatnonzero(np.abs(np.diff(table["effect"], prepend=np.inf)) > 1e-11)
-    levels = table["level"].tolist()
-    names = [
-        Fused.joined(levels[a], levels[b - 1], is_numeric)
-        for a, b in pairwise([*starts, len(levels)])
-    ]
-    exposure = np.add.reduceat(table["exposure"].to_numpy(), starts)
-    return table.iloc[starts].assign(level=pd.array(names, object), exposure=exposure)
-
-
 def _rows(term: str, levels: list[Any], found: _Effects, exposure: Any) -> Any:
     variance = found.diagonal + np.einsum("ij,ij->i", found.factor, found.factor)
     level = pd.Series(levels, dtype=object)
@@ -176,12 +163,9 @@ def _effects(predictor: Estimates) -> Any:
         if not has_curve:
             table["effect"] = table["effect"].mask(coding.claimless[block.columns], -np.inf)
             table["variance"] = table["variance"].mask(coding.aliased[block.columns])
-        if (shrunk := predictor.terms.get(term)) and shrunk.credibility.size and not has_curve:
-            table = table.assign(credible=shrunk.credibility * shrunk.sd**2, prior=shrunk.sd**2)
-        is_fused = formula.prior(term) == "fused"
-        tables.append(
-            _merged(table, bool(layout.encoders[term[0]].knots.size)) if is_fused else table
-        )
+        shrunk = None if has_curve else predictor.terms.get(term)
+        spread = (shrunk.credibility, shrunk.sd) if shrunk else (np.zeros(0), 0.0)
+        tables.append(formula.prior(term).table(table, layout.encoders[term[0]].knots, *spread))
     if formula.intercept:
         tables.insert(0, _rows("Intercept", ["base rate"], level, coding.exposure[0]))
     return pd.concat(tables, ignore_index=True)

@@ -2,9 +2,11 @@
 
 import ast
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate
+from operator import attrgetter
 from typing import Any
 
 from tweedie import limits
@@ -12,7 +14,8 @@ from tweedie.errors import DataError
 from tweedie.formula.expressions import Expression, called, literal, parse_python
 from tweedie.formula.spans import left_is_arithmetic, with_plain_logic_in_terms
 from tweedie.terms import KINDS
-from tweedie.terms.kind import Factor, Kind, Smooth
+from tweedie.terms.kind import Factor, Kind
+from tweedie.terms.prior import Prior
 
 _NAME = r"[^\W\d]\w*"
 _PLAIN_SUM = re.compile(rf"\s*({_NAME})\s*~\s*({_NAME}(?:\s*\+\s*{_NAME})*)\s*")
@@ -35,8 +38,8 @@ class Variable:
         return KINDS[self.transform](self.name, self.options) if self.transform else None
 
     @property
-    def prior(self) -> str:
-        return KINDS[self.transform].prior if self.transform else ""
+    def prior(self) -> Prior:
+        return KINDS.get(self.transform, Kind).prior
 
     @property
     def is_coded(self) -> bool:
@@ -117,6 +120,10 @@ def _unwrap(call: Any) -> tuple[str, ast.expr, dict[str, Any]]:
     return name, call.args[0], {key: literal(node) for key, node in given.items()}
 
 
+def _prior(variables: Iterable[Variable]) -> Prior:
+    return max((v.prior for v in variables), key=attrgetter("rank"), default=Kind.prior)
+
+
 @dataclass(frozen=True)
 class Formula:
     """The response as text, and terms as tuples of names of `variables`, main effects first."""
@@ -152,17 +159,15 @@ class Formula:
         implied = {partner for name in term for partner in self.variables[name].partners}
         return ":".join(name for name in term if name not in implied)
 
-    def prior(self, term: tuple[str, ...]) -> str:
-        """Return "smooth", "random" or "fused" if a term comes with a penalty."""
-        priors = {self.variables[name].prior for name in term}
-        return next((prior for prior in ("smooth", "random", "fused") if prior in priors), "")
+    def prior(self, term: tuple[str, ...]) -> Prior:
+        return _prior(self.variables[name] for name in term)
 
     @cached_property
     def tuned(self) -> list[tuple[str, ...]]:
         """The terms of s() and re()."""
         if not any(variable.prior for variable in self.variables.values()):
             return []
-        return [term for term in self.terms if self.prior(term) in {"smooth", "random"}]
+        return [term for term in self.terms if self.prior(term).is_tuned]
 
     def without(self, term: tuple[str, ...]) -> "Formula":
         terms = tuple(other for other in self.terms if other != term)
@@ -231,14 +236,9 @@ def _completed(terms: list[list[Variable]]) -> list[list[Variable]]:
     factors = {v.name: v for term in terms for v in term if v.transform == "C"}
     completed = []
     for term in terms:
-        curves, name = [v for v in term if v.prior == "smooth"], term[0].name
+        _prior(term).check(term[0].name, [variable.kind for variable in term])
+        curves = [v for v in term if v.prior.is_curve]
         others = [v if v.transform else factors.get(v.name, v) for v in term if v not in curves]
-        if len(term) > 1 and any(v.prior == "fused" for v in term):
-            raise DataError("fuse() cannot be part of an interaction.")
-        if curves and (len(curves) > 2 or any(isinstance(v.kind, Smooth) for v in others)):
-            raise DataError(f"{name} can be crossed with factors, numbers and one more s() only.")
-        if len(curves) > 1 and any(v.options.get("monotone") for v in curves):
-            raise DataError(f"monotone= is for a curve of one column, which {name} is not.")
         completed += [[*curves, *others], *[others] * bool(others)] if curves else [term]
     return completed
 

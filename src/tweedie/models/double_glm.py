@@ -14,6 +14,7 @@ from tweedie.design.sample import Sample
 from tweedie.errors import ConvergenceWarning, DataError, check_power, first_few, warn
 from tweedie.estimation import power as search
 from tweedie.estimation.double import DoubleFit
+from tweedie.estimation.penalties import penalty_of
 from tweedie.estimation.warm_start import Earlier
 from tweedie.fitted.checks import with_deviance
 from tweedie.fitted.double_glm import DoubleRecord
@@ -31,7 +32,7 @@ from tweedie.inference.sandwich import (
 )
 from tweedie.inference.scores import Estimate, MeanScorer, Scorer, dispersion_scorer
 from tweedie.models.glm import read_source
-from tweedie.models.job import TUNED, Job, refuse_priors, ridge_by_term
+from tweedie.models.job import Job, refuse_priors, ridge_by_term
 from tweedie.models.varying import VaryingDispersionFit
 from tweedie.solvers.penalty import Penalty
 from tweedie_core.arrays import Floats
@@ -100,7 +101,7 @@ class DoubleGLMJob(Job[DoubleRecord]):
             mean.conditioned(fit.main.coefficients),
             spread.conditioned(fit.parts["dispersion"].coefficients),
         ]
-        penalties = Penalty.of(mean), Penalty.of(spread)
+        penalties = penalty_of(mean), penalty_of(spread)
         if mean.is_penalised or spread.is_penalised:
             joint = fit.likelihood == "joint"
             penalties = DoubleFit(mean, spread, self.p or 1.5, joint, None).penalties
@@ -230,7 +231,7 @@ def double_glm(
         raise DataError(f"The double GLM needs a power above 1, not {p:g}.")
     roles = {"exposure": exposure, "weights": weights, "offset": offset, "counts": counts}
     roles["response"], both = formulas["mean"].response, list(formulas.values())
-    refuse_priors(both, "double_glm", TUNED)
+    refuse_priors(both, "double_glm", tuned=True)
     covariance = check_covariance(covariance, groups is not None)
     keys = None if groups is None else group_keys(groups)
     source = read_source(

@@ -12,7 +12,7 @@ from tweedie.formula.grammar import parse
 from tweedie.inference.sandwich import check_covariance
 from tweedie.models.frequency_severity_fit import FrequencySeverityFit
 from tweedie.models.frequency_severity_job import FrequencySeverityJob
-from tweedie.models.job import TUNED, refuse_priors, ridge_by_term
+from tweedie.models.job import refuse_priors, ridge_by_term
 
 
 def frequency_severity(
@@ -60,7 +60,7 @@ def frequency_severity(
     if (p := check_power(p)) is not None and not 1 < p < 2:
         raise DataError(f"A gamma shape needs a power between 1 and 2, not {p:g}.")
     both, scale = list(formulas.values()), check_scale(scale, bool(formulas["severity"].tuned))
-    refuse_priors(both, "frequency_severity", TUNED)
+    refuse_priors(both, "frequency_severity", tuned=True)
     roles = {
         "response": both[1].response,
         "counts": both[0].response,

@@ -13,7 +13,7 @@ from tweedie.frames.table import Table
 from tweedie.inference.sandwich import check_covariance
 from tweedie.models.glm_fit import GLMFit
 from tweedie.models.glm_job import GLMJob
-from tweedie.models.job import TUNED, refuse_priors, ridge_by_term
+from tweedie.models.job import refuse_priors, ridge_by_term
 
 
 def read_source(
@@ -43,7 +43,7 @@ def _glm(
     **reading: Any,
 ) -> GLMFit:
     p, scale = check_power(p), check_scale(scale, bool(formula.tuned))
-    refuse_priors([formula], "glm", TUNED)
+    refuse_priors([formula], "glm", tuned=True)
     link_power = check_number("link_power", link_power, "a number from -10 to 10", -10.001, 10.001)
     penalties = ridge_by_term(ridge, [formula])
     if (penalties or formula.tuned) and link_power != 0:

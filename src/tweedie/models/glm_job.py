@@ -11,6 +11,7 @@ from tweedie.design.portfolio import Portfolio
 from tweedie.errors import ConvergenceWarning, DataError, counted, first_few, refitting, warn
 from tweedie.estimation.lasso_penalty import partly_lasso
 from tweedie.estimation.mean import MeanObjective
+from tweedie.estimation.penalties import penalty_of
 from tweedie.estimation.power import Power
 from tweedie.estimation.problem import Solution
 from tweedie.estimation.profile_search import fit_power
@@ -79,7 +80,7 @@ class GLMJob(Job[GLMRecord]):
         )
 
     def penalty(self, portfolio: Portfolio) -> Penalty:
-        penalty = Penalty.of(portfolio)
+        penalty = penalty_of(portfolio)
         return partly_lasso(penalty, self.l1_ratio) if self.l1_ratio else penalty
 
     def run(self) -> Run[GLMRecord]:

@@ -1,6 +1,6 @@
 """A fit that has yet to be run. A result keeps its job, to run again with something changed."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
@@ -16,6 +16,7 @@ from tweedie.design.sample import Sample
 from tweedie.design.usage import Usage
 from tweedie.errors import DataError, check_number, suggestion
 from tweedie.estimation.mean import MeanFit
+from tweedie.estimation.penalties import penalty_of
 from tweedie.estimation.warm_start import Earlier
 from tweedie.fitted.predictor import Predictor
 from tweedie.fitted.record import Record
@@ -68,19 +69,11 @@ def ridge_by_term(ridge: Any, formulas: list[Formula]) -> dict[Term, float]:
     return {term: size for term, size in sizes.items() if size > 0}
 
 
-def refuse_priors(formulas: list[Formula], model: str, allowed: Collection[str] = ()) -> None:
-    """Refuse the terms with a penalty that a model cannot fit."""
+def refuse_priors(formulas: list[Formula], model: str, tuned: bool = False) -> None:
+    """Refuse the terms with a penalty that a model cannot fit. With `tuned`, it has REML."""
     for variable in (v for formula in formulas for v in formula.variables.values()):
-        if variable.prior and variable.prior not in allowed:
-            other = (
-                "tw.lasso"
-                if variable.prior == "fused"
-                else "glm, double_glm and frequency_severity"
-            )
-            raise DataError(f"{model} cannot fit {variable.name}, which is for {other}.")
-
-
-TUNED = ("smooth", "random")
+        if (prior := variable.prior) and not (tuned and prior.is_tuned):
+            raise DataError(f"{model} cannot fit {variable.name}, which is for {prior.models}.")
 
 
 def _small_bases(record: Record) -> list[str]:
@@ -89,7 +82,7 @@ def _small_bases(record: Record) -> list[str]:
         "freedom, so the data may support more detail. Try a larger k."
         for part in record.parts.values()
         for term, shrunk in part.terms.items()
-        if part.layout.formula.prior(term) == "smooth"
+        if part.layout.formula.prior(term).is_curve
         and shrunk.degrees > 0.85 * (most := part.columns_of(term).sum()) > 3
     ]
 
@@ -201,7 +194,7 @@ class Job(Generic[Result]):
         return prepare(self.source.samples if samples is None else samples, layout, **options)
 
     def penalty(self, portfolio: Portfolio) -> Penalty:
-        return Penalty.of(portfolio)
+        return penalty_of(portfolio)
 
     def start(self, part: str, portfolio: Portfolio) -> Floats | None:
         convex = self.p is None or 1 <= self.p <= 2

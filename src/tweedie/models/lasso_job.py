@@ -13,12 +13,13 @@ from tweedie.design.portfolio import Portfolio
 from tweedie.estimation import lasso_path
 from tweedie.estimation.lasso_penalty import column_units, sized, unit_kink
 from tweedie.estimation.mean import MeanObjective
+from tweedie.estimation.penalties import penalty_of, rough_scale
 from tweedie.estimation.power import Power
 from tweedie.estimation.problem import Solution
 from tweedie.estimation.profile_search import fit_power
 from tweedie.fitted.one_dispersion import LassoRecord
 from tweedie.models.glm_job import GLMJob
-from tweedie.solvers.penalty import Penalty, Term, rough_scale
+from tweedie.solvers.penalty import Penalty, Term
 from tweedie_core.arrays import Floats
 
 _CAVEAT = (
@@ -64,7 +65,7 @@ class LassoJob(GLMJob):
 
     def penalty(self, portfolio: Portfolio) -> Penalty:
         size = (self.chosen or self.sizes)[-1] * portfolio.coding.exposure[0]
-        return self._penalties(portfolio)(Penalty.of(portfolio), size=size)
+        return self._penalties(portfolio)(penalty_of(portfolio), size=size)
 
     def finished(self, solution: Solution, **fields: Any) -> tuple[LassoRecord, Self]:
         assert isinstance(solution, _Path)
@@ -80,7 +81,7 @@ class LassoJob(GLMJob):
         self, portfolio: Portfolio, penalty: Callable[..., Penalty]
     ) -> tuple[Power, Penalty]:
         """Return p and the weights of any s() and re(), under a penalty about the size of noise."""
-        base, joint = Penalty.of(portfolio), "counts" in self.source.inputs.roles
+        base, joint = penalty_of(portfolio), "counts" in self.source.inputs.roles
         rough = penalty(base, size=np.sqrt(rough_scale(portfolio) * portfolio.coding.exposure[0]))
         if self.p is None:
             power, mean, _ = fit_power(portfolio, 0, joint, None, rough)

@@ -1,16 +1,13 @@
 """A penalty on coefficients, and all the algebra that solvers need of it."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property, reduce
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
-from tweedie.design.portfolio import Portfolio
 from tweedie.frames.columns import Mask
-from tweedie.solvers.active_set import Face, Kink, Kinks, Programme, steps_from
+from tweedie.solvers.active_set import Face, Kink, Kinks, Programme
 from tweedie.solvers.cholesky import Cholesky, Covariance, Solver
-from tweedie.terms.penalised_spline import PenalisedSpline
 from tweedie_core.arrays import Floats
 from tweedie_core.gram import Gram
 
@@ -44,60 +41,6 @@ class Block:
         return vectors if self.axes is None else self.axes.T @ vectors
 
 
-def _curves(portfolio: Portfolio, term: Term) -> list[tuple[PenalisedSpline, Floats]]:
-    encoders = (portfolio.coding.layout.encoders[name] for name in term)
-    return [(k, e.knots) for e in encoders if isinstance(k := e.variable.kind, PenalisedSpline)]
-
-
-def _smooth_spectra(portfolio: Portfolio, term: Term) -> tuple[Floats, Floats]:
-    """Return a spectrum for each margin's roughness, one for the slopes, and their axes. The
-    constant is left out, and the levels of a factor share the weights."""
-    modes = [kind.modes(knots) for kind, knots in _curves(portfolio, term)]
-    rough = np.array([x.ravel() for x in np.meshgrid(*(m.roughness for m in modes), indexing="ij")])
-    spectra = np.vstack([rough, ~rough.any(axis=0)])[:, 1:]
-    levels = portfolio.coding.layout.by_term[term][0].size
-    axes: Any = reduce(lambda a, b: np.asarray(np.kron(a, b)), [m.axes for m in modes])[1:]
-    return spectra.repeat(levels, axis=1), axes if levels == 1 else np.kron(axes, np.eye(levels))
-
-
-def rough_scale(portfolio: Portfolio) -> float:
-    """Return Pearson's scale of a constant rate, in units of exposure."""
-    survey, exposure = portfolio.survey, portfolio.coding.exposure[0]
-    return float(
-        max(survey.square * exposure / survey.total**2 - 1, 1e-12) * exposure / survey.rows
-    )
-
-
-def _tuned_block(portfolio: Portfolio, term: Term) -> Block:
-    """An estimated weight starts where the term would move the log rate by about 0.3."""
-    layout, survey = portfolio.coding.layout, portfolio.survey
-    span, exposure = layout.span(term), portfolio.coding.exposure[0]
-    spectra, axes = np.ones((1, span.stop - span.start)), None
-    guess = rough_scale(portfolio) / 0.3**2 * survey.gram.diagonal()[span].sum() / exposure
-    if layout.formula.prior(term) == "smooth":
-        spectra, axes = _smooth_spectra(portfolio, term)
-        guess /= len(layout.by_term[term])
-    kinds = [layout.encoders[name].variable.kind for name in term]
-    weights = np.full(len(spectra), next(kind.penalty for kind in kinds if kind and kind.prior))
-    if axes is not None:
-        weights[-1] = np.nan
-    weights = np.array(portfolio.held.get(term, weights))
-    estimated = np.isnan(weights)
-    return Block(span, np.where(estimated, guess or 1, weights), spectra, axes, term, estimated)
-
-
-def _bounds(portfolio: Portfolio, term: Term) -> list[Kink]:
-    """B-splines whose coefficients rise give a curve that rises everywhere."""
-    layout, curves = portfolio.coding.layout, _curves(portfolio, term)
-    if not curves or not (direction := curves[0][0].direction):
-        return []
-    span, size = layout.span(term), len(layout.by_term[term])
-    free = portfolio.coding.free[span].reshape(size, -1)
-    base, levels = int(free[:, 0].argmin()), free.shape[1]
-    basis = direction * np.kron(steps_from(base, size), np.eye(levels))
-    return [Kink(span, (np.arange(size) != base).repeat(levels) * 1.0, "bound", basis)]
-
-
 @dataclass(frozen=True)
 class Penalty:
     """`factor` times the sum of b' S b / 2 over the blocks, and of the kinks.
@@ -109,17 +52,6 @@ class Penalty:
     blocks: tuple[Block, ...] = ()
     kinks: tuple[Kink, ...] = ()
     factor: float = 1.0
-
-    @classmethod
-    def of(cls, portfolio: Portfolio) -> "Penalty":
-        """Return a portfolio's ridges, and the penalties of its s() and re() terms."""
-        layout, tuned = portfolio.coding.layout, portfolio.coding.layout.formula.tuned
-        blocks = [_tuned_block(portfolio, term) for term in tuned]
-        for term, weight in portfolio.ridge.items():
-            span = layout.span(term)
-            blocks.append(Block(span, np.array([weight]), np.ones((1, span.stop - span.start))))
-        kinks = (kink for term in tuned for kink in _bounds(portfolio, term))
-        return cls(layout.columns, tuple(blocks), tuple(kinks))
 
     def __bool__(self) -> bool:
         return bool(self.blocks or self.kinks)

@@ -77,7 +77,9 @@ class Tabulation:
             return key.position(OTHER)
         if axis.spread and (name in self.breaks or not axis.is_stepped):
             return key.code_of(axis.spread.median)
-        name, encoder = next(x for x in axis.encoders.items() if x[1].variable.prior != "random")
+        name, encoder = next(
+            x for x in axis.encoders.items() if not x[1].variable.prior.is_exchangeable
+        )
         if axis.spread and encoder.variable.prior:
             return key.code_of(axis.spread.median)
         base = next(

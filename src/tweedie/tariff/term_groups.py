@@ -40,13 +40,13 @@ class Axis:
 
     @property
     def is_random(self) -> bool:
-        return all(encoder.variable.prior == "random" for encoder in self.encoders.values())
+        return all(encoder.variable.prior.is_exchangeable for encoder in self.encoders.values())
 
     @cached_property
     def levels(self) -> list[Level]:
         own = self.encoders.values()
         known = [x for encoder in own for x in encoder.merged or encoder.levels or []]
-        takes_any = all(e.pools_unseen or e.variable.prior == "random" for e in own)
+        takes_any = all(e.pools_unseen or e.variable.prior.is_exchangeable for e in own)
         return list(dict.fromkeys([*known, *[OTHER] * takes_any]))
 
     @property
@@ -146,7 +146,7 @@ class Group:
                 values[name] = (
                     np.where(wrong, encoder.span[0], column) if encoder.is_numeric else column
                 )
-                if encoder.levels is not None and encoder.variable.prior != "random":
+                if encoder.levels is not None and not encoder.variable.prior.is_exchangeable:
                     wrong |= encoder.codes(values[name]) < 0
                 undefined |= wrong
         zeros = np.zeros(size)
@@ -198,7 +198,7 @@ def term_groups(parts: list[Predictor], usage: Usage) -> list[Group]:
         wider = [
             j for j, other in enumerate(needs) if own <= other and (is_curved[j] or own == other)
         ]
-        if parts[part].layout.formula.prior(term) == "random":
+        if parts[part].layout.formula.prior(term).is_exchangeable:
             wider = [needs.index(own)]
         home = max(wider, key=lambda j: len(needs[j]))
         if needs[home] not in groups:

@@ -1,19 +1,51 @@
 """`fuse`: values or ordered levels, of which the lasso merges neighbours."""
 
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
 import numpy as np
+import pandas as pd
 
 from tweedie.errors import DataError
 from tweedie.frames.columns import Coded, Column, Level, factorise
 from tweedie.frames.levels import Lookup
 from tweedie.frames.numbers import Numbers
 from tweedie.terms.bands import Bands
+from tweedie.terms.prior import Prior
 from tweedie_core.arrays import Floats
+
+
+def _joined(first: Level, last: Level, is_numeric: bool) -> Level:
+    """Return the name of a run of levels."""
+    if first == last:
+        return first
+    if is_numeric:
+        return f"{str(first).partition(',')[0]},{str(last).partition(',')[2]}"
+    return f"{first} to {last}"
+
+
+class Fusion(Prior):
+    rank, models, is_fused = 4, "tw.lasso", True
+
+    def check(self, name: str, kinds: Sequence[Any]) -> None:
+        if len(kinds) > 1:
+            raise DataError("fuse() cannot be part of an interaction.")
+
+    def table(self, rows: Any, knots: Floats, credibility: Floats, sd: float) -> Any:
+        """Neighbours of one effect become one band."""
+        starts = np.flatnonzero(np.abs(np.diff(rows["effect"], prepend=np.inf)) > 1e-11)
+        levels = rows["level"].tolist()
+        ends = pairwise([*starts, len(levels)])
+        names = [_joined(levels[a], levels[b - 1], bool(knots.size)) for a, b in ends]
+        exposure = np.add.reduceat(rows["exposure"].to_numpy(), starts)
+        return rows.iloc[starts].assign(level=pd.array(names, object), exposure=exposure)
 
 
 class Fused(Bands):
     """Numbers start in at most k bands, each from a value up to the next."""
 
-    name, arguments, reads_levels, prior = "fuse", ("k", "order"), True, "fused"
+    name, arguments, reads_levels, prior = "fuse", ("k", "order"), True, Fusion()
     closed_right = False
 
     def learn(self, numbers: Numbers) -> Floats:
@@ -39,12 +71,3 @@ class Fused(Bands):
         if (lost := column.codes[(codes < 0) & (column.codes >= 0)]).size:
             raise DataError(f"order in {self.label} lacks {column.levels[lost[0]]!r}.")
         return Coded(codes, order, True)
-
-    @staticmethod
-    def joined(first: Level, last: Level, is_numeric: bool) -> Level:
-        """Return the name of a run of levels."""
-        if first == last:
-            return first
-        if is_numeric:
-            return f"{str(first).partition(',')[0]},{str(last).partition(',')[2]}"
-        return f"{first} to {last}"

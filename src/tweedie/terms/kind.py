@@ -10,6 +10,7 @@ from tweedie import limits
 from tweedie.errors import DataError, check_choice, check_count, check_number
 from tweedie.frames.columns import Coded, Column, Level, factorise
 from tweedie.frames.numbers import Numbers
+from tweedie.terms.prior import Prior
 from tweedie_core.arrays import Floats
 from tweedie_core.curves import Basis
 from tweedie_core.scans import Tally
@@ -29,7 +30,7 @@ class Kind:
     reads_numbers: ClassVar[bool] = True
     reads_levels: ClassVar[bool] = False  # whether, though it reads numbers, a factor will do
     most_columns: ClassVar[int] = 1  # above 1, the arguments are given by name
-    prior: ClassVar[str] = ""  # the penalty that comes with it: "smooth", "random" or "fused"
+    prior: ClassVar[Prior] = Prior()
 
     by_exposure: ClassVar[bool] = False  # whether it learns from each value's exposure
 

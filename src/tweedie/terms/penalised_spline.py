@@ -1,7 +1,9 @@
 """`s`: cubic B-splines with a penalty on their curvature, and another on their slope."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,6 +11,7 @@ from tweedie.errors import DataError, check_choice, counted, warn
 from tweedie.frames.numbers import Counted, Numbers, plausible
 from tweedie.terms.b_spline import b_splines
 from tweedie.terms.kind import Smooth
+from tweedie.terms.prior import Prior, Quadratic
 from tweedie_core.arrays import Floats
 from tweedie_core.curves import Basis
 from tweedie_core.scans import Tally
@@ -22,10 +25,39 @@ class Modes(NamedTuple):
     roughness: Floats
 
 
+class Roughness(Prior):
+    rank, models = 3, "glm, double_glm and frequency_severity"
+    is_tuned = is_curve = True
+
+    def check(self, name: str, kinds: Sequence[Any]) -> None:
+        own = [kind for kind in kinds if kind and kind.prior is self]
+        if len(own) > 2 or sum(isinstance(kind, Smooth) for kind in kinds) > len(own):
+            raise DataError(f"{name} can be crossed with factors, numbers and one more s() only.")
+        if len(own) > 1 and any(kind.options.get("monotone") for kind in own):
+            raise DataError(f"monotone= is for a curve of one column, which {name} is not.")
+
+    def quadratic(self, margins: Sequence[tuple[Any, Floats]], cells: int, size: int) -> Quadratic:
+        """There is a weight for each margin's roughness, and last one for the slopes. The constant
+        is left out, and the levels of a factor share the weights."""
+        modes = [kind.modes(knots) for kind, knots in margins]
+        grids = np.meshgrid(*(mode.roughness for mode in modes), indexing="ij")
+        rough = np.array([grid.ravel() for grid in grids])
+        spectra = np.vstack([rough, ~rough.any(axis=0)])[:, 1:]
+        axes: Any = reduce(lambda a, b: np.asarray(np.kron(a, b)), [m.axes for m in modes])[1:]
+        return Quadratic(
+            np.append(np.full(len(rough), margins[0][0].penalty), np.nan),
+            spectra.repeat(cells, axis=1),
+            axes if cells == 1 else np.kron(axes, np.eye(cells)),
+        )
+
+    def direction(self, margins: Sequence[tuple[Any, Floats]]) -> int:
+        return int(margins[0][0].direction)
+
+
 class PenalisedSpline(Smooth):
     """One margin of a curve or a surface. The options `margin` and `margins` say which."""
 
-    name, arguments, most_columns, prior = "s", ("k", "by", "monotone", "penalty"), 2, "smooth"
+    name, arguments, most_columns, prior = "s", ("k", "by", "monotone", "penalty"), 2, Roughness()
     is_local = True
 
     @property

@@ -3,12 +3,45 @@
 import sys
 import time
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
 
 Item = TypeVar("Item")
 PATIENCE = 2.0  # seconds
 _inside = ContextVar("inside", default=False)
+
+
+class _Watch:
+    def __init__(self, what: str, shown: bool) -> None:
+        self.what, self.start, self.count = what, time.monotonic(), 0
+        self.pause = 0 if shown else PATIENCE
+        self.due = self.start + self.pause
+
+
+_watch = ContextVar[_Watch | None]("watch", default=None)
+
+
+@contextmanager
+def watching(what: str, shown: bool | None = None) -> Iterator[None]:
+    """Report the calls of `tick` within: all of them, none, or by default one every few seconds."""
+    is_quiet = shown is False or sys.stderr is None
+    token = _watch.set(None if is_quiet else _Watch(what, bool(shown)))
+    try:
+        yield
+    finally:
+        _watch.reset(token)
+
+
+def tick() -> None:
+    """Count an iteration of a loop whose length is not known."""
+    if (watch := _watch.get()) is None or _inside.get():
+        return
+    watch.count += 1
+    if (now := time.monotonic()) >= watch.due:
+        watch.due = now + watch.pause
+        text = f"{watch.what}: step {watch.count}, after {now - watch.start:.0f} s"
+        print(text, file=sys.stderr, flush=True)
 
 
 def steps(items: Sequence[Item], what: str, shown: bool | None = None) -> Iterator[Item]:

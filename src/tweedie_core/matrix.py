@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 from itertools import accumulate, combinations
-from math import prod
+from math import isfinite, prod
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -57,6 +57,10 @@ class Sums:
     tilt: Floats
     matrix: Gram
     square: float
+
+    @property
+    def is_finite(self) -> bool:
+        return isfinite(self.objective) and isfinite(self.matrix.left[0, 0])
 
     def __add__(self, other: Self) -> Self:
         return type(self)(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))

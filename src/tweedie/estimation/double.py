@@ -6,23 +6,27 @@ as in the paper's (3.25) and (3.26), both from the same pass over the rows.
 
 from dataclasses import dataclass, fields, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from tweedie.design.portfolio import Portfolio
 from tweedie.design.rows import Claims, Rows
 from tweedie.errors import DataError
-from tweedie.estimation import dispersion, power
+from tweedie.estimation import dispersion, passes, power
 from tweedie.estimation.dispersion import PP, SP, SS, VALUE, P, S, zeros_likelihood
 from tweedie.estimation.mean import MeanObjective, settling_for, tolerance_for
 from tweedie.estimation.penalties import penalty_of
 from tweedie.estimation.shape import power_from_shape
 from tweedie.estimation.variance_components import Shrunk, describe
+from tweedie.frames.parts import Parts
+from tweedie.solvers import newton
 from tweedie.solvers.anderson import Anderson
 from tweedie.solvers.cholesky import Covariance, Solver
+from tweedie.solvers.newton import Step
 from tweedie.solvers.penalty import Penalty, Term
 from tweedie.solvers.reml import WorkingModel, tune
+from tweedie.solvers.tuning import Tuning
 from tweedie_core.arrays import Floats, logpdf_derivatives, total_deviance
 from tweedie_core.gram import Gram
 
@@ -137,22 +141,127 @@ class Part(NamedTuple):
     scale: float  # the pooled one
 
 
-class DoubleFit:
-    """The state of the search. `point` holds the mean's coefficients, then the dispersion's."""
+@dataclass(frozen=True)
+class _Penalised:
+    """The sums at a point, and minus the penalised log-likelihood with its derivatives."""
 
-    sums: _Sums
-    solvers: tuple[Solver, ...]
-    step: Floats
-    size: float
+    plain: _Sums
+    objective: float
+    gradient: Floats
+    matrices: tuple[Gram, ...]
+
+    @property
+    def magnitude(self) -> float:
+        return 10 * float(abs(self.objective) + abs(self.plain.likelihood[SS]))
+
+    @property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.objective + self.gradient.sum()))
+
+
+@dataclass(frozen=True)
+class DoubleObjective:
+    """A point holds the mean's coefficients, then the dispersion's."""
+
+    portfolios: tuple[Portfolio, Portfolio]
+    penalties: tuple[Penalty, ...]
+    p: float
+    joint: bool
+
+    @property
+    def reach(self) -> Floats:
+        return np.concatenate([portfolio.reach for portfolio in self.portfolios])
+
+    @property
+    def pairs(self) -> Parts[tuple[Rows, Rows]]:
+        return self.portfolios[0].rows.zip(self.portfolios[1].rows)
+
+    def split(self, point: Floats) -> list[Floats]:
+        return np.split(point, [self.portfolios[0].coding.free.size])
+
+    def plain(self, point: Floats, expected: bool = False, safe: bool = False) -> _Sums:
+        return self.pairs.total(_part_sums, *self.split(point), self.p, self.joint, expected, safe)
+
+    def __call__(self, coefficients: Floats, *, like: Any = None) -> _Penalised:
+        return self._penalised(coefficients, self.plain(coefficients))
+
+    def _penalised(self, point: Floats, sums: _Sums) -> _Penalised:
+        penalties, parts = self.penalties, self.split(point)
+        return _Penalised(
+            sums,
+            float(sum(map(Penalty.value, penalties, parts)) - sums.likelihood[VALUE]),
+            np.concatenate(list(map(Penalty.gradient, penalties, parts))) - sums.score,
+            tuple(map(Penalty.added_to, penalties, (sums.mean, sums.dispersion))),
+        )
+
+    def step(self, coefficients: Floats, sums: _Penalised) -> Step:
+        def steps(matrices: tuple[Gram, ...], damped: bool) -> list[tuple[Floats, Solver]]:
+            frees = (portfolio.coding.free for portfolio in self.portfolios)
+            given = matrices, frees, self.split(sums.gradient), self.split(coefficients)
+            return list(map(partial(Penalty.step, damped=damped), self.penalties, *given))
+
+        try:
+            found = steps(sums.matrices, False)
+        except np.linalg.LinAlgError:
+            safe = self._penalised(coefficients, self.plain(coefficients, safe=True))
+            try:
+                found = steps(safe.matrices, True)
+            except np.linalg.LinAlgError:
+                raise DataError(
+                    "The dispersion of some rows runs to 0 or infinity. Use fewer dispersion terms."
+                ) from None
+        changes, solvers = zip(*found, strict=True)
+        decrement = abs(float(sums.gradient @ (change := np.concatenate(changes))))
+        # In standard errors of an average row, so that it means the same at any dispersion.
+        size = float(np.sqrt(decrement / self.portfolios[0].survey.claim_rows))
+        return Step(change, solvers, decrement, size)
+
+    def feasible(self, coefficients: Floats) -> Floats:
+        return np.concatenate(list(map(Penalty.feasible, self.penalties, self.split(coefficients))))
+
+    def is_unbounded(self, step: Floats) -> bool:
+        """A direction that moves no row with a claim can only be driving their number to zero."""
+        moves = map(_claims_reach, self.portfolios, self.split(step))
+        return max(moves) < 1e-6
+
+    def working_models(self, point: Floats, sums: _Sums) -> list[WorkingModel]:
+        grams, frees = (sums.mean, sums.dispersion), (x.coding.free for x in self.portfolios)
+        given = self.penalties, grams, self.split(-sums.score), self.split(point), frees
+        return list(map(WorkingModel, *given))
+
+    def scale(self, part: int, sums: _Sums, inverse: Covariance) -> float:
+        """Return a part's pooled scale, which is 1 if the likelihood is right."""
+        portfolio, gram = self.portfolios[part], (sums.mean, sums.dispersion)[part]
+        degrees = portfolio.rank - self.penalties[part].shrinkage(inverse)
+        left = max(1 - degrees / portfolio.survey.claim_rows, 0.05)
+        return float(sums.squares[part] / gram.left[0, 0] / left)
+
+    def tuned(
+        self, coefficients: Floats, sums: _Penalised, settled: bool
+    ) -> tuple[Self, _Penalised]:
+        safe = self.plain(coefficients, safe=True)
+        penalties = tuple(
+            tune(model, partial(self.scale, k, safe)) if model.blocks else model.penalty
+            for k, model in enumerate(self.working_models(coefficients, safe))
+        )
+        objective = replace(self, penalties=tuple(x.marked(settled) for x in penalties))
+        return objective, objective._penalised(coefficients, sums.plain)
+
+
+def _claims_reach(portfolio: Portfolio, step: Floats) -> float:
+    return max(portfolio.claims.collect(passes.claims_reach, step))
+
+
+class DoubleFit:
+    """The search over p, each fit of which starts from the last."""
+
+    optimum: newton.Optimum[DoubleObjective]
 
     def __init__(
         self, mean: Portfolio, spread: Portfolio, p: float, joint: bool, start: Floats | None
     ) -> None:
         """Start from a rough fit with one dispersion, itself from any `start`."""
-        self.portfolios, self.pairs = (mean, spread), mean.rows.zip(spread.rows)
-        self.p, self.joint, self.tolerance = p, joint, tolerance_for(mean)
-        self.split, self.converged = mean.coding.free.size, True
-        objective = MeanObjective(mean, p)
+        objective, self.tolerance = MeanObjective(mean, p), tolerance_for(mean)
         # A ridge is weighed by that fit's dispersion, which must then not depend on a start.
         rough = objective.minimise(
             None if mean.is_penalised or spread.is_penalised else start, 0.02
@@ -164,186 +273,90 @@ class DoubleFit:
         self.point = np.concatenate([rough.coefficients + rough.step, level])
         # The ridge of the GLM, in units of this likelihood.
         unit = objective.mean_rate ** (2 - p) / phi
-        self.penalties = replace(rough.penalty, factor=unit), penalty_of(spread) * unit
+        penalties = replace(rough.objective.penalty, factor=unit), penalty_of(spread) * unit
+        self.objective = DoubleObjective((mean, spread), penalties, p, joint)
         self.tuned_at = np.inf  # the power at which the weights last settled
-        self.reach = np.concatenate([mean.reach, spread.reach])
         self.tangent = np.zeros_like(self.point)
 
-    def _evaluate(self, point: Floats, expected: bool = False, safe: bool = False) -> _Sums:
-        sums = self._plain(point, expected, safe)
-        on_mean, on_spread = self.penalties
-        return _Sums(
-            sums.likelihood,
-            sums.score - self._pull(point),
-            on_mean.added_to(sums.mean),
-            on_spread.added_to(sums.dispersion),
-            sums.cross,
-            sums.squares,
+    @property
+    def p(self) -> float:
+        return self.objective.p
+
+    @property
+    def penalties(self) -> tuple[Penalty, ...]:
+        return self.objective.penalties
+
+    def _move(self, point: Floats, p: float) -> None:
+        self.point, self.objective = self.objective.feasible(point), replace(self.objective, p=p)
+
+    def _minimise(self, tolerance: float, tuning: Tuning | None = None) -> None:
+        self.optimum = optimum = newton.minimise(
+            self.objective,
+            self.point,
+            max(tolerance, self.tolerance / 10),
+            tuning=tuning,
+            accelerator=Anderson(self.objective.reach),
+            iterations=_MOST_ROUNDS,
         )
+        self.objective = optimum.objective
+        self.point = self.objective.feasible(optimum.coefficients + optimum.step)
 
-    def _pull(self, point: Floats) -> Floats:
-        parts = np.split(point, [self.split])
-        return np.concatenate(list(map(Penalty.gradient, self.penalties, parts)))
-
-    def _height(self, point: Floats, sums: _Sums) -> float:
-        parts = np.split(point, [self.split])
-        height = float(sums.likelihood[VALUE] - sum(map(Penalty.value, self.penalties, parts)))
-        return height if np.isfinite(height + sums.score.sum()) else -np.inf
-
-    def _find_step(self) -> None:
-        def steps(sums: _Sums, damped: bool) -> list[tuple[Floats, Solver]]:
-            models = self._working_models(self.point, [sums.mean, sums.dispersion], self.sums)
-            return [m.penalty.step(m.given[0], m.given[3], *m.given[1:3], damped) for m in models]
-
-        try:
-            found = steps(self.sums, False)
-        except np.linalg.LinAlgError:
-            try:
-                found = steps(self._evaluate(self.point, safe=True), True)
-            except np.linalg.LinAlgError:
-                raise DataError(
-                    "The dispersion of some rows runs to 0 or infinity. Use fewer dispersion terms."
-                ) from None
-        self.step, self.solvers = np.concatenate([x for x, _ in found]), tuple(x for _, x in found)
-        # In standard errors of an average row, so that it means the same at any dispersion.
-        rows = self.portfolios[0].survey.claim_rows
-        self.size = float(np.sqrt(abs(self.sums.score @ self.step) / rows))
-
-    def _advance(self, accelerator: Anderson) -> bool:
-        moves = float(np.abs(self.step * self.reach).max())
-        if moves > 0.3:
-            accelerator.forget()
-        floor = self._height(self.point, self.sums)
-        floor -= 1e-12 * (abs(floor) + abs(self.sums.likelihood[SS]))
-        trial = self._feasible(accelerator.next_point(self.point, self.step))
-        for _ in range(40):
-            sums = self._evaluate(trial)
-            if self._height(trial, sums) >= floor:
-                self.point, self.sums = trial, sums
-                return True
-            plain = len(accelerator.history) <= 1
-            trial = (self.point + trial) / 2 if plain else self.point + self.step
-            accelerator.forget()
-        return False
-
-    def _feasible(self, point: Floats) -> Floats:
-        return np.concatenate(
-            list(map(Penalty.feasible, self.penalties, np.split(point, [self.split])))
-        )
-
-    def _working_models(self, point: Floats, grams: list[Gram], sums: _Sums) -> list[WorkingModel]:
-        given = zip(
-            self.penalties,
-            grams,
-            np.split(-sums.score, [self.split]),
-            np.split(point, [self.split]),
-            self.portfolios,
-            strict=True,
-        )
-        return [WorkingModel(*each[:4], each[4].coding.free) for each in given]
-
-    def _scale(self, part: int, sums: _Sums, inverse: Covariance) -> float:
-        """Return a part's pooled scale, which is 1 if the likelihood is right."""
-        portfolio, gram = self.portfolios[part], (sums.mean, sums.dispersion)[part]
-        degrees = portfolio.rank - self.penalties[part].shrinkage(inverse)
-        left = max(1 - degrees / portfolio.survey.claim_rows, 0.05)
-        return float(sums.squares[part] / gram.left[0, 0] / left)
-
-    def _plain(self, point: Floats, expected: bool = False, safe: bool = False) -> _Sums:
-        beta, gamma = np.split(point, [self.split])
-        return self.pairs.total(_part_sums, beta, gamma, self.p, self.joint, expected, safe)
-
-    def _tune(self) -> None:
-        sums = self._plain(self.point, safe=True)
-        mean, spread = (
-            tune(model, partial(self._scale, k, sums)) if model.blocks else model.penalty
-            for k, model in enumerate(
-                self._working_models(self.point, [sums.mean, sums.dispersion], sums)
-            )
-        )
-        self.penalties = mean, spread
-
-    def climb(self, tolerance: float = 0.0) -> None:
-        """Maximise over the coefficients, no more finely than `tolerance` asks. The penalties'
-        weights are chosen between steps, until those are small."""
-        settling = settling_for(self.portfolios[0])
+    def maximise(self, tolerance: float = 0.0) -> None:
+        """Fit the coefficients and any weights, no more finely than `tolerance` asks."""
+        settling = settling_for(self.objective.portfolios[0])
         if any(x.is_estimated for x in self.penalties) and abs(self.p - self.tuned_at) > settling:
-            self._climb(max(tolerance, 0.05))
-            for turn in range(_MOST_ROUNDS):
-                self._tune()
-                self.sums = self._evaluate(self.point)
-                self._find_step()
-                if self.size < settling * 2 ** max(turn / 3 - 10, 0):
-                    self.tuned_at = self.p
-                if (
-                    self.tuned_at == self.p
-                    or self.size < tolerance
-                    or not self._advance(Anderson(self.reach))
-                ):
-                    break
-        self._climb(tolerance)
-
-    def _climb(self, tolerance: float) -> None:
-        tolerance, accelerator = max(tolerance, self.tolerance / 10), Anderson(self.reach)
-        self.sums, best, since = self._evaluate(self.point), np.inf, 0
-        for _ in range(_MOST_ROUNDS):
-            self._find_step()
-            best, since = (self.size, 0) if self.size < best / 2 else (best, since + 1)
-            settled = self.size < tolerance or (self.size < 1e-7 and since > 3)
-            moves = np.abs(self.step * self.reach).max()
-            self.converged = settled and (moves < 1e3 * tolerance or since > 3 or self.size < 1e-7)
-            if self.converged or not self._advance(accelerator):
-                return
-        self._find_step()
+            self._minimise(max(tolerance, 0.05))
+            self._minimise(tolerance, Tuning(settling))
+            self.tuned_at = np.inf if self.optimum.tuning else self.p
+        else:
+            self._minimise(tolerance)
 
     def slope(self, p: float, looseness: float) -> power.Slope:
         """Return the profile likelihood's derivatives. The mean is orthogonal to p, and the
         curvature leaves it out, as Jørgensen and de Souza (1994, section 4) do."""
         if p != self.p:
-            self.point, self.p = (
-                self._feasible(self.point + self.step + (p - self.p) * self.tangent),
-                p,
-            )
-        self.climb(looseness)
-        cross, likelihood = self.sums.cross, self.sums.likelihood
-        self.tangent[self.split :] = self.solvers[1].solve(cross)
-        score = likelihood[P] + cross @ self.step[self.split :]
-        curvature = likelihood[PP] + cross @ self.tangent[self.split :]
-        exact = looseness <= self.tolerance or not self.converged
-        return power.Slope(float(score), float(curvature), 0.0 if exact else max(self.size, 1e-5))
+            self._move(self.point + (p - self.p) * self.tangent, p)
+        self.maximise(looseness)
+        optimum, split = self.optimum, self.objective.split
+        cross, likelihood = optimum.sums.plain.cross, optimum.sums.plain.likelihood
+        self.tangent[-cross.size :] = tangent = optimum.hessian[1].solve(cross)
+        score = likelihood[P] + cross @ split(optimum.step)[1]
+        exact = looseness <= self.tolerance or not optimum.converged
+        blur = 0.0 if exact else max(optimum.size, 1e-5)
+        return power.Slope(float(score), float(likelihood[PP] + cross @ tangent), blur)
 
     def power_from_one_fit(self) -> power.Power:
         """Apply theorem 3.6: with equal designs, the fit at one p gives that at every other."""
-        self.climb()
-        beta, gamma = np.split(self.point + self.step, [self.split])
-        constant = self.portfolios[0].constant
+        self.maximise()
+        beta, gamma = self.objective.split(self.point)
+        constant = self.objective.portfolios[0].constant
         log_size = gamma + (self.p - 1) * beta + np.log(2 - self.p) * constant  # theorem 3.8
-        claims = self.portfolios[0].claims
+        claims = self.objective.portfolios[0].claims
         found = power_from_shape(claims, claims.total(_severity_deviance, log_size))
         gamma = log_size - (found.p - 1) * beta - np.log(2 - found.p) * constant
-        self.point, self.p = np.concatenate([beta, gamma]), found.p
-        self.climb()
+        self._move(np.concatenate([beta, gamma]), found.p)
+        self.maximise()
         return found
 
     def finish(self) -> tuple[list[Part], float, float]:
         """Return each part with its covariance (3.27), the log-likelihood, and the effective number
         of coefficients."""
-        point = self.point + self.step * self.converged
-        sums = self._plain(point, expected=True)
+        objective, point = self.objective, self.point
+        sums = objective.plain(point, expected=True)
         spread = sums.dispersion  # observed, as the marginal likelihood has no closed form
-        if self.joint:
-            spread = self.pairs.total(_expected_counts, *np.split(point, [self.split]), self.p)
+        if objective.joint:
+            spread = objective.pairs.total(_expected_counts, *objective.split(point), self.p)
             spread *= 1 / ((self.p - 1) * (2 - self.p))
-        elif not self.converged:
-            spread = self._plain(point, safe=True).dispersion
-        parts, degrees = [], 0.0
-        for k, model in enumerate(self._working_models(point, [sums.mean, spread], sums)):
-            (gram, _, own, free), portfolio = model.given, self.portfolios[k]
+        elif not self.optimum.converged:
+            spread = objective.plain(point, safe=True).dispersion
+        sums, parts, degrees = replace(sums, dispersion=spread), [], 0.0
+        for k, model in enumerate(objective.working_models(point, sums)):
+            (gram, _, own, free), portfolio = model.given, objective.portfolios[k]
             inverse, by_column = model.penalty.inverse(model.penalty.added_to(gram), free, own)
             degrees += portfolio.rank - (free - by_column).sum()
             scale, terms = float(sums.squares[k] / gram.left[0, 0]), {}
             if model.penalty.weights:
-                scale = self._scale(k, replace(sums, dispersion=spread), inverse)
+                scale = objective.scale(k, sums, inverse)
                 terms = describe(
                     portfolio, model, inverse, own, by_column, scale, -1 if k else 2 - self.p
                 )

@@ -8,12 +8,12 @@ import numpy as np
 from tweedie.design.layout import check_size
 from tweedie.design.rows import Rows
 from tweedie.errors import DataError, warn
-from tweedie.estimation.mean import MeanFit, MeanObjective, tolerance_for
+from tweedie.estimation.mean import MeanFit, MeanObjective, Optimum, tolerance_for
 from tweedie.estimation.passes import Point
 from tweedie.frames.parts import Parts
 from tweedie.solvers.anderson import Anderson
 from tweedie.solvers.cholesky import Cholesky, Covariance, Solver
-from tweedie.solvers.newton import MOST_ITERATIONS, Optimum
+from tweedie.solvers.newton import MOST_ITERATIONS
 from tweedie_core.arrays import Floats
 from tweedie_core.clusters import Clusters, Correlation, Response, Structure, add_sums
 from tweedie_core.gram import Gram

@@ -14,11 +14,10 @@ from tweedie.design.folds import Labels
 from tweedie.design.portfolio import Portfolio
 from tweedie.design.rows import Rows
 from tweedie.estimation import passes
-from tweedie.estimation.mean import MeanObjective, PenalisedSums, tolerance_for
+from tweedie.estimation.mean import MeanObjective, Optimum, PenalisedSums, tolerance_for
 from tweedie.estimation.passes import MeanSums, Point
 from tweedie.frames.parts import Parts
 from tweedie.solvers import newton
-from tweedie.solvers.newton import Optimum
 from tweedie.solvers.penalty import Penalty
 from tweedie_core.arrays import Floats
 
@@ -32,7 +31,7 @@ def _tolerance(portfolio: Portfolio) -> float:
 
 def grid(null: Optimum, unit: Penalty, portfolio: Portfolio) -> Floats:
     """Return penalties from the least that holds every term out. `unit` is that of size 1."""
-    corners = replace(unit, factor=null.penalty.factor).corners
+    corners = replace(unit, factor=null.objective.penalty.factor).corners
     gradient = corners.pulled(null.sums.gradient + null.sums.matrix @ null.step)
     largest = corners.excess(gradient, portfolio.coding.free) * (1 + 1e-6) or 1.0
     is_tall = portfolio.survey.claim_rows > 2 * portfolio.rank

@@ -1,9 +1,11 @@
 """The GLM's coefficients at a given power, and the statistics that follow from them."""
 
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -15,13 +17,18 @@ from tweedie.estimation.passes import MeanSums, Point
 from tweedie.estimation.penalties import penalty_of
 from tweedie.estimation.pooled import pooled_square
 from tweedie.estimation.variance_components import Shrunk, describe
+from tweedie.solvers import newton
 from tweedie.solvers.cholesky import Cholesky, Covariance
-from tweedie.solvers.newton import MOST_DRIFT, MOST_ITERATIONS, TUNING_DRIFT, Optimum, minimise
+from tweedie.solvers.newton import MOST_ITERATIONS, SINGULAR, Step
 from tweedie.solvers.penalty import Penalty, Term
 from tweedie.solvers.reml import WorkingModel, tune
+from tweedie.solvers.reuse import MOST_DRIFT, TUNING_DRIFT, WhileNear
+from tweedie.solvers.tuning import Tuning
 from tweedie_core.arrays import Floats
 from tweedie_core.gram import Gram
 from tweedie_core.matrix import Sums
+
+Optimum = newton.Optimum["MeanObjective"]
 
 
 @dataclass(frozen=True)
@@ -38,6 +45,14 @@ class MeanFit:
     degrees: float  # the number of coefficients, or under a penalty the trace of the hat matrix
     optimum: Optimum
     terms: dict[Term, Shrunk] = field(default_factory=dict)  # those of s() and re()
+
+    @property
+    def penalty(self) -> Penalty:
+        return self.optimum.objective.penalty
+
+    @property
+    def converged(self) -> bool:
+        return self.optimum.converged and self.penalty.settled
 
 
 @dataclass(frozen=True)
@@ -91,7 +106,7 @@ class MeanObjective:
 
     @property
     def reach(self) -> Floats:
-        return self.portfolio.reach
+        return self.portfolio.reach / self.unit
 
     @cached_property
     def penalty(self) -> Penalty:
@@ -151,14 +166,34 @@ class MeanObjective:
         square = pooled_square(self.portfolio, self.at(coefficients), inverse, sums.square, degrees)
         return square / float(sums.matrix.left[0, 0])
 
-    def tuned(self, coefficients: Floats, sums: Sums) -> tuple["MeanObjective", Sums]:
+    def step(self, coefficients: Floats, sums: Sums) -> Step:
+        """Where the Hessian is not positive, its expected value stands in."""
+        penalty, gram, found = self.penalty, sums.matrix, None
+        with suppress(np.linalg.LinAlgError):
+            if gram.left[0, 0] > 0:
+                found = penalty.step(gram, self.free, sums.gradient, coefficients)
+        if found is None:
+            gram = self(coefficients, expected=True).matrix
+            try:
+                found = penalty.step(gram, self.free, sums.gradient, coefficients, damped=True)
+            except np.linalg.LinAlgError:
+                raise DataError(SINGULAR) from None
+        change, solver = found
+        square = change @ (gram @ change) if penalty.kinks else -sums.gradient @ change
+        decrement = max(float(square), 0.0)
+        return Step(change, solver, decrement, math.sqrt(decrement / gram.left[0, 0]) / self.unit)
+
+    def feasible(self, coefficients: Floats) -> Floats:
+        return self.penalty.feasible(coefficients)
+
+    def tuned(self, coefficients: Floats, sums: Sums, settled: bool) -> tuple[Self, Sums]:
         working = sums if 1 <= self.p <= 2 else self(coefficients, expected=True)
         assert isinstance(working, PenalisedSums)
         assert isinstance(sums, MeanSums)
         plain, known = working.plain, self.portfolio.scale
         model = WorkingModel(self.penalty, plain.matrix, plain.gradient, coefficients, self.free)
         penalty = tune(model, lambda inverse: known or self._scale(coefficients, plain, inverse))
-        objective = replace(self, given=penalty)
+        objective = replace(self, given=penalty.marked(settled))
         return objective, objective.penalised(sums, coefficients)
 
     def is_unbounded(self, step: Floats) -> bool:
@@ -240,19 +275,15 @@ class MeanObjective:
         if sums and np.isnan(sums.square) and self.penalty.is_estimated:  # they are from moments
             sums = None
         last_drift = np.inf if tolerance > finest else self._last_drift
-        settling = (
-            settling_for(self.portfolio) if self.tuning and self.penalty.is_estimated else np.inf
-        )
-        return minimise(
+        is_tuned = self.tuning and self.penalty.is_estimated
+        return newton.minimise(
             self,
             start,
             max(tolerance, finest),
             sums,
-            self.unit,
-            drift,
-            last_drift,
-            self.iterations,
-            settling,
+            reuse=WhileNear(drift, last_drift) if self.can_reuse else None,
+            tuning=Tuning(settling_for(self.portfolio)) if is_tuned else None,
+            iterations=self.iterations,
         )
 
     def _other_starts(self) -> Iterator[Floats]:
@@ -293,7 +324,7 @@ class MeanObjective:
                     return inside, False
             return self._along_the_barrier(), False
         found = [self.minimise(start)]
-        held = replace(self, given=found[0].penalty, tuning=False)
+        held = replace(self, given=found[0].objective.penalty, tuning=False)
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
             for other in self._other_starts() if self.p > 2 and self.portfolio.rank > 1 else ():
                 with suppress(DataError, np.linalg.LinAlgError):
@@ -309,7 +340,7 @@ class MeanObjective:
 
     def finish(self, optimum: Optimum) -> MeanFit:
         """Take the last step, and find the expected information and the statistics there."""
-        return replace(self, given=optimum.penalty, tuning=False)._finish(optimum)
+        return replace(self, given=optimum.objective.penalty, tuning=False)._finish(optimum)
 
     def _finish(self, optimum: Optimum) -> MeanFit:
         if optimum.drift > self._last_drift and optimum.converged:
@@ -338,7 +369,7 @@ class MeanObjective:
         pooled, terms = float(square / information.left[0, 0]), {}
         degrees = float(self.portfolio.rank - (self.free - by_column).sum())
         if self.penalty.weights:
-            plain = optimum.sums.plain  # type: ignore[attr-defined]
+            plain = optimum.sums.plain
             pooled = self._scale(
                 at.coefficients, replace(plain, square=square), optimum.hessian.inverse()
             )

@@ -13,8 +13,7 @@ import numpy as np
 from tweedie.design.portfolio import Portfolio
 from tweedie.estimation import dispersion, power
 from tweedie.estimation.dispersion import PP, SP, SS, P, S
-from tweedie.estimation.mean import MeanObjective, settling_for, tolerance_for
-from tweedie.solvers.newton import Optimum
+from tweedie.estimation.mean import MeanObjective, Optimum, settling_for, tolerance_for
 from tweedie.solvers.penalty import Penalty
 from tweedie_core.arrays import Floats
 
@@ -57,8 +56,8 @@ class Profile:
         which is known only once phi is: where it proves small, fit again more finely."""
         while True:
             self.optimum = optimum = self.objective.minimise(start, looseness * self.noise, near)
-            if self.objective.tuning and optimum.penalty.is_estimated:
-                self.penalty = optimum.penalty
+            if self.objective.tuning and optimum.objective.penalty.is_estimated:
+                self.penalty = optimum.objective.penalty
                 self.tuned_at = np.inf if optimum.tuning else self.objective.p
                 self.objective = replace(self.objective, given=self.penalty, tuning=optimum.tuning)
             given = self.portfolio, self.objective.at(optimum.coefficients), optimum.sums.moments

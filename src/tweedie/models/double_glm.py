@@ -32,6 +32,7 @@ from tweedie.inference.sandwich import (
 )
 from tweedie.inference.scores import Estimate, MeanScorer, Scorer, dispersion_scorer
 from tweedie.models.glm import read_source
+from tweedie.models.glm_job import unsettled_notes
 from tweedie.models.job import Job, refuse_priors, ridge_by_term
 from tweedie.models.varying import VaryingDispersionFit
 from tweedie.solvers.penalty import Penalty
@@ -83,7 +84,7 @@ class DoubleGLMJob(Job[DoubleRecord]):
         self,
         portfolios: tuple[Portfolio, Portfolio, Parts[Clusters] | None],
         coefficients: list[Floats],
-        penalties: tuple[Penalty, Penalty],
+        penalties: tuple[Penalty, ...],
         p: float,
     ) -> tuple[Scored, Scored, Scored]:
         """Return the mean, the same with each row left out, and the dispersion."""
@@ -101,7 +102,7 @@ class DoubleGLMJob(Job[DoubleRecord]):
             mean.conditioned(fit.main.coefficients),
             spread.conditioned(fit.parts["dispersion"].coefficients),
         ]
-        penalties = penalty_of(mean), penalty_of(spread)
+        penalties: tuple[Penalty, ...] = penalty_of(mean), penalty_of(spread)
         if mean.is_penalised or spread.is_penalised:
             joint = fit.likelihood == "joint"
             penalties = DoubleFit(mean, spread, self.p or 1.5, joint, None).penalties
@@ -123,7 +124,7 @@ class DoubleGLMJob(Job[DoubleRecord]):
         state = DoubleFit(mean, spread, self.p or 1.5, joint, self.start("mean", mean))
         if self.p is not None:
             power = search.Power(self.p)
-            state.climb()
+            state.maximise()
         elif same and joint:
             power = state.power_from_one_fit()
         else:
@@ -133,12 +134,13 @@ class DoubleGLMJob(Job[DoubleRecord]):
                 doubt = "So near p = 1 the likelihood has many maxima, and another may be higher."
                 power = replace(power, doubt=doubt)
         notes += power.notes()
-        if not state.converged:
+        notes += unsettled_notes(*state.penalties)
+        if not (converged := state.optimum.converged):
             message = "The double GLM did not converge. The dispersion may have too many terms."
             notes.append(warn(message, ConvergenceWarning))
 
         (for_mean, for_spread), loglik, degrees = state.finish()
-        earlier = {"mean": Earlier.of(mean, *for_mean[:2])} if state.converged else {}
+        earlier = {"mean": Earlier.of(mean, *for_mean[:2])} if converged else {}
         covariance = self.covariance
         if covariance == "model" or too_few_clusters(clusters, max(mean.rank, spread.rank), notes):
             covariance = "model"
@@ -171,7 +173,7 @@ class DoubleGLMJob(Job[DoubleRecord]):
             dispersion = replace(dispersion, coding=replace(coding, layout=layout))
         record = DoubleRecord(
             covariance=covariance,
-            converged=state.converged and power.converged,
+            converged=converged and power.converged and all(x.settled for x in state.penalties),
             deviance=np.nan,
             degrees=degrees,
             likelihood="joint" if joint else "marginal",

@@ -233,9 +233,7 @@ class FrequencySeverityJob(Job[FrequencySeverityRecord]):
             claims=counts.survey.total,
         )
         fit = FrequencySeverityRecord(
-            converged=frequency.optimum.converged
-            and severity.mean.optimum.converged
-            and severity.power.converged,
+            converged=frequency.converged and severity.mean.converged and severity.power.converged,
             deviance=np.nan,
             degrees=frequency.degrees + severity.mean.degrees,
             scale=scale,

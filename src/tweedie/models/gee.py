@@ -72,7 +72,7 @@ class GEEJob(GLMJob):
         beta = fit.mean.point.coefficients
         record = GEERecord(
             **self.result(solution, power, scale, (covariance, chosen), notes),
-            converged=power.converged and fit.mean.optimum.converged,
+            converged=power.converged and fit.mean.converged,
             structure=self.structure,
             correlation=fit.correlation,
             periods=tuple(dict(zip(calendar.periods, calendar.times, strict=True)).values())

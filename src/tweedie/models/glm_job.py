@@ -10,7 +10,7 @@ from tweedie.design.notes import coding_notes
 from tweedie.design.portfolio import Portfolio
 from tweedie.errors import ConvergenceWarning, DataError, counted, first_few, refitting, warn
 from tweedie.estimation.lasso_penalty import partly_lasso
-from tweedie.estimation.mean import MeanObjective
+from tweedie.estimation.mean import MeanObjective, Optimum
 from tweedie.estimation.penalties import penalty_of
 from tweedie.estimation.power import Power
 from tweedie.estimation.problem import Solution
@@ -27,12 +27,27 @@ from tweedie.inference.sandwich import (
 from tweedie.models.job import Job, Run
 from tweedie.models.scales import from_residuals, pearson_notes
 from tweedie.solvers.cholesky import Covariance
-from tweedie.solvers.newton import Optimum
 from tweedie.solvers.penalty import Penalty
+from tweedie.solvers.tuning import MOST_ROUNDS
 from tweedie_core.arrays import Floats
 
 
+def unsettled_notes(*penalties: Penalty) -> list[str]:
+    if all(penalty.settled for penalty in penalties):
+        return []
+    message = (
+        f"The penalties of the s() and re() terms did not settle in {MOST_ROUNDS} rounds, so the "
+        "fit is at the last ones tried. Drop a term that another nearly repeats, or fix its weight "
+        "with penalty=."
+    )
+    return [warn(message, ConvergenceWarning)]
+
+
 def solver_notes(optimum: Optimum, portfolio: Portfolio) -> list[str]:
+    return _coefficient_notes(optimum, portfolio) + unsettled_notes(optimum.objective.penalty)
+
+
+def _coefficient_notes(optimum: Optimum, portfolio: Portfolio) -> list[str]:
     if not optimum.converged:
         message = (
             f"The coefficients did not converge in {counted(optimum.iterations, 'iteration')}. "
@@ -180,9 +195,9 @@ class GLMJob(Job[GLMRecord]):
         scale = self.choose_scale(solution, maximum, notes)
         covariance = "model", mean.inverse_information * scale
         if self.covariance != "model" and not too_few_clusters(clusters, mean.degrees, notes):
-            scored = self._scored(
-                portfolio, mean.point.coefficients, power.p, mean.optimum.penalty
-            ).by(clusters)
+            scored = self._scored(portfolio, mean.point.coefficients, power.p, mean.penalty).by(
+                clusters
+            )
             factor = small_sample_factor(scored.units, mean.degrees) if self.correction else 1
             covariance = (
                 self.covariance,
@@ -195,6 +210,6 @@ class GLMJob(Job[GLMRecord]):
         return self.finished(
             solution,
             **self.result(solution, power, scale, covariance, notes),
-            converged=power.converged and mean.optimum.converged,
+            converged=power.converged and mean.converged,
             dispersion=maximum or solution,
         )

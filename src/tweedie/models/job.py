@@ -206,12 +206,12 @@ class Job(Generic[Result]):
         earlier = {
             part: Earlier.of(portfolio, fit.point.coefficients, fit.inverse_information)
             for part, (portfolio, fit) in solved.items()
-            if fit.optimum.converged
+            if fit.converged
             and not fit.optimum.diverging
             and not fit.point.link_power
             and 1 <= fit.point.p <= 2
         }
-        held = {part: fit.optimum.penalty.weights for part, (_, fit) in solved.items()}
+        held = {part: fit.penalty.weights for part, (_, fit) in solved.items()}
         return replace(self, earlier=earlier, held=held)
 
     def state(self) -> dict[str, Any]:

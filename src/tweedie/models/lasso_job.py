@@ -85,10 +85,10 @@ class LassoJob(GLMJob):
         rough = penalty(base, size=np.sqrt(rough_scale(portfolio) * portfolio.coding.exposure[0]))
         if self.p is None:
             power, mean, _ = fit_power(portfolio, 0, joint, None, rough)
-            return power, replace(base, blocks=mean.optimum.penalty.blocks)
+            return power, replace(base, blocks=mean.penalty.blocks)
         if base.is_estimated:
             found = MeanObjective(portfolio, self.p, given=rough).minimise()
-            return Power(self.p), replace(base, blocks=found.penalty.blocks)
+            return Power(self.p), replace(base, blocks=found.objective.penalty.blocks)
         return Power(self.p), base
 
     def _held_out(
@@ -107,7 +107,7 @@ class LassoJob(GLMJob):
             sizes, mean = np.array(self.chosen or self.sizes), solution.mean
             table = [
                 [
-                    _nonzero(portfolio, mean.optimum.penalty, mean.point.coefficients),
+                    _nonzero(portfolio, mean.penalty, mean.point.coefficients),
                     mean.deviance,
                     np.nan,
                     np.nan,
@@ -142,10 +142,10 @@ class LassoJob(GLMJob):
             held_out[:] = by_fold.sum(axis=0), excess.std(axis=0, ddof=1) * np.sqrt(self.folds)
         points, table = [], []
         for k, optimum in enumerate(lasso_path.follow(objective, along(exposure), start)):
-            points.append(optimum.penalty.feasible(optimum.coefficients + optimum.step))
+            points.append(optimum.objective.penalty.feasible(optimum.coefficients + optimum.step))
             table.append(
                 [
-                    _nonzero(portfolio, optimum.penalty, points[-1]),
+                    _nonzero(portfolio, optimum.objective.penalty, points[-1]),
                     lasso_path.loss(optimum),
                     *held_out[:, k],
                 ]

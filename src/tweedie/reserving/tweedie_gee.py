@@ -62,7 +62,7 @@ def _correlated(
     objective, width = MeanObjective(model.portfolio, power.p), grid.shape[1]
     structure = equations.STRUCTURES[correlation]
     fit = equations.solve(objective, clusters, structure, independent.optimum, width)
-    if not fit.mean.optimum.converged:
+    if not fit.mean.converged:
         raise DataError("The estimating equations have no solution near the GLM's.")
     notes = [
         *equations.correlation_notes(fit),

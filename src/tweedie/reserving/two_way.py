@@ -12,13 +12,12 @@ from tweedie.design.portfolio import Portfolio, prepare
 from tweedie.design.sample import Sample
 from tweedie.errors import DataError, first_few
 from tweedie.estimation import dispersion
-from tweedie.estimation.mean import MeanFit, MeanObjective
+from tweedie.estimation.mean import MeanFit, MeanObjective, Optimum
 from tweedie.estimation.power import Power
 from tweedie.estimation.profile_search import fit_power
 from tweedie.formula.grammar import parse
 from tweedie.frames.columns import Coded, Mask, code_type
 from tweedie.frames.parts import Parts
-from tweedie.solvers.newton import Optimum
 from tweedie.triangles.grid import Grid
 from tweedie_core._triangles import refit
 from tweedie_core.arrays import Floats

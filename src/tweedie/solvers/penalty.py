@@ -28,6 +28,7 @@ class Block:
     axes: Floats | None = None
     term: Term = ()
     estimated: Mask = field(default_factory=lambda: np.zeros(1, bool))  # for each weight
+    settled: bool = True  # false if the search for those was given up
 
     @property
     def precisions(self) -> Floats:
@@ -62,6 +63,17 @@ class Penalty:
     @property
     def is_estimated(self) -> bool:
         return any(block.estimated.any() for block in self.blocks)
+
+    @property
+    def settled(self) -> bool:
+        return all(block.settled for block in self.blocks)
+
+    def marked(self, settled: bool) -> "Penalty":
+        """Return the penalty with a record of whether its estimated weights came to rest."""
+        if settled and self.settled:
+            return self
+        blocks = (replace(b, settled=settled or not b.estimated.any()) for b in self.blocks)
+        return replace(self, blocks=tuple(blocks))
 
     @property
     def weights(self) -> dict[Term, list[float]]:

@@ -8,6 +8,7 @@ from tweedie.design.layout import Layout
 from tweedie.design.matching import by_name
 from tweedie.design.portfolio import Portfolio
 from tweedie.design.rows import Survey
+from tweedie.estimation.mean import MeanFit
 from tweedie.solvers.cholesky import Covariance
 from tweedie_core.arrays import Floats
 
@@ -27,6 +28,14 @@ class Earlier:
         factor = portfolio.restore(inverse.factor)
         layout, survey = portfolio.coding.layout, portfolio.first_survey
         return cls(layout, survey, solution, replace(inverse, factor=factor))
+
+    @classmethod
+    def after(cls, portfolio: Portfolio, fit: MeanFit) -> "Earlier | None":
+        """Where the deviance is not convex, or has no minimum, a start would sway the result."""
+        at, optimum = fit.point, fit.optimum
+        if not optimum.converged or optimum.diverging or at.link_power or not 1 <= at.p <= 2:
+            return None
+        return cls.of(portfolio, at.coefficients, fit.inverse_information)
 
     def survey_for(self, layout: Layout) -> Survey | None:
         columns = by_name(layout, self.layout)[0]

@@ -41,6 +41,7 @@ lint: $(VENV)/installed-lint
 	$(BIN)/cython-lint src/tweedie_core/*.pyx src/tweedie_core/*.pxd examples/*.pyx
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+	$(BIN)/python .ci/private_names.py
 
 bench: $(VENV)/installed-bench
 	$(BIN)/python bench/run.py $(ARGS)

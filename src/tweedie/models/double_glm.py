@@ -216,6 +216,7 @@ def double_glm(
     missing: str = "drop",
     invalid: str = "raise",
     threads: int | None = None,
+    progress: bool | None = None,
 ) -> DoubleGLMFit:
     """Fit log-linear models for both the mean and the dispersion, by maximum likelihood.
 
@@ -245,5 +246,6 @@ def double_glm(
         p=p,
         ridge=ridge_by_term(ridge, both),
         covariance=covariance,
+        progress=progress,
     )
     return DoubleGLMFit(job.run())

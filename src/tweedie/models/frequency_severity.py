@@ -32,6 +32,7 @@ def frequency_severity(
     missing: str = "drop",
     invalid: str = "raise",
     threads: int | None = None,
+    progress: bool | None = None,
 ) -> FrequencySeverityFit:
     """Fit a Poisson GLM to the claim counts and a gamma GLM to the mean claim.
 
@@ -81,5 +82,6 @@ def frequency_severity(
         balance=balance,
         covariance=covariance,
         scale=scale,
+        progress=progress,
     )
     return FrequencySeverityFit(job.run())

@@ -48,16 +48,16 @@ class GEEJob(GLMJob):
         notes, count = coding_notes(portfolio.coding), clusters.total(cluster_count)
         maximum = None
         if self.p is None:
-            power, independent, maximum = self.solve(portfolio)
-            start = independent.mean.optimum
+            independent = self.solve(portfolio)
+            power, maximum, start = independent.power, independent.maximum, independent.mean.optimum
         else:
             power, start = Power(self.p), MeanObjective(portfolio, self.p).minimise(None, 1e-3)
         fit = equations.solve(MeanObjective(portfolio, power.p), clusters, structure, start)
-        solution = Solution(portfolio, fit.mean, "counts" in self.source.inputs.roles)
+        solution = Solution(portfolio, fit.mean, "counts" in self.source.inputs.roles, power)
         notes += power.notes() + solver_notes(fit.mean.optimum, portfolio)
         notes += equations.correlation_notes(fit)
 
-        scale, degrees = self.choose_scale(solution, None, notes), fit.mean.degrees
+        scale, degrees = self.choose_scale(solution, notes), fit.mean.degrees
         model, robust, covariance = fit.bread * scale, None, "model"
         if count > degrees:
             factor = small_sample_factor(count, degrees) if self.correction else 1

@@ -40,6 +40,7 @@ def _glm(
     covariance: str | None = None,
     groups: Any = None,
     correction: bool = False,
+    progress: bool | None = None,
     **reading: Any,
 ) -> GLMFit:
     p, scale = check_power(p), check_scale(scale, bool(formula.tuned))
@@ -62,6 +63,7 @@ def _glm(
         scale=scale,
         covariance=covariance,
         correction=correction,
+        progress=progress,
         sparse=isinstance(data, ArrayTable) and data.sparse is not None,
     )
     return GLMFit(job.run())
@@ -96,6 +98,7 @@ def glm(
     missing: str = "drop",
     invalid: str = "raise",
     threads: int | None = None,
+    progress: bool | None = None,
 ) -> GLMFit:
     """Fit a Tweedie GLM.
 
@@ -135,6 +138,8 @@ def glm(
         What to do with an impossible row, such as a negative amount.
     threads : int, optional
         Defaults to the cores that the process may use.
+    progress : bool, optional
+        Print a line on standard error for each step. By default only a long fit does.
     """
     parsed = parse(formula)
     roles = {"exposure": exposure, "weights": weights, "offset": offset, "counts": counts}
@@ -152,6 +157,7 @@ def glm(
         missing=missing,
         invalid=invalid,
         threads=threads,
+        progress=progress,
     )
 
 
@@ -173,6 +179,7 @@ def glm_arrays(
     missing: str = "drop",
     invalid: str = "raise",
     threads: int | None = None,
+    progress: bool | None = None,
 ) -> GLMFit:
     """Fit a Tweedie GLM to a dense or sparse matrix, taken as given: no intercept is added.
 
@@ -201,4 +208,5 @@ def glm_arrays(
         missing=missing,
         invalid=invalid,
         threads=threads,
+        progress=progress,
     )

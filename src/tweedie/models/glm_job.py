@@ -8,16 +8,17 @@ import numpy as np
 
 from tweedie.design.notes import coding_notes
 from tweedie.design.portfolio import Portfolio
+from tweedie.design.sample import Sample
 from tweedie.errors import ConvergenceWarning, DataError, counted, first_few, refitting, warn
 from tweedie.estimation.lasso_penalty import partly_lasso
 from tweedie.estimation.mean import MeanObjective, Optimum
 from tweedie.estimation.penalties import penalty_of
 from tweedie.estimation.power import Power
-from tweedie.estimation.problem import Solution
-from tweedie.estimation.profile_search import fit_power
+from tweedie.estimation.problem import Problem, Solution
 from tweedie.fitted.one_dispersion import GLMRecord
 from tweedie.fitted.predictor import Predictor
 from tweedie.fitted.totals import Totals
+from tweedie.frames.parts import Parts
 from tweedie.inference.sandwich import (
     Scored,
     robust_power_of_glm,
@@ -111,26 +112,18 @@ class GLMJob(Job[GLMRecord]):
         with refitting():
             return replace(record, dispersion=self.run().record.dispersion)
 
-    def solve(self, portfolio: Portfolio) -> tuple[Power, Solution, tuple[float, float] | None]:
-        joint = "counts" in self.source.inputs.roles
-        start, penalty = self.start("mean", portfolio), self.penalty(portfolio)
-        if self.p is None:
-            power, mean, maximum = fit_power(
-                portfolio, self.link_power, joint, start, penalty or None
-            )
-            return power, Solution(portfolio, mean, joint), maximum
-        objective = MeanObjective(portfolio, self.p, self.link_power, given=penalty)
-        optimum, several = objective.lowest(start)
-        doubt = "The deviance has several minima, as it can above p = 2. This is the lowest found."
-        mean = objective.finish(optimum)
-        return Power(self.p, doubt=doubt * several), Solution(portfolio, mean, joint), None
+    def problem(self, samples: Parts[Sample] | None = None) -> Problem:
+        return replace(super().problem(samples), link_power=self.link_power)
 
-    def choose_scale(self, solution: Solution, maximum: Any, notes: list[str]) -> float:
+    def solve(self, portfolio: Portfolio) -> Solution:
+        return self.problem().fit(portfolio, self.penalty(portfolio), self.earlier.get("mean"))
+
+    def choose_scale(self, solution: Solution, notes: list[str]) -> float:
         mean, left = solution.mean, solution.portfolio.survey.rows - solution.mean.degrees
         if not isinstance(self.scale, str):
             return self.scale
         if self.scale == "ml":
-            return float((maximum or solution.dispersion())[0])
+            return float(solution.dispersion()[0])
         if left > 0:
             return from_residuals(self.scale, mean, left)
         notes.append(
@@ -189,10 +182,10 @@ class GLMJob(Job[GLMRecord]):
         samples, clusters = self.by_cluster(self.source.samples)
         portfolio = self.portfolio("mean", samples, clusters=clusters)
         notes = coding_notes(portfolio.coding)
-        power, solution, maximum = self.solve(portfolio)
-        mean = solution.mean
+        solution = self.solve(portfolio)
+        power, mean, maximum = solution.power, solution.mean, solution.maximum
         notes += power.notes() + solver_notes(mean.optimum, portfolio)
-        scale = self.choose_scale(solution, maximum, notes)
+        scale = self.choose_scale(solution, notes)
         covariance = "model", mean.inverse_information * scale
         if self.covariance != "model" and not too_few_clusters(clusters, mean.degrees, notes):
             scored = self._scored(portfolio, mean.point.coefficients, power.p, mean.penalty).by(

@@ -7,16 +7,17 @@ from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
+from tweedie import progress as progressing
 from tweedie.design.encoders import Encoder
 from tweedie.design.grouping import find_clusters
 from tweedie.design.inputs import Inputs, Source
-from tweedie.design.layout import Layout
-from tweedie.design.portfolio import Portfolio, prepare
+from tweedie.design.portfolio import Portfolio
 from tweedie.design.sample import Sample
 from tweedie.design.usage import Usage
 from tweedie.errors import DataError, check_number, suggestion
 from tweedie.estimation.mean import MeanFit
 from tweedie.estimation.penalties import penalty_of
+from tweedie.estimation.problem import Problem
 from tweedie.estimation.warm_start import Earlier
 from tweedie.fitted.predictor import Predictor
 from tweedie.fitted.record import Record
@@ -118,7 +119,14 @@ class Job(Generic[Result]):
     """Rows, a formula for each part of the model, and the power if it is fixed."""
 
     # The fields that a pickle holds. Their names are part of its format.
-    options: ClassVar[tuple[str, ...]] = ("p", "ridge", "covariance", "is_trial", "held")
+    options: ClassVar[tuple[str, ...]] = (
+        "p",
+        "ridge",
+        "covariance",
+        "is_trial",
+        "held",
+        "progress",
+    )
 
     source: Source
     formulas: dict[str, Formula]
@@ -127,6 +135,7 @@ class Job(Generic[Result]):
     covariance: str = "model"  # or "robust" or "clustered"
     earlier: dict[str, Earlier] = field(default_factory=dict)  # by part
     is_trial: bool = False  # whether its result is only to predict
+    progress: bool | None = None
     # By part, the weights of the s() and re() terms. A refit holds them.
     held: dict[str, dict[Term, list[float]]] = field(default_factory=dict)
 
@@ -144,7 +153,7 @@ class Job(Generic[Result]):
 
     def run(self) -> Run[Result]:
         try:
-            with self.working():
+            with self.working(), progressing.watching("Fitting", self.progress):
                 record, job = self._fit()
         except np.linalg.LinAlgError:
             raise DataError(SINGULAR) from None
@@ -177,6 +186,11 @@ class Job(Generic[Result]):
         sizes = sorted(len(encoder.levels or [0]) for encoder in self.source.encoders.values())
         return nullcontext() if sum(sizes[:-1]) > 1000 or sum(sizes) > 20_000 else serial_blas()
 
+    def problem(self, samples: Parts[Sample] | None = None) -> Problem:
+        source, roles = self.source, self.source.inputs.roles
+        samples = source.samples if samples is None else samples
+        return Problem(samples, source.encoders, self.p, "offset" in roles, joint="counts" in roles)
+
     def portfolio(
         self,
         part: str,
@@ -184,33 +198,20 @@ class Job(Generic[Result]):
         same_rows: bool = True,
         **options: Any,
     ) -> Portfolio:
-        formula = self.formulas[part]
-        options.setdefault("has_offset", "offset" in self.source.inputs.roles)
+        formula, earlier = self.formulas[part], self.earlier.get(part) if same_rows else None
         options.setdefault("ridge", {t: k for t, k in self.ridge.items() if t in formula.terms})
-        layout = Layout(formula, self.source.encoders)
         options.setdefault("held", self.held.get(part))
-        if part in self.earlier and same_rows:
-            options["survey"] = self.earlier[part].survey_for(layout)
-        return prepare(self.source.samples if samples is None else samples, layout, **options)
+        return self.problem(samples).encode(formula, earlier, **options)
 
     def penalty(self, portfolio: Portfolio) -> Penalty:
         return penalty_of(portfolio)
 
     def start(self, part: str, portfolio: Portfolio) -> Floats | None:
-        convex = self.p is None or 1 <= self.p <= 2
-        return self.earlier[part].start_for(portfolio) if convex and part in self.earlier else None
+        return self.problem().start(portfolio, self.earlier.get(part))
 
     def remembering(self, **solved: tuple[Portfolio, MeanFit]) -> Self:
-        """Return the job for refits. Where the deviance is not convex, or has no minimum, a
-        start would sway the result, so they get none."""
-        earlier = {
-            part: Earlier.of(portfolio, fit.point.coefficients, fit.inverse_information)
-            for part, (portfolio, fit) in solved.items()
-            if fit.converged
-            and not fit.optimum.diverging
-            and not fit.point.link_power
-            and 1 <= fit.point.p <= 2
-        }
+        """Return the job for refits."""
+        earlier = {part: x for part, given in solved.items() if (x := Earlier.after(*given))}
         held = {part: fit.penalty.weights for part, (_, fit) in solved.items()}
         return replace(self, earlier=earlier, held=held)
 

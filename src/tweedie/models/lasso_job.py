@@ -28,20 +28,19 @@ _CAVEAT = (
 )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class _Path(Solution):
     fields: dict[str, Any]
 
 
 @dataclass(frozen=True, kw_only=True)
 class LassoJob(GLMJob):
-    options = (*GLMJob.options, "sizes", "whole", "folds", "seed", "progress", "chosen")
+    options = (*GLMJob.options, "sizes", "whole", "folds", "seed", "chosen")
 
     sizes: tuple[float, ...] = ()  # the penalties, falling; by default a grid
     whole: tuple[Term, ...] = ()
     folds: int | None = 5
     seed: int = 0
-    progress: bool | None = None
     chosen: list[float] = field(default_factory=list)  # the penalty of a refit
 
     @property
@@ -101,23 +100,13 @@ class LassoJob(GLMJob):
             [lasso_path.held_out(objective, along, start, labels, fold) for fold in folds]
         )
 
-    def solve(self, portfolio: Portfolio) -> tuple[Power, Solution, tuple[float, float] | None]:
+    def solve(self, portfolio: Portfolio) -> Solution:
         if self.chosen or len(self.sizes) == 1:
-            power, solution, maximum = super().solve(portfolio)
+            solution = super().solve(portfolio)
             sizes, mean = np.array(self.chosen or self.sizes), solution.mean
-            table = [
-                [
-                    _nonzero(portfolio, mean.penalty, mean.point.coefficients),
-                    mean.deviance,
-                    np.nan,
-                    np.nan,
-                ]
-            ]
-            return (
-                power,
-                self._with_path(solution, sizes, 0, table, [mean.point.coefficients]),
-                maximum,
-            )
+            nonzero = _nonzero(portfolio, mean.penalty, mean.point.coefficients)
+            table = [[nonzero, mean.deviance, np.nan, np.nan]]
+            return self._with_path(solution, sizes, 0, table, [mean.point.coefficients])
 
         penalty, exposure = self._penalties(portfolio), portfolio.coding.exposure[0]
         power, base = self._pilot(portfolio, penalty)
@@ -154,8 +143,8 @@ class LassoJob(GLMJob):
         mean = objective.finish(objective.minimise(points[best]))
         points[best], figures = mean.point.coefficients, np.array(table)
         figures[:, 1] += mean.deviance - lasso_path.loss(mean.optimum)
-        solution = Solution(portfolio, mean, "counts" in self.source.inputs.roles)
-        return power, self._with_path(solution, sizes, best, figures, points), None
+        solution = Solution(portfolio, mean, "counts" in self.source.inputs.roles, power)
+        return self._with_path(solution, sizes, best, figures, points)
 
     def _with_path(
         self, solution: Solution, sizes: Floats, best: int, table: Any, points: list[Floats]

@@ -80,6 +80,14 @@ class Penalty:
         """Those of the s() and re() terms."""
         return {block.term: block.weights.tolist() for block in self.blocks if block.term}
 
+    def starting_at(self, known: dict[Term, list[float]]) -> "Penalty":
+        """Return the penalty whose estimated weights begin at these, for the terms given."""
+        blocks = (
+            replace(b, weights=np.where(b.estimated, known.get(b.term, b.weights), b.weights))
+            for b in self.blocks
+        )
+        return replace(self, blocks=tuple(blocks))
+
     @cached_property
     def corners(self) -> Kinks:
         return Kinks(self.size, self.kinks, self.factor)

@@ -21,6 +21,10 @@ _LEAST_ROWS = 12_000
 # Against this many rows, setting up a curve's cross tables is negligible.
 _ROWS_PER_TABLE = 60_000
 _CACHED_ENTRIES = 12_000
+# A thread's own matrix costs about this many additions to a cross table, for each of its entries.
+_PAIRS_PER_ENTRY = 4
+# Ctrl-C waits for a kernel, so none is given more of those additions: about a second's worth.
+_LONGEST_CALL = 1_000_000_000
 
 
 class Term(NamedTuple):
@@ -296,17 +300,22 @@ class Matrix:
         least = max(
             _LEAST_ROWS * 8 // (4 + len(self.numerics) + len(self.curves)), edges[-1] // 16, 256
         )
-        if span or threads == 1 or self.rows < 2 * least:
+        pairs = (len(self.terms) + len(self.numerics) // 4) ** 2 // 2 * with_matrix
+        least = (
+            min(least, max(_PAIRS_PER_ENTRY * edges[-1] // (pairs or 1), 2000))
+            if pairs > 100
+            else least
+        )
+        fewest = -(-self.rows * (pairs + 20) // _LONGEST_CALL)
+        if span or (fewest <= 1 and (threads == 1 or self.rows < 2 * least)):
             total = task(span or (0, self.rows))
         else:
             # More parts than threads let a faster core take more, but each has tables to set up.
             worth = 8 * least + 2 * edges[-1] + _ROWS_PER_TABLE * with_matrix * len(self.curves)
             worth += self._rows_for_pair
-            parts = threads * min(4, max(1, self.rows // (threads * worth)))
-            total, *others = parallel.run(task, parallel.split(self.rows, parts, least), threads)
-            with np.errstate(all="ignore"):  # a trial step may overflow, which the solver sees
-                for other in others:
-                    total += other
+            parts = min(4, max(1, self.rows // (threads * worth))) if threads > 1 else 1
+            parts = threads * max(parts, -(-fewest // threads))
+            total = parallel.total(task, parallel.split(self.rows, parts, least), threads)
         links = None if weights is None else self._links(weights)
         matrix = Gram(total[edges[3] : edges[4]].reshape(shape), total[edges[4] :], links)
         gradient, tilt = total[6 : edges[2]], total[edges[2] : edges[3]]

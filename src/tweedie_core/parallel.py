@@ -13,6 +13,9 @@ from functools import cache
 from pathlib import Path
 from typing import TypeVar
 
+import numpy as np
+from numpy.typing import NDArray
+
 from tweedie_core._pointwise import instruction_sets
 
 Item = TypeVar("Item")
@@ -128,3 +131,16 @@ def run(task: Callable[[Item], Result], items: Sequence[Item], threads: int) -> 
             if not helper.cancel():
                 helper.result()
     return [results[index] for index in range(len(items))]
+
+
+def total(
+    task: Callable[[Item], NDArray[np.float64]], items: Sequence[Item], threads: int
+) -> NDArray[np.float64]:
+    """Add the tasks' arrays in order, holding only a few for each thread at a time."""
+    held: list[NDArray[np.float64]] = []
+    for first in range(0, len(items), 4 * threads):
+        held += run(task, items[first : first + 4 * threads], threads)
+        with np.errstate(all="ignore"):  # a trial step may overflow, which the solver sees
+            while len(held) > 1:
+                held[0] += held.pop(1)
+    return held[0]

@@ -225,3 +225,12 @@ def test_bands_are_those_of_a_search(edges, values, holds_upper):
     edges, values = np.sort(edges), np.tile([*values, *edges], 13)[::-1]
     expected = edges.searchsorted(values, "left" if holds_upper else "right")
     np.testing.assert_array_equal(bands_of(edges, values, holds_upper), expected)
+
+
+@pytest.mark.parametrize(("rows", "threads"), [(513, 1), (1024, 1), (40_001, 1), (20_000, 3)])
+def test_many_terms_a_tile_at_a_time(instructions, rows, threads):
+    rng = np.random.default_rng(rows)
+    shapes = [(3, 4, 0)] * 4 + [(3, 4, 20), (2, 3, 0)]
+    terms = [(0, [k], k == 1) for k in range(6)] + [(3, [0], False), (0, [2, 3], False)]
+    terms += [(levels, [], levels == 41) for levels in range(40, 48)]
+    check_pass(rng, *curved_design(rng, rows, 2, shapes, terms), 1.6, threads)

@@ -37,14 +37,10 @@ typedef struct {
     double (*column_buffer)[BLOCK];
 } block;
 
-/* Returns 0, or -1 if memory ran out. The plan must be released either way. */
-static int prepare_block(block *at, const tw_design *design, const double *coefficients,
-                         ptrdiff_t rows, const tw_sums *sums)
+/* Give a block its own buffers, which `plan` frees. Returns 0, or -1 if memory ran out. */
+static int allocate_block(block *at, const tw_design *design, tw_plan *plan)
 {
-    tw_plan *plan = &at->plan;
     at->design = design;
-    if (tw_plan_create(plan, design, coefficients, rows, sums))
-        return -1;
     at->digit = tw_plan_allocate(plan, plan->digits + 1, sizeof *at->digit); /* the last is all 0 */
     at->level = tw_plan_allocate(plan, design->terms, sizeof *at->level);
     at->group = tw_plan_allocate(plan, plan->groups, sizeof *at->group);
@@ -59,7 +55,7 @@ static int prepare_block(block *at, const tw_design *design, const double *coeff
         const tw_group *group = &plan->group[g];
         const tw_term *term = group->member[0];
         at->group[g].code_buffer = tw_plan_allocate(plan, BLOCK, sizeof(uint32_t));
-        if (g >= plan->plain_groups)
+        if (term->values || (g >= plan->coded_groups && term->curves > 1))
             at->group[g].buffer = tw_plan_allocate(plan, BLOCK * group->pitch, sizeof(double));
         for (int c = 0; g >= plan->coded_groups && c < term->curves; c++) {
             const tw_curve *curve = &design->curve[term->curve[c]];
@@ -72,6 +68,14 @@ static int prepare_block(block *at, const tw_design *design, const double *coeff
         }
     }
     return -plan->failed;
+}
+
+/* Returns as allocate_block does. The block's plan must be released either way. */
+static int prepare_block(block *at, const tw_design *design, const double *coefficients,
+                         ptrdiff_t rows, const tw_sums *sums)
+{
+    return tw_plan_create(&at->plan, design, coefficients, rows, sums) ||
+           allocate_block(at, design, &at->plan) ? -1 : 0;
 }
 
 TW_INLINE const double *row_values(const block *at, const double *array, double *buffer)

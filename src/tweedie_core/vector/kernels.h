@@ -30,6 +30,8 @@ typedef struct {
 
 /* ---- The pass over rows ---- */
 
+/* Rows handled at a time: their working arrays stay in the first-level cache. */
+#define TW_BLOCK 512
 #define TW_MOST_CURVES 8 /* in one term */
 
 /* A code per row. Codes are read as unsigned, and held below `levels`. */
@@ -83,6 +85,9 @@ typedef struct {
 /* Write one row's `entries` columns of a term, and their values. */
 void tw_term_row(const tw_design *design, const tw_term *term, ptrdiff_t row, ptrdiff_t *columns,
                  double *values);
+
+/* Copy the lower triangle of a square matrix into the upper one. */
+void tw_mirror(double *matrix, ptrdiff_t size);
 
 /* With u = a e^(alpha eta) and v = b e^(beta eta), each row adds the integral of u - v over eta to
  * the objective, u - v to the gradient, and curvature_u u + curvature_v v to the matrix. Where

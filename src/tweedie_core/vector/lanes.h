@@ -17,8 +17,7 @@
 #endif
 #define TILE_LEFT 4
 
-/* Rows handled at a time: their working arrays stay in the first-level cache. */
-#define BLOCK 512
+#define BLOCK TW_BLOCK
 #define ALIGNED __attribute__((aligned(64)))
 #define EACH(i, count) _Pragma("omp simd") for (int i = 0; i < (count); i++)
 #define UNROLLED(i, count) _Pragma("GCC unroll 16") for (int i = 0; i < (count); i++)

@@ -8,6 +8,11 @@
 #define LARGEST_SIDE 360
 #define LARGEST_PAIRED 512 /* cells of one group, where there is a single cross table */
 #define LARGEST_SQUARES 30000000
+#define MOST_WINDOWS 40 /* of a cubic group */
+/* Tables of more entries than this leave the cache, and are filled a tile of blocks at a time. */
+#define CACHED_ENTRIES 100000
+#define LONGEST_TILE 32
+#define TILE_BYTES 5000000 /* of the curves' values, which each pair reads again */
 
 void *tw_plan_allocate(tw_plan *plan, size_t count, size_t size)
 {
@@ -100,6 +105,8 @@ static tw_group wide_group(const tw_design *design, const tw_term *term)
                       .entries = term->entries, .pitch = (term->entries + 3) / 4 * 4};
     for (int c = 0; c < term->curves; c++)
         group.cells *= tw_windows(&design->curve[term->curve[c]]);
+    group.is_cubic = term->curves == 1 && term->entries == 4 && !term->factor.data &&
+                     !design->replaced && group.cells <= MOST_WINDOWS;
     return group;
 }
 
@@ -242,18 +249,23 @@ static int prepare_group(tw_plan *plan, tw_group *group, const tw_design *design
 }
 
 /* A table pays for its unfolding by the additions that it saves on each row. */
-static int prepare_crosses(tw_plan *plan, ptrdiff_t rows)
+static int prepare_crosses(tw_plan *plan, const tw_design *design, ptrdiff_t rows)
 {
-    ptrdiff_t room = 0;
+    ptrdiff_t room = 0, entries = design->columns * design->dense, cubic = 0;
     for (ptrdiff_t g = 0; g < plan->groups; g++) {
         for (ptrdiff_t h = 0; h < g; h++) {
             tw_group *one = &plan->group[g], *other = &plan->group[h];
             ptrdiff_t length = one->cells * one->pitch, saved = one->entries * other->entries - 1;
             ptrdiff_t size = length * other->cells * (other->pitch > 1 ? other->entries : 1);
+            if (one->is_cubic && other->is_cubic) {
+                cubic = size > cubic ? size : cubic;
+                continue;
+            }
             if (size > (saved > 64 ? saved / 64 : 1) * LARGEST_SIDE * LARGEST_SIDE ||
                 4 * size > rows * saved)
                 continue;
             plan->cross[tw_pair(g, h)] = tw_plan_allocate(plan, size, sizeof(double));
+            entries += size;
             for (int m = 0; m < other->members; m++)
                 if (room < other->member[m]->columns * length)
                     room = other->member[m]->columns * length;
@@ -264,6 +276,13 @@ static int prepare_crosses(tw_plan *plan, ptrdiff_t rows)
         }
     }
     plan->folded = tw_plan_allocate(plan, room, sizeof(double));
+    plan->cubic = tw_plan_allocate(plan, cubic, sizeof(double));
+    int is_large = entries > CACHED_ENTRIES && plan->groups > 8;
+    ptrdiff_t bytes = 1, tile = is_large ? LONGEST_TILE : cubic ? LONGEST_TILE / 4 : 1;
+    for (ptrdiff_t g = plan->coded_groups; g < plan->groups; g++)
+        bytes += TW_BLOCK * plan->group[g].pitch * sizeof(double);
+    tile = tile < 1 + TILE_BYTES / bytes ? tile : 1 + TILE_BYTES / bytes;
+    plan->tile = (int)(tile < 1 + rows / TW_BLOCK ? tile : 1 + rows / TW_BLOCK);
     return -plan->failed;
 }
 
@@ -271,7 +290,7 @@ int tw_plan_create(tw_plan *plan, const tw_design *design, const double *coeffic
                    ptrdiff_t rows, const tw_sums *sums)
 {
     int with_matrix = sums->matrix != NULL;
-    *plan = (tw_plan){.vectors = !!sums->gradient + !!sums->tilt};
+    *plan = (tw_plan){.vectors = !!sums->gradient + !!sums->tilt, .tile = 1};
     plan->sums = plan->vectors + (with_matrix ? 1 + design->numerics : 0);
     plan->panels = plan->sums - with_matrix > 1 ? (plan->sums + TW_PANEL - 1) / TW_PANEL : 0;
     plan->digit = tw_plan_allocate(plan, design->terms + design->curves, sizeof *plan->digit);
@@ -286,5 +305,5 @@ int tw_plan_create(tw_plan *plan, const tw_design *design, const double *coeffic
     if (!with_matrix)
         return 0;
     plan->cross = tw_plan_allocate(plan, plan->groups * plan->groups / 2, sizeof(double *));
-    return plan->cross ? prepare_crosses(plan, rows) : -1;
+    return plan->cross ? prepare_crosses(plan, design, rows) : -1;
 }

@@ -34,6 +34,7 @@ typedef struct {
     double *sums;    /* laid out as tw_sum says */
     double *squares; /* per cell if it has values; cells x entries x pitch if wide; or NULL */
     ptrdiff_t margin; /* a group whose cross table with this one gives its curvature, or -1 */
+    int is_cubic;     /* whether it is wide, and one spline whose four columns lie side by side */
 } tw_group;
 
 /* The sums per cell, in order: the gradient, the tilt, then the curvature times the constant and
@@ -51,6 +52,8 @@ typedef struct {
      * to the matrix. */
     double **cross;
     double *folded; /* room for unfolding one of those */
+    double *cubic;  /* the table that all pairs of cubic groups share */
+    int tile;       /* how many blocks of rows are added to the cross tables together */
     void *memory;
     int failed; /* whether any allocation did */
 } tw_plan;

@@ -1,6 +1,6 @@
 /* The fused pass over rows: predictor, exponentials, gradient and matrix, a block at a time. */
+#include "crosses.h"
 #include "predict.h"
-#include "scatter.h"
 
 /* Below this exponent, (e^x - 1) / exponent replaces e^x / exponent in the objective. */
 #define NEARLY_LINEAR 0.01
@@ -135,16 +135,24 @@ static void add_numerics(pass *at)
 static int allocate(pass *at)
 {
     tw_plan *plan = &at->rows.plan;
-    ptrdiff_t numerics = at->rows.design->numerics, summands = plan->sums + TW_PANEL, widest = 0;
+    ptrdiff_t numerics = at->rows.design->numerics, summands = plan->sums + TW_PANEL, widest = 1;
     for (ptrdiff_t g = plan->coded_groups; g < plan->groups; g++)
         widest = plan->group[g].pitch > widest ? plan->group[g].pitch : widest;
     at->address = tw_plan_allocate(plan, plan->coded_groups, sizeof *at->address);
     at->summand = tw_plan_allocate(plan, summands, sizeof *at->summand);
     at->product = tw_plan_allocate(plan, numerics, sizeof *at->product);
-    at->weighted = tw_plan_allocate(plan, BLOCK * widest, sizeof(double));
     at->weight_sums = tw_plan_allocate(plan, 3 * (1 + numerics), sizeof(double));
     if (at->sums->matrix && at->rows.design->curves)
         at->products = tw_plan_allocate(plan, numerics * numerics, sizeof(double));
+    at->tile = tw_plan_allocate(plan, plan->tile, sizeof *at->tile);
+    for (int k = 0; !plan->failed && at->sums->matrix && k < plan->tile; k++) {
+        tiled *own = &at->tile[k];
+        own->rows = at->rows;
+        if (k)
+            allocate_block(&own->rows, at->rows.design, plan);
+        own->curvature = tw_plan_allocate(plan, BLOCK, sizeof(double));
+        own->buffer = tw_plan_allocate(plan, BLOCK * widest, sizeof(double));
+    }
     if (plan->failed)
         return -1;
     for (ptrdiff_t s = 0; s < summands; s++)
@@ -165,6 +173,19 @@ static void list_streams(pass *at)
             at->stream[at->streams++] = at->rows.design->numeric[j].data;
 }
 
+/* Keep this block in the tile, and take up the buffers of the next. */
+static void set_aside(pass *at, int is_last)
+{
+    tiled *own = &at->tile[at->filled++];
+    tw_plan plan = at->rows.plan; /* the one that knows all the memory */
+    own->rows = at->rows;
+    memcpy(own->curvature, at->summand[plan.vectors], at->rows.padded * sizeof(double));
+    if (is_last || at->filled == plan.tile)
+        add_crosses(at);
+    at->rows = at->tile[at->filled].rows;
+    at->rows.plan = plan;
+}
+
 static void finish(const pass *at)
 {
     const tw_design *design = at->rows.design;
@@ -183,10 +204,8 @@ static void finish(const pass *at)
                 at->products[(j - 1) * design->numerics + k - 1];
     }
     tw_plan_unfold(&at->rows.plan, design, sums);
-    ptrdiff_t dense = sums->matrix ? design->dense : 0;
-    for (ptrdiff_t i = 0; i < dense; i++)
-        for (ptrdiff_t j = 0; j < i; j++)
-            sums->matrix[j * dense + i] = sums->matrix[i * dense + j];
+    if (sums->matrix)
+        tw_mirror(sums->matrix, design->dense);
 }
 
 int TW_VARIANT(tw_sweep)(const tw_design *design, const tw_loss *loss, ptrdiff_t start,
@@ -214,10 +233,10 @@ int TW_VARIANT(tw_sweep)(const tw_design *design, const tw_loss *loss, ptrdiff_t
         if (sums->weights)
             memcpy(sums->weights + row, at.summand[rows->plan.vectors], rows->rows * sizeof(double));
         add_sums(&at);
-        if (sums->matrix)
-            add_crosses(&at);
         if (design->sparse_starts)
             add_sparse(&at);
+        if (sums->matrix && design->terms)
+            set_aside(&at, row + BLOCK >= stop);
     }
     finish(&at);
     tw_plan_release(&rows->plan);

@@ -92,3 +92,13 @@ void tw_plan_unfold(const tw_plan *plan, const tw_design *design, const tw_sums 
                              design, sums);
     }
 }
+
+void tw_mirror(double *matrix, ptrdiff_t size)
+{
+    enum { SIDE = 16 }; /* of the squares that are turned within the cache */
+    for (ptrdiff_t top = 0; top < size; top += SIDE)
+        for (ptrdiff_t left = top; left < size; left += SIDE)
+            for (ptrdiff_t i = top; i < top + SIDE && i < size; i++)
+                for (ptrdiff_t j = left > i ? left : i + 1; j < left + SIDE && j < size; j++)
+                    matrix[i * size + j] = matrix[j * size + i];
+}

@@ -104,6 +104,13 @@ cdef extern from "vector/kernels.h" nogil:
         double *discard
         double *weights
 
+    ctypedef struct tw_symmetric:
+        const double *left
+        const double *diagonal
+        const double *links
+        const int32_t *link_starts
+        const int32_t *link_columns
+
     ctypedef struct tw_kernels:
         const char *name
         ptrdiff_t (*density)(const tw_density_job *job) noexcept nogil
@@ -111,12 +118,19 @@ cdef extern from "vector/kernels.h" nogil:
                      ptrdiff_t stop, const tw_sums *sums) noexcept nogil
         int (*squared_lengths)(const tw_design *design, const double *factor, ptrdiff_t width,
                                ptrdiff_t start, ptrdiff_t stop, double *out) noexcept nogil
+        int (*quadratic_forms)(const tw_design *design, const tw_symmetric *matrix,
+                               ptrdiff_t start, ptrdiff_t stop, double *out) noexcept nogil
+        double (*dot)(ptrdiff_t size, const double *x, const double *y) noexcept nogil
+        void (*add_multiple)(ptrdiff_t size, double factor, const double *x,
+                             double *y) noexcept nogil
+        void (*rotate)(ptrdiff_t size, const double *matrix, double *x, double *y) noexcept nogil
         void (*outer_products)(const double *vectors, int count, ptrdiff_t pitch, ptrdiff_t size,
                                double *matrix) noexcept nogil
         void (*standardise)(ptrdiff_t rows, const double *weight, const double *total, double p,
                             double *eta_to_slope, double *residual) noexcept nogil
 
     const tw_kernels *tw_kernel_set(int level)
+    void tw_mirror(double *matrix, ptrdiff_t size)
     void tw_term_row(const tw_design *design, const tw_term *term, ptrdiff_t row,
                      ptrdiff_t *columns, double *values)
 

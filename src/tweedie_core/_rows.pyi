@@ -23,3 +23,6 @@ class Columns:
     def squared_lengths(
         self, start: int, stop: int, level: int, factor: NDArray[Any], out: NDArray[Any]
     ) -> None: ...
+    def quadratic_forms(
+        self, start: int, stop: int, level: int, gram: Any, out: NDArray[Any]
+    ) -> None: ...

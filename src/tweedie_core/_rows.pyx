@@ -234,3 +234,27 @@ cdef class Columns:
                 &self.design, &factor[0, 0], factor.shape[1], start, stop, lengths)
         if status:
             raise MemoryError
+
+    def quadratic_forms(self, Py_ssize_t start, Py_ssize_t stop, int level, gram, out not None):
+        """Add to `out` each row times a `Gram` matrix times its transpose."""
+        cdef const _c.tw_kernels *kernels = _c.kernels_at(level)
+        cdef double *forms = _output(out, self.rows)
+        cdef const double[:, ::1] left = gram.left
+        cdef const double[::1] tail = gram.tail, links
+        cdef const int32_t[::1] starts, columns
+        cdef _c.tw_symmetric matrix = _c.tw_symmetric(&left[0, 0], &tail[0], NULL, NULL, NULL)
+        cdef int status
+        if (not 0 <= start <= stop <= self.rows or self.design.sparse_starts
+                or left.shape[0] != self.design.columns or left.shape[1] != self.design.dense
+                or tail.shape[0] != self.design.columns - self.design.dense):
+            raise ValueError("the rows are out of range or sparse, or the matrix does not match")
+        if gram.links is not None:
+            links, starts, columns = gram.links.data, gram.links.indptr, gram.links.indices
+            if starts.shape[0] != tail.shape[0] + 1:
+                raise ValueError("the links do not match")
+            matrix.links, matrix.link_starts = &links[0], &starts[0]
+            matrix.link_columns = &columns[0]
+        with nogil:
+            status = kernels.quadratic_forms(&self.design, &matrix, start, stop, forms)
+        if status:
+            raise MemoryError

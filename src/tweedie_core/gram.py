@@ -1,5 +1,6 @@
 """X' diag(h) X, stored so that a factor of many levels costs memory linear in them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,6 +27,13 @@ class Gram:
     left: Floats
     tail: Floats
     links: Any = None
+
+    def __post_init__(self) -> None:
+        """The kernels read the links as sorted rows with 32-bit indices."""
+        if (links := self.links) is not None:
+            links.sort_indices()
+            links.indptr = links.indptr.astype(np.int32, copy=False)
+            links.indices = links.indices.astype(np.int32, copy=False)
 
     @property
     def dense(self) -> int:
@@ -60,6 +68,17 @@ class Gram:
         left = self.left.copy()
         np.fill_diagonal(left[: self.dense], left.diagonal() + extra[: self.dense])
         return Gram(left, self.tail + extra[self.dense :], self.links)
+
+    def turned(self, bases: Sequence[tuple[slice, Floats]]) -> "Gram":
+        """Return B' self B, where B is the identity but for some squares in the dense part."""
+        if not bases:
+            return self
+        left = self.left.copy()
+        for columns, basis in bases:
+            left[columns] = basis.T @ left[columns]
+        for columns, basis in bases:
+            left[:, columns] = left[:, columns] @ basis
+        return Gram(left, self.tail, self.links)
 
     def of_columns(self, columns: NDArray[np.intp], dense: int) -> "Gram":
         """Return the matrix of some columns, whose block from number `dense` on is the last."""

@@ -230,6 +230,16 @@ class Matrix:
         )
         return lengths
 
+    def quadratic_forms(self, gram: Gram, threads: int) -> Floats:
+        """Return the diagonal of X gram X'."""
+        forms, least = np.zeros(self.rows), 500 + _LEAST_ROWS * 16 // (16 + len(self.terms) ** 2)
+        parallel.run(
+            lambda part: self.pointers.quadratic_forms(*part, parallel.level, gram, forms),
+            parallel.split(self.rows, threads, least),
+            threads,
+        )
+        return forms
+
     def predictor(self, coefficients: Floats, offset: Floats | None, threads: int) -> Floats:
         """Return X coefficients + offset."""
         eta = np.empty(self.rows)

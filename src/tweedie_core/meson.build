@@ -2,7 +2,10 @@ subdir('distribution')
 subdir('vector')
 
 # Cython finds the package's own .pxd files from the source root.
-foreach name : ['_clusters', '_descent', '_pointwise', '_rows', '_scans', '_triangles', 'scalar']
+foreach name : [
+  '_descent', '_clusters', '_dense', '_pointwise', '_rows', '_scans', '_sparse', '_triangles',
+  'scalar',
+]
   python.extension_module(
     name,
     name + '.pyx',
@@ -21,21 +24,25 @@ endforeach
 python.install_sources(
   [
     '__init__.py',
-    '_clusters.pyi',
     '_descent.pyi',
+    '_clusters.pyi',
+    '_dense.pyi',
     '_pointwise.pyi',
     '_rows.pyi',
     '_scans.pyi',
+    '_sparse.pyi',
     '_triangles.pyi',
     'arrays.py',
     'clusters.py',
     'curves.py',
+    'dense.py',
     'gram.py',
     'matrix.py',
     'parallel.py',
     'py.typed',
     'sampling.py',
     'scans.py',
+    'sparse.py',
     'scalar.pxd',
     'scalar.pyi',
   ],

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from tweedie_core.clusters import Clusters
 from tweedie_core.curves import Basis
+from tweedie_core.gram import Gram
 from tweedie_core.matrix import Matrix, Term
 from tweedie_core.scans import at_ranks, bands_of, levels_seen, tally
 
@@ -154,6 +155,11 @@ def check_curves(rng, matrix, X, threads):
     np.testing.assert_allclose(matrix.products(scores, None, threads).gradient, scores @ X, **close)
     lengths = np.square(X @ factor).sum(axis=1)
     np.testing.assert_allclose(matrix.squared_lengths(factor, threads), lengths, rtol=1e-11)
+    full = factor @ factor.T
+    full[matrix.dense :, matrix.dense :] *= np.eye(matrix.columns - matrix.dense)
+    gram = Gram(full[:, : matrix.dense].copy(), full.diagonal()[matrix.dense :].copy())
+    forms = (X @ full * X).sum(axis=1)
+    np.testing.assert_allclose(matrix.quadratic_forms(gram, threads), forms, rtol=1e-10)
     starts = np.append(np.arange(0, len(X), 3), len(X))
     totals = np.add.reduceat(X * scores[:, None], starts[:-1]) if len(X) else X
     meat = Clusters(starts, np.arange(len(X)) % 3, 0, threads).meat(matrix, scores)
@@ -227,10 +233,10 @@ def test_bands_are_those_of_a_search(edges, values, holds_upper):
     np.testing.assert_array_equal(bands_of(edges, values, holds_upper), expected)
 
 
-@pytest.mark.parametrize(("rows", "threads"), [(513, 1), (1024, 1), (40_001, 1), (20_000, 3)])
+@pytest.mark.parametrize(("rows", "threads"), [(513, 1), (1024, 1), (18_001, 1), (9_000, 3)])
 def test_many_terms_a_tile_at_a_time(instructions, rows, threads):
     rng = np.random.default_rng(rows)
     shapes = [(3, 4, 0)] * 4 + [(3, 4, 20), (2, 3, 0)]
     terms = [(0, [k], k == 1) for k in range(6)] + [(3, [0], False), (0, [2, 3], False)]
     terms += [(levels, [], levels == 41) for levels in range(40, 48)]
-    check_pass(rng, *curved_design(rng, rows, 2, shapes, terms), 1.6, threads)
+    check_curves(rng, *curved_design(rng, rows, 2, shapes, terms), threads)

@@ -37,6 +37,24 @@ typedef struct {
     double (*column_buffer)[BLOCK];
 } block;
 
+/* One member of a group, for work on the design's own columns. */
+typedef struct {
+    const tw_term *term;
+    const tw_group *group;
+    const group_rows *rows;
+    ptrdiff_t offset;
+} member;
+
+TW_INLINE double entry_value(member of, int row, ptrdiff_t entry, ptrdiff_t e)
+{
+    return of.group->value[entry + e] * (of.group->pitch > 1 ? of.rows->values[row * of.group->pitch + e] : 1);
+}
+
+TW_INLINE ptrdiff_t first_entry(member of, int row)
+{
+    return of.rows->code[row] * of.group->entries + of.offset;
+}
+
 /* Give a block its own buffers, which `plan` frees. Returns 0, or -1 if memory ran out. */
 static int allocate_block(block *at, const tw_design *design, tw_plan *plan)
 {

@@ -12,24 +12,6 @@
 #include <immintrin.h>
 #endif
 
-/* One member of a group, for adding straight to the matrix. */
-typedef struct {
-    const tw_term *term;
-    const tw_group *group;
-    const group_rows *rows;
-    ptrdiff_t offset;
-} member;
-
-TW_INLINE double entry_value(member of, int row, ptrdiff_t entry, ptrdiff_t e)
-{
-    return of.group->value[entry + e] * (of.group->pitch > 1 ? of.rows->values[row * of.group->pitch + e] : 1);
-}
-
-TW_INLINE ptrdiff_t first_entry(member of, int row)
-{
-    return of.rows->code[row] * of.group->entries + of.offset;
-}
-
 /* `late` has the later columns, or is `early` itself. */
 static void add_direct(const pass *at, const block *rows, member late, member early,
                        const double *weight)

@@ -1,17 +1,15 @@
 #include "kernels.h"
 
+/* Each kernel has the type of its member of tw_kernels. */
+#define KERNELS(X, suffix)                                                                       \
+    X(density, suffix) X(sweep, suffix) X(squared_lengths, suffix) X(quadratic_forms, suffix)    \
+    X(dot, suffix) X(add_multiple, suffix) X(rotate, suffix) X(outer_products, suffix)           \
+    X(standardise, suffix)
+#define DECLARE(kernel, suffix) __typeof__(*((tw_kernels *)0)->kernel) tw_##kernel##_##suffix;
+#define MEMBER(kernel, suffix) .kernel = tw_##kernel##_##suffix,
 #define KERNEL_SET(suffix)                                                                       \
-    ptrdiff_t tw_density_##suffix(const tw_density_job *);                                       \
-    int tw_sweep_##suffix(const tw_design *, const tw_loss *, ptrdiff_t, ptrdiff_t,              \
-                          const tw_sums *);                                                      \
-    int tw_squared_lengths_##suffix(const tw_design *, const double *, ptrdiff_t, ptrdiff_t,     \
-                                    ptrdiff_t, double *);                                        \
-    void tw_outer_products_##suffix(const double *, int, ptrdiff_t, ptrdiff_t, double *);        \
-    void tw_standardise_##suffix(ptrdiff_t, const double *, const double *, double, double *,    \
-                                 double *);                                                      \
-    static const tw_kernels suffix = {#suffix, tw_density_##suffix, tw_sweep_##suffix,           \
-                                      tw_squared_lengths_##suffix, tw_outer_products_##suffix,   \
-                                      tw_standardise_##suffix};
+    KERNELS(DECLARE, suffix)                                                                     \
+    static const tw_kernels suffix = {.name = #suffix, KERNELS(MEMBER, suffix)};
 
 KERNEL_SET(portable)
 #ifdef TW_X86_VARIANTS

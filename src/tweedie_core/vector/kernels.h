@@ -115,6 +115,13 @@ typedef struct {
     double *weights;  /* each row's weight in the matrix; written, not added */
 } tw_sums;
 
+/* A symmetric matrix laid out as in tw_sums. The entries of the last block above its diagonal are
+ * in compressed rows with rising columns; `link_starts` is NULL if there are none. */
+typedef struct {
+    const double *left, *diagonal, *links;
+    const int32_t *link_starts, *link_columns;
+} tw_symmetric;
+
 typedef struct {
     const char *name;
     /* Returns the number of NaN values. */
@@ -126,6 +133,13 @@ typedef struct {
      * Returns as `sweep` does. */
     int (*squared_lengths)(const tw_design *design, const double *factor, ptrdiff_t width,
                            ptrdiff_t start, ptrdiff_t stop, double *out);
+    /* Add to out[i] row i times `matrix` times its transpose. The design has no sparse columns. */
+    int (*quadratic_forms)(const tw_design *design, const tw_symmetric *matrix, ptrdiff_t start,
+                           ptrdiff_t stop, double *out);
+    double (*dot)(ptrdiff_t size, const double *x, const double *y);
+    void (*add_multiple)(ptrdiff_t size, double factor, const double *x, double *y);
+    /* Replace x and y by a 2 x 2 matrix times them. */
+    void (*rotate)(ptrdiff_t size, const double *matrix, double *x, double *y);
     /* Add x x' to the lower triangle of a size x size matrix, for `count` vectors that lie `pitch`
      * apart. The pitch is a multiple of 16 and at least the size. */
     void (*outer_products)(const double *vectors, int count, ptrdiff_t pitch, ptrdiff_t size,

@@ -21,7 +21,7 @@ foreach name, flags : instruction_sets
   endif
   variants += static_library(
     'vector_' + name,
-    ['cluster_rows.c', 'density_array.c', 'lengths.c', 'sweep.c'],
+    ['cluster_rows.c', 'dense.c', 'density_array.c', 'forms.c', 'lengths.c', 'sweep.c'],
     c_args: vector_args + flags + ['-DTW_INSTRUCTIONS=' + name],
     gnu_symbol_visibility: 'hidden',
   )

@@ -1,0 +1,9 @@
+from typing import Any
+
+from numpy.typing import NDArray
+
+from tweedie_core.arrays import Floats
+
+def mirror(square: Floats) -> None: ...
+def submatrix(matrix: Floats, rows: NDArray[Any], columns: NDArray[Any]) -> Floats: ...
+def place(part: Floats, rows: NDArray[Any], columns: NDArray[Any], matrix: Floats) -> None: ...

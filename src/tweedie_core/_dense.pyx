@@ -1,0 +1,49 @@
+# cython: boundscheck=False, wraparound=False, cdivision=True, initializedcheck=False
+"""Moving the entries of dense matrices, which NumPy's indexing does several times as slowly."""
+
+import numpy as np
+
+from tweedie_core cimport _c
+
+
+def mirror(double[:, ::1] square not None):
+    """Copy the lower triangle into the upper one."""
+    if square.shape[0] != square.shape[1]:
+        raise ValueError("the matrix is not square")
+    with nogil:
+        _c.tw_mirror(&square[0, 0], square.shape[0])
+
+
+cdef int _check(const Py_ssize_t[::1] places, Py_ssize_t size) except -1:
+    cdef Py_ssize_t k
+    for k in range(places.shape[0]):
+        if not 0 <= places[k] < size:
+            raise IndexError("a row or column is out of range")
+    return 0
+
+
+def submatrix(const double[:, ::1] matrix not None, const Py_ssize_t[::1] rows not None,
+              const Py_ssize_t[::1] columns not None):
+    cdef double[:, ::1] part = np.empty((rows.shape[0], columns.shape[0]))
+    cdef Py_ssize_t i, j
+    _check(rows, matrix.shape[0])
+    _check(columns, matrix.shape[1])
+    with nogil:
+        for i in range(rows.shape[0]):
+            for j in range(columns.shape[0]):
+                part[i, j] = matrix[rows[i], columns[j]]
+    return np.asarray(part)
+
+
+def place(const double[:, ::1] part not None, const Py_ssize_t[::1] rows not None,
+          const Py_ssize_t[::1] columns not None, double[:, ::1] matrix not None):
+    """Undo `submatrix`."""
+    cdef Py_ssize_t i, j
+    _check(rows, matrix.shape[0])
+    _check(columns, matrix.shape[1])
+    if part.shape[0] != rows.shape[0] or part.shape[1] != columns.shape[0]:
+        raise ValueError("the arrays do not match")
+    with nogil:
+        for i in range(rows.shape[0]):
+            for j in range(columns.shape[0]):
+                matrix[rows[i], columns[j]] = part[i, j]

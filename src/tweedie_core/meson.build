@@ -3,7 +3,7 @@ subdir('vector')
 
 # Cython finds the package's own .pxd files from the source root.
 foreach name : [
-  '_descent', '_clusters', '_dense', '_pointwise', '_rows', '_scans', '_sparse', '_triangles',
+  '_active_set', '_clusters', '_dense', '_pointwise', '_rows', '_scans', '_sparse', '_triangles',
   'scalar',
 ]
   python.extension_module(
@@ -24,7 +24,7 @@ endforeach
 python.install_sources(
   [
     '__init__.py',
-    '_descent.pyi',
+    '_active_set.pyi',
     '_clusters.pyi',
     '_dense.pyi',
     '_pointwise.pyi',

@@ -121,8 +121,8 @@ def test_two_large_factors_equal_the_dense_fit(is_nested):
     _, inverse, mu = support.dense_glm(X, data.rate.values, data.exposure.values, P, ridge=ridge)
     assert_allclose(fit.predict(), mu, rtol=1e-8)
     errors = np.sqrt(SCALE * ((X[:500] @ inverse) * X[:500]).sum(axis=1))
-    assert_allclose(fit.predict_interval(data[:500]).stderr_link, errors, rtol=0.01)
-    assert fit.degrees == pytest.approx(X.shape[1] - ridge @ inverse.diagonal(), rel=2e-3)
+    assert_allclose(fit.predict_interval(data[:500]).stderr_link, errors, rtol=1e-6)
+    assert fit.degrees == pytest.approx(X.shape[1] - ridge @ inverse.diagonal(), rel=1e-8)
 
 
 @pytest.mark.parametrize(("levels", "spreads"), [([6000, 6000], [0.3, 0.15]), ([100_000], [0.3])])

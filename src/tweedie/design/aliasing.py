@@ -50,18 +50,22 @@ def weak_columns(products: Floats, helpers: Mask, share: float = _WEAK) -> dict[
     `products` is X'X for a few columns. Returns for each weak one the combination of columns
     that is its residual.
     """
-    if not lapack.dpotrf(products - np.diag(share * products.diagonal()))[1]:
+    if (
+        helpers.mean() > 0.3
+        and not lapack.dpotrf(products - np.diag(share * products.diagonal()))[1]
+    ):
         return {}
-    size, weak = len(products), {}
-    orthonormal = np.zeros((size, size))  # combinations, for the helpers that are sound
-    for k in range(size):
-        residual = -orthonormal.T @ (orthonormal @ products[k])
-        residual[k] += 1
-        square = residual @ products[k]
-        if square < share * products[k, k]:
-            weak[k] = residual
-        elif helpers[k] and square > 0:
-            orthonormal[k] = residual / np.sqrt(square)
+    size, weak, first = len(products), {}, 0
+    orthonormal = np.zeros((0, size))  # combinations, for the helpers that are sound
+    for last in np.append(np.flatnonzero(helpers[:-1]), size - 1).tolist():
+        run, first = slice(first, last + 1), last + 1  # in which no earlier column is a helper
+        loadings, squares = products[run] @ orthonormal.T, products.diagonal()[run]
+        left = squares - (loadings**2).sum(axis=1)
+        for k in np.flatnonzero(left < share * squares).tolist():
+            weak[run.start + k] = np.eye(1, size, run.start + k)[0] - loadings[k] @ orthonormal
+        if last not in weak and left[-1] > 0:
+            residual = np.eye(1, size, last)[0] - loadings[-1] @ orthonormal
+            orthonormal = np.vstack([orthonormal, residual / np.sqrt(left[-1])])
     return weak
 
 

@@ -22,7 +22,8 @@ from tweedie.estimation.variance_components import Shrunk, describe
 from tweedie.frames.parts import Parts
 from tweedie.solvers import newton
 from tweedie.solvers.anderson import Anderson
-from tweedie.solvers.cholesky import Covariance, Solver
+from tweedie.solvers.cholesky import Solver
+from tweedie.solvers.covariance import Covariance
 from tweedie.solvers.newton import Step
 from tweedie.solvers.penalty import Penalty, Term
 from tweedie.solvers.reml import WorkingModel, tune
@@ -148,7 +149,6 @@ class _Penalised:
     plain: _Sums
     objective: float
     gradient: Floats
-    matrices: tuple[Gram, ...]
 
     @property
     def magnitude(self) -> float:
@@ -191,27 +191,30 @@ class DoubleObjective:
             sums,
             float(sum(map(Penalty.value, penalties, parts)) - sums.likelihood[VALUE]),
             np.concatenate(list(map(Penalty.gradient, penalties, parts))) - sums.score,
-            tuple(map(Penalty.added_to, penalties, (sums.mean, sums.dispersion))),
         )
 
     def step(self, coefficients: Floats, sums: _Penalised) -> Step:
-        def steps(matrices: tuple[Gram, ...], damped: bool) -> list[tuple[Floats, Solver]]:
+        def steps(own: _Sums, damped: bool) -> list[tuple[Floats, float, Solver]]:
             frees = (portfolio.coding.free for portfolio in self.portfolios)
-            given = matrices, frees, self.split(sums.gradient), self.split(coefficients)
+            given = (
+                (own.mean, own.dispersion),
+                frees,
+                self.split(sums.gradient),
+                self.split(coefficients),
+            )
             return list(map(partial(Penalty.step, damped=damped), self.penalties, *given))
 
         try:
-            found = steps(sums.matrices, False)
+            found = steps(sums.plain, False)
         except np.linalg.LinAlgError:
-            safe = self._penalised(coefficients, self.plain(coefficients, safe=True))
             try:
-                found = steps(safe.matrices, True)
+                found = steps(self.plain(coefficients, safe=True), True)
             except np.linalg.LinAlgError:
                 raise DataError(
                     "The dispersion of some rows runs to 0 or infinity. Use fewer dispersion terms."
                 ) from None
-        changes, solvers = zip(*found, strict=True)
-        decrement = abs(float(sums.gradient @ (change := np.concatenate(changes))))
+        changes, squares, solvers = zip(*found, strict=True)
+        change, decrement = np.concatenate(changes), abs(sum(squares))
         # In standard errors of an average row, so that it means the same at any dispersion.
         size = float(np.sqrt(decrement / self.portfolios[0].survey.claim_rows))
         return Step(change, solvers, decrement, size)
@@ -229,22 +232,24 @@ class DoubleObjective:
         given = self.penalties, grams, self.split(-sums.score), self.split(point), frees
         return list(map(WorkingModel, *given))
 
-    def scale(self, part: int, sums: _Sums, inverse: Covariance) -> float:
+    def scale(self, part: int, sums: _Sums, _inverse: object, shrinkage: float) -> float:
         """Return a part's pooled scale, which is 1 if the likelihood is right."""
         portfolio, gram = self.portfolios[part], (sums.mean, sums.dispersion)[part]
-        degrees = portfolio.rank - self.penalties[part].shrinkage(inverse)
+        degrees = portfolio.rank - shrinkage
         left = max(1 - degrees / portfolio.survey.claim_rows, 0.05)
         return float(sums.squares[part] / gram.left[0, 0] / left)
 
     def tuned(
-        self, coefficients: Floats, sums: _Penalised, settled: bool
+        self, coefficients: Floats, sums: _Penalised, tuning: Tuning
     ) -> tuple[Self, _Penalised]:
         safe = self.plain(coefficients, safe=True)
         penalties = tuple(
-            tune(model, partial(self.scale, k, safe)) if model.blocks else model.penalty
+            tune(model, partial(self.scale, k, safe), tuning, k)
+            if model.penalty.is_estimated
+            else model.penalty
             for k, model in enumerate(self.working_models(coefficients, safe))
         )
-        objective = replace(self, penalties=tuple(x.marked(settled) for x in penalties))
+        objective = replace(self, penalties=penalties)
         return objective, objective._penalised(coefficients, sums.plain)
 
 
@@ -351,12 +356,12 @@ class DoubleFit:
             spread = objective.plain(point, safe=True).dispersion
         sums, parts, degrees = replace(sums, dispersion=spread), [], 0.0
         for k, model in enumerate(objective.working_models(point, sums)):
-            (gram, _, own, free), portfolio = model.given, objective.portfolios[k]
-            inverse, by_column = model.penalty.inverse(model.penalty.added_to(gram), free, own)
+            (_, gram, _, own, free), portfolio = model, objective.portfolios[k]
+            inverse, by_column = model.penalty.inverse(gram, free, own)
             degrees += portfolio.rank - (free - by_column).sum()
             scale, terms = float(sums.squares[k] / gram.left[0, 0]), {}
             if model.penalty.weights:
-                scale = objective.scale(k, sums, inverse)
+                scale = objective.scale(k, sums, inverse, model.penalty.shrinkage(inverse))
                 terms = describe(
                     portfolio, model, inverse, own, by_column, scale, -1 if k else 2 - self.p
                 )

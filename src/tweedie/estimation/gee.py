@@ -12,7 +12,8 @@ from tweedie.estimation.mean import MeanFit, MeanObjective, Optimum, tolerance_f
 from tweedie.estimation.passes import Point
 from tweedie.frames.parts import Parts
 from tweedie.solvers.anderson import Anderson
-from tweedie.solvers.cholesky import Cholesky, Covariance, Solver
+from tweedie.solvers.cholesky import Cholesky, Solver
+from tweedie.solvers.covariance import Covariance
 from tweedie.solvers.newton import MOST_ITERATIONS
 from tweedie_core.arrays import Floats
 from tweedie_core.clusters import Clusters, Correlation, Response, Structure, add_sums

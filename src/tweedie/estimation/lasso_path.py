@@ -1,7 +1,7 @@
 """The lasso along falling penalties, and its deviance on held-out rows.
 
 Each fit starts from the sums at the last one. So a penalty costs one pass over the rows, or none
-where the quadratic of those sums still holds.
+where the quadratic of those sums still holds. With many terms, an old Hessian steers.
 """
 
 from collections.abc import Callable, Iterator
@@ -18,7 +18,10 @@ from tweedie.estimation.mean import MeanObjective, Optimum, PenalisedSums, toler
 from tweedie.estimation.passes import MeanSums, Point
 from tweedie.frames.parts import Parts
 from tweedie.solvers import newton
+from tweedie.solvers.active_set import Workspace
+from tweedie.solvers.anderson import Anderson
 from tweedie.solvers.penalty import Penalty
+from tweedie.solvers.reuse import WhileCheaper
 from tweedie_core.arrays import Floats
 
 _POINTS = 30
@@ -31,21 +34,39 @@ def _tolerance(portfolio: Portfolio) -> float:
 
 def grid(null: Optimum, unit: Penalty, portfolio: Portfolio) -> Floats:
     """Return penalties from the least that holds every term out. `unit` is that of size 1."""
-    corners = replace(unit, factor=null.objective.penalty.factor).corners
-    gradient = corners.pulled(null.sums.gradient + null.sums.matrix @ null.step)
-    largest = corners.excess(gradient, portfolio.coding.free) * (1 + 1e-6) or 1.0
+    lasso = replace(unit, factor=null.objective.penalty.factor).weighted_lasso
+    assert lasso
+    blocks = null.objective.penalty.gradient(null.step)
+    gradient = lasso.coordinates.pulled(null.sums.gradient + null.sums.matrix @ null.step + blocks)
+    largest = lasso.excess(gradient, portfolio.coding.free) * (1 + 1e-6) or 1.0
     is_tall = portfolio.survey.claim_rows > 2 * portfolio.rank
     return np.asarray(largest * np.geomspace(1, 1e-4 if is_tall else 1e-2, _POINTS))
+
+
+def _price(portfolio: Portfolio) -> float:
+    """Return about how many steps without a Hessian cost as much as summing and factoring one."""
+    rows, square = portfolio.survey.rows, portfolio.survey.gram.left.size
+    terms = len(portfolio.coding.layout.formula.terms)
+    return (rows * terms**2 / 2 + 20 * square) / (rows * (terms + 10) + 3 * square + 5e5)
 
 
 def follow(
     objective: MeanObjective, penalties: list[Penalty], start: Floats, looseness: float = 1.0
 ) -> Iterator[Optimum]:
     sums: Any = None
-    tolerance = looseness * _tolerance(objective.portfolio)
+    tolerance, workspace = looseness * _tolerance(objective.portfolio), Workspace()
+    price = _price(objective.portfolio)
+    reuse = WhileCheaper(price, max(tolerance**2, 1e-7 * looseness**2)) if price > 4 else None
     for penalty in penalties:
-        own = replace(objective, given=penalty)
-        optimum = newton.minimise(own, start, tolerance, sums and own.penalised(sums, start))
+        own = replace(objective, given=replace(penalty, workspace=workspace), keeps_hessian=True)
+        optimum = newton.minimise(
+            own,
+            start,
+            tolerance,
+            sums and own.penalised(sums, start),
+            reuse=reuse and reuse.afresh(),
+            accelerator=Anderson(own.reach) if reuse else None,
+        )
         start, sums = optimum.coefficients, optimum.sums
         yield optimum
 

@@ -1,24 +1,21 @@
 """The lasso's penalty on each kind of term."""
 
-from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
 
 from tweedie.design.coding import is_plain
 from tweedie.design.portfolio import Portfolio
-from tweedie.solvers.active_set import Kink, steps_from
+from tweedie.solvers.lasso import Lasso, LassoTerm, steps_from
 from tweedie.solvers.penalty import Penalty, Term
 from tweedie_core.arrays import Floats
 
 
 def partly_lasso(penalty: Penalty, share: float) -> Penalty:
     """Return ridges with a share of each as a lasso."""
-    kinks = (
-        Kink(b.columns, share * b.precisions, ridge=(1 - share) * b.precisions)
-        for b in penalty.blocks
-    )
-    return replace(penalty, blocks=(), kinks=tuple(kinks))
+    terms = tuple(LassoTerm(b.columns, b.precisions, ridge=b.precisions) for b in penalty.blocks)
+    lasso = Lasso.of(penalty.size, terms).scaled(share, 1 - share) if terms else None
+    return replace(penalty, blocks=(), lasso=lasso)
 
 
 def _covariances(portfolio: Portfolio, span: slice, diagonal: bool) -> Floats:
@@ -38,7 +35,7 @@ def column_units(portfolio: Portfolio) -> Floats:
     return np.where(np.isnan(portfolio.coding.exposure), spreads, 1)
 
 
-def unit_kink(portfolio: Portfolio, term: Term, is_whole: bool) -> Kink:
+def unit_term(portfolio: Portfolio, term: Term, is_whole: bool) -> LassoTerm:
     """Return a term's cost in log relativities, so that no unit matters: each level's own; each
     step between neighbours; a number's per standard deviation; or for a whole term the standard
     deviation of its effect, times the root of its coefficients (Simon and Tibshirani 2012)."""
@@ -48,25 +45,22 @@ def unit_kink(portfolio: Portfolio, term: Term, is_whole: bool) -> Kink:
     ones = free.astype(np.float64)
     if coding.layout.formula.prior(term).is_fused:
         base = int(free.argmin())
-        return Kink(span, ones, basis=steps_from(base, free.size), ridge=ones)
+        return LassoTerm(span, ones, basis=steps_from(base, free.size), ridge=ones)
     if not is_whole or free.size == 1:
         squares = ones if is_plain(block) else _covariances(portfolio, span, True)
-        return Kink(span, np.sqrt(squares), ridge=squares)
+        return LassoTerm(span, np.sqrt(squares), ridge=squares)
     if is_plain(block):
         shares = np.maximum(coding.exposure[span] / coding.exposure[0], 1e-12)
-        return Kink(span, np.sqrt(shares * (free.size - 1)), "whole", ridge=shares)
+        return LassoTerm(span, np.sqrt(shares * (free.size - 1)), "whole", ridge=shares)
     products, basis = _covariances(portfolio, span, False)[np.ix_(free, free)], np.eye(free.size)
     norms = np.sqrt(np.maximum(products.diagonal(), 0))
     norms[norms == 0] = norms.max() or 1
     values, vectors = np.linalg.eigh(products / norms / norms[:, None])
     basis[np.ix_(free, free)] = vectors / norms[:, None] / np.sqrt(np.maximum(values, 1e-8))
-    return Kink(span, free * np.sqrt(max(int((values > 1e-8).sum()), 1)), "whole", basis, ones)
+    return LassoTerm(span, free * np.sqrt(max(int((values > 1e-8).sum()), 1)), "whole", basis, ones)
 
 
-def sized(base: Penalty, kinks: Collection[Kink], size: float, l1_ratio: float) -> Penalty:
-    """Return a penalty with the lasso's kinks added, at a size in units of exposure."""
-    own = (
-        replace(k, slopes=k.slopes * size * l1_ratio, ridge=k.ridge * size * (1 - l1_ratio))
-        for k in kinks
-    )
-    return replace(base, kinks=(*base.kinks, *own))
+def sized(unit: Penalty, size: float, l1_ratio: float) -> Penalty:
+    """Return a penalty whose lasso is of size 1, at a size in units of exposure."""
+    lasso = unit.lasso and unit.lasso.scaled(size * l1_ratio, size * (1 - l1_ratio))
+    return replace(unit, lasso=lasso)

@@ -18,7 +18,9 @@ from tweedie.estimation.penalties import penalty_of
 from tweedie.estimation.pooled import pooled_square
 from tweedie.estimation.variance_components import Shrunk, describe
 from tweedie.solvers import newton
-from tweedie.solvers.cholesky import Cholesky, Covariance
+from tweedie.solvers.cholesky import Cholesky, Solver
+from tweedie.solvers.covariance import Covariance
+from tweedie.solvers.diagonalised import Diagonalised
 from tweedie.solvers.newton import MOST_ITERATIONS, SINGULAR, Step
 from tweedie.solvers.penalty import Penalty, Term
 from tweedie.solvers.reml import WorkingModel, tune
@@ -27,6 +29,9 @@ from tweedie.solvers.tuning import Tuning
 from tweedie_core.arrays import Floats
 from tweedie_core.gram import Gram
 from tweedie_core.matrix import Sums
+
+# Past this, the Hessian is so dear that the survey's steers the first steps.
+_MANY_PAIRS = 100
 
 Optimum = newton.Optimum["MeanObjective"]
 
@@ -37,7 +42,7 @@ class MeanFit:
 
     point: Point
     zero_moments: Floats
-    information: Gram  # expected, at unit dispersion
+    information: Gram  # expected, at unit dispersion and without the penalty
     inverse_information: Covariance
     deviance: float
     pearson: float
@@ -57,7 +62,9 @@ class MeanFit:
 
 @dataclass(frozen=True)
 class PenalisedSums(MeanSums):
-    plain: MeanSums  # without the penalty
+    """The matrices are still without the penalty, which its solver adds."""
+
+    plain: MeanSums
 
 
 def tolerance_for(portfolio: Portfolio) -> float:
@@ -90,6 +97,7 @@ class MeanObjective:
     barrier: float = 0.0  # the rate that stands in for 0, to keep the means positive
     given: Penalty | None = None  # in place of the portfolio's own
     tuning: bool = True  # whether weights that are to be estimated may still move
+    keeps_hessian: bool = False  # whether sums `like` others take all of theirs, or only the zeros'
 
     @property
     def free(self) -> np.ndarray:
@@ -125,6 +133,11 @@ class MeanObjective:
         return few and self.link_power == 0 and 2 - self.p >= 0.01
 
     @property
+    def _pairs(self) -> int:
+        """The cross tables that each row adds to."""
+        return len(self.portfolio.coding.layout.formula.terms) ** 2 // 2
+
+    @property
     def can_reuse(self) -> bool:
         """The last step is then seldom far below the tolerance, so only large fits do."""
         return self.is_mostly_zeros and self.portfolio.survey.rows >= 200_000
@@ -139,7 +152,10 @@ class MeanObjective:
     ) -> MeanSums:
         at, rows = self.at(coefficients), self.portfolio.rows
         with np.errstate(all="ignore"):  # a trial step may overflow
-            if isinstance(like, MeanSums) and (weight := like.zeros_matrix.left[0, 0]) > 0:
+            if isinstance(like, MeanSums) and self.keeps_hessian:
+                own = rows.total(passes.gradient_sums, at, self.with_tilt)
+                sums = replace(own, matrix=like.matrix, zeros_matrix=like.zeros_matrix)
+            elif isinstance(like, MeanSums) and (weight := like.zeros_matrix.left[0, 0]) > 0:
                 halves = rows.total(passes.cheap_sums, at, self.with_tilt)
                 matrix = like.zeros_matrix * ((2 - self.p) * halves.zeros.moments[0] / weight)
                 sums = MeanSums.join(replace(halves.zeros, matrix=matrix), halves.claims)
@@ -157,43 +173,44 @@ class MeanObjective:
             objective=sums.objective + self.penalty.value(coefficients),
             gradient=sums.gradient + pull,
             tilt=sums.tilt + pull * np.log(self.mean_rate),
-            matrix=self.penalty.added_to(sums.matrix),
         )
 
-    def _scale(self, coefficients: Floats, sums: MeanSums, inverse: Covariance) -> float:
+    def _scale(
+        self, at: Point, sums: MeanSums, inverse: Gram | Covariance, shrinkage: float
+    ) -> float:
         """Return the pooled scale of a penalised fit, from the sums without the penalty."""
-        degrees = self.portfolio.rank - self.penalty.shrinkage(inverse)
-        square = pooled_square(self.portfolio, self.at(coefficients), inverse, sums.square, degrees)
+        degrees = self.portfolio.rank - shrinkage
+        square = pooled_square(self.portfolio, at, inverse, sums.square, degrees)
         return square / float(sums.matrix.left[0, 0])
 
     def step(self, coefficients: Floats, sums: Sums) -> Step:
         """Where the Hessian is not positive, its expected value stands in."""
-        penalty, gram, found = self.penalty, sums.matrix, None
+        gram, found, given = sums.matrix, None, (self.free, sums.gradient, coefficients)
         with suppress(np.linalg.LinAlgError):
             if gram.left[0, 0] > 0:
-                found = penalty.step(gram, self.free, sums.gradient, coefficients)
+                found = self.penalty.step(gram, *given)
         if found is None:
             gram = self(coefficients, expected=True).matrix
             try:
-                found = penalty.step(gram, self.free, sums.gradient, coefficients, damped=True)
+                found = self.penalty.step(gram, *given, damped=True)
             except np.linalg.LinAlgError:
                 raise DataError(SINGULAR) from None
-        change, solver = found
-        square = change @ (gram @ change) if penalty.kinks else -sums.gradient @ change
-        decrement = max(float(square), 0.0)
+        change, decrement, solver = found[0], max(found[1], 0.0), found[2]
         return Step(change, solver, decrement, math.sqrt(decrement / gram.left[0, 0]) / self.unit)
 
     def feasible(self, coefficients: Floats) -> Floats:
         return self.penalty.feasible(coefficients)
 
-    def tuned(self, coefficients: Floats, sums: Sums, settled: bool) -> tuple[Self, Sums]:
+    def tuned(self, coefficients: Floats, sums: Sums, tuning: Tuning) -> tuple[Self, Sums]:
         working = sums if 1 <= self.p <= 2 else self(coefficients, expected=True)
         assert isinstance(working, PenalisedSums)
         assert isinstance(sums, MeanSums)
         plain, known = working.plain, self.portfolio.scale
         model = WorkingModel(self.penalty, plain.matrix, plain.gradient, coefficients, self.free)
-        penalty = tune(model, lambda inverse: known or self._scale(coefficients, plain, inverse))
-        objective = replace(self, given=penalty.marked(settled))
+        penalty = tune(
+            model, lambda *given: known or self._scale(self.at(coefficients), plain, *given), tuning
+        )
+        objective = replace(self, given=penalty)
         return objective, objective.penalised(sums, coefficients)
 
     def is_unbounded(self, step: Floats) -> bool:
@@ -201,8 +218,8 @@ class MeanObjective:
         moved = max(self.portfolio.claims.collect(passes.claims_reach, step))
         return bool(moved < 1e-6 * self.unit)
 
-    def _start(self) -> tuple[Floats, MeanSums | None]:
-        """Return the fit of a constant, or a nearer point, with its sums if they are known."""
+    def _start(self) -> tuple[Floats, MeanSums | None, float]:
+        """Return the fit of a constant, or a nearer point, with any sums and their drift."""
         portfolio, survey = self.portfolio, self.portfolio.survey
         level = link(self.mean_rate, self.link_power)
         if portfolio.has_offset:
@@ -214,19 +231,21 @@ class MeanObjective:
         if not portfolio.constant.any():
             gram = penalty_of(portfolio).added_to(survey.gram)
             start = level * Cholesky.damped(gram, self.free).solve(survey.gram.left[:, 0])
-            return self.penalty.feasible(start), None
+            return self.penalty.feasible(start), None, 0.0
         start = level * portfolio.constant * self.free
         no_zeros = survey.claim_rows == survey.rows
         if portfolio.has_offset or self.link_power != 0 or abs(2 - self.p) < 0.01 or no_zeros:
-            return start, None
+            return start, None, 0.0
 
         at_start = self._from_moments(level, start, start)
-        if self.is_mostly_zeros:  # as a step costs a pass over the claims
+        # A step then costs a pass over the claims, and a factor that is cheap beside a whole pass.
+        if self.is_mostly_zeros and survey.gram.dense**3 < 30 * survey.rows * (self._pairs + 1000):
             with np.errstate(all="ignore"):
                 nearer = self._approach(level, start, at_start)
-            if (sums := self(nearer)).objective < at_start.objective:
-                return nearer, sums
-        return start, at_start
+            like = at_start if self.can_reuse and self._pairs > _MANY_PAIRS else None
+            if (sums := self(nearer, like=like)).objective < at_start.objective:
+                return nearer, sums, MOST_DRIFT * bool(like)
+        return start, at_start, 0.0
 
     def _from_moments(self, level: float, start: Floats, coefficients: Floats) -> MeanSums:
         zeros = moments.zeros_sums(self.portfolio, self.p, level, coefficients - start)
@@ -270,7 +289,7 @@ class MeanObjective:
                 like, drift = near
             sums = self(start, like=like)
         if sums is None or not np.isfinite(sums.objective):
-            (start, sums), drift = self._start(), 0.0
+            start, sums, drift = self._start()
         assert start is not None
         if sums and np.isnan(sums.square) and self.penalty.is_estimated:  # they are from moments
             sums = None
@@ -338,6 +357,12 @@ class MeanObjective:
         """Return the trace of the hat matrix, given the inverse of the penalised information."""
         return self.portfolio.rank - self.penalty.shrinkage(inverse)
 
+    def _observed(self, solver: Solver) -> tuple[Gram | Covariance, float]:
+        """Return enough of a Hessian's inverse for leverages, and the penalty's shrinkage."""
+        if isinstance(solver, Diagonalised):
+            return solver.selected_inverse(), float(solver.shrinkages().sum())
+        return (inverse := solver.inverse()), self.penalty.shrinkage(inverse)
+
     def finish(self, optimum: Optimum) -> MeanFit:
         """Take the last step, and find the expected information and the statistics there."""
         return replace(self, given=optimum.objective.penalty, tuning=False)._finish(optimum)
@@ -356,11 +381,9 @@ class MeanObjective:
             sizes[0] += sums.zeros_matrix.left[:, 0] @ optimum.step
             information = claims.total(passes.subset_sums, at, True, False).matrix
             information += sums.zeros_matrix * (1 / alpha)
-            unpenalised, information = information, self.penalty.added_to(information)
         else:
             sums = self(at.coefficients, expected=True)
             sizes, information = sums.moments, sums.matrix
-            unpenalised = sums.plain.matrix if isinstance(sums, PenalisedSums) else information
         inverse, by_column = self.penalty.inverse(information, self.free, at.coefficients)
         deviance, pearson = claims.total(passes.claims_misfit, at)
         if sizes[0]:
@@ -370,11 +393,10 @@ class MeanObjective:
         degrees = float(self.portfolio.rank - (self.free - by_column).sum())
         if self.penalty.weights:
             plain = optimum.sums.plain
-            pooled = self._scale(
-                at.coefficients, replace(plain, square=square), optimum.hessian.inverse()
-            )
+            observed, shrinkage = self._observed(optimum.hessian)
+            pooled = self._scale(at, replace(plain, square=square), observed, shrinkage)
             model = WorkingModel(
-                self.penalty, unpenalised, plain.gradient, optimum.coefficients, self.free
+                self.penalty, information, plain.gradient, optimum.coefficients, self.free
             )
             terms = describe(
                 self.portfolio,

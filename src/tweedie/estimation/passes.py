@@ -116,6 +116,12 @@ def cheap_sums(rows: Rows, at: Point, with_tilt: bool) -> Halves:
     return Halves(zeros, subset_sums(rows.claims, at, False, with_tilt))
 
 
+def gradient_sums(rows: Rows, at: Point, with_tilt: bool) -> MeanSums:
+    """Return the sums with empty matrices."""
+    subsets = rows.zeros, rows.claims
+    return MeanSums.join(*(subset_sums(x, at, False, with_tilt, False) for x in subsets))
+
+
 def claims_misfit(claims: Claims, at: Point) -> Floats:
     """Return the deviance and Pearson's statistic."""
     mean, weight = at.mean(claims), claims.weight

@@ -1,11 +1,12 @@
 """A portfolio's penalty: its ridges, and what its terms supply."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from tweedie.design.portfolio import Portfolio
-from tweedie.solvers.active_set import Kink, steps_from
+from tweedie.solvers.lasso import Lasso, LassoTerm, steps_from
 from tweedie.solvers.penalty import Block, Penalty, Term
 from tweedie_core.arrays import Floats
 
@@ -36,10 +37,10 @@ def _tuned_block(portfolio: Portfolio, term: Term) -> Block:
     estimated = np.isnan(weights)
     return Block(
         span, np.where(estimated, guess or 1, weights), own.spectra, own.axes, term, estimated
-    )
+    ).on(portfolio.coding.free)
 
 
-def _bounds(portfolio: Portfolio, term: Term) -> list[Kink]:
+def _bounds(portfolio: Portfolio, term: Term) -> list[LassoTerm]:
     """B-splines whose coefficients rise give a curve that rises everywhere."""
     layout = portfolio.coding.layout
     if not (direction := layout.formula.prior(term).direction(_margins(portfolio, term))):
@@ -48,14 +49,17 @@ def _bounds(portfolio: Portfolio, term: Term) -> list[Kink]:
     free = portfolio.coding.free[span].reshape(size, -1)
     base, levels = int(free[:, 0].argmin()), free.shape[1]
     basis = direction * np.kron(steps_from(base, size), np.eye(levels))
-    return [Kink(span, (np.arange(size) != base).repeat(levels) * 1.0, "bound", basis)]
+    return [LassoTerm(span, (np.arange(size) != base).repeat(levels) * 1.0, "bound", basis)]
 
 
-def penalty_of(portfolio: Portfolio) -> Penalty:
+def penalty_of(portfolio: Portfolio, selected: Sequence[LassoTerm] = ()) -> Penalty:
+    """Return the penalty, with a lasso on any `selected` terms."""
     layout, tuned = portfolio.coding.layout, portfolio.coding.layout.formula.tuned
     blocks = [_tuned_block(portfolio, term) for term in tuned]
     for term, weight in portfolio.ridge.items():
         span = layout.span(term)
         blocks.append(Block(span, np.array([weight]), np.ones((1, span.stop - span.start))))
-    kinks = (kink for term in tuned for kink in _bounds(portfolio, term))
-    return Penalty(layout.columns, tuple(blocks), tuple(kinks))
+    terms = (*(bound for term in tuned for bound in _bounds(portfolio, term)), *selected)
+    return Penalty(
+        layout.columns, tuple(blocks), Lasso.of(layout.columns, terms) if terms else None
+    )

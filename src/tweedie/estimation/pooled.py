@@ -5,35 +5,58 @@ smaller scale would weaken the penalty, which would hide the claim further. So e
 divided by one less its row's leverage.
 """
 
+from itertools import chain
+from typing import NamedTuple
+
 import numpy as np
 
 from tweedie.design.portfolio import Portfolio
 from tweedie.design.rows import Claims, Rows, Subset
 from tweedie.estimation.passes import Point
-from tweedie.solvers.cholesky import Covariance
+from tweedie.solvers.covariance import Covariance
 from tweedie_core.arrays import Floats
 from tweedie_core.clusters import Clusters
+from tweedie_core.gram import Gram
+from tweedie_core.matrix import Matrix
 
 # Past this many rows, only claims with a fair share of the squares get a leverage of their own.
 _FEW_ROWS, _FAIR_SHARE = 20_000, 1e-4
 _MOST_LEVERAGE = 0.999
 
 
-def _hidden(subset: Subset, at: Point, inverse: Covariance, least: float) -> Floats:
-    """Return the squared scores of at least `least`, summed as they are and as they should be."""
+class _Scored(NamedTuple):
+    """Some rows, with their scores and their curvatures."""
+
+    matrix: Matrix
+    scores: Floats
+    curvatures: Floats
+
+
+def _scored(subset: Subset, at: Point, least: float) -> _Scored:
+    """Return the rows whose squared scores pass `least`."""
     mean = at.mean(subset)
     size = subset.weight * mean ** (2 - at.p)
     score = size * ((subset.rate / mean if isinstance(subset, Claims) else 0) - 1)
-    chosen = np.flatnonzero(score * score > least)
-    size, score = size[chosen], score[chosen]
-    matrix = subset.matrix if chosen.size == mean.size else subset.matrix.take(chosen, 1)
     curvature = size + (at.p - 1) * score if 1 <= at.p <= 2 else size
-    leverage = np.minimum(curvature * inverse.of_rows(matrix, subset.threads), _MOST_LEVERAGE)
+    if not least:
+        return _Scored(subset.matrix, score, curvature)
+    chosen = np.flatnonzero(score * score > least)
+    return _Scored(subset.matrix.take(chosen, 1), score[chosen], curvature[chosen])
+
+
+def _all_scored(rows: Rows, at: Point) -> list[_Scored]:
+    return [_scored(subset, at, 0) for subset in (rows.claims, rows.zeros)]
+
+
+def _squares(rows: _Scored, inverse: Gram | Covariance, threads: int) -> Floats:
+    """Return the squared scores, summed as they are and as they should be."""
+    matrix, score, curvature = rows
+    if isinstance(inverse, Gram):
+        variances = matrix.quadratic_forms(inverse, threads)
+    else:
+        variances = inverse.of_rows(matrix, threads)
+    leverage = np.minimum(curvature * variances, _MOST_LEVERAGE)
     return np.array([score @ score, score @ (score / (1 - leverage))])
-
-
-def _hidden_in_all(rows: Rows, at: Point, inverse: Covariance) -> Floats:
-    return _hidden(rows.claims, at, inverse, 0) + _hidden(rows.zeros, at, inverse, 0)
 
 
 def _cluster_square(part: tuple[Rows, Clusters], at: Point) -> float:
@@ -44,14 +67,16 @@ def _cluster_square(part: tuple[Rows, Clusters], at: Point) -> float:
 
 
 def pooled_square(
-    portfolio: Portfolio, at: Point, inverse: Covariance, square: float, degrees: float
+    portfolio: Portfolio, at: Point, inverse: Gram | Covariance, square: float, degrees: float
 ) -> float:
     """Return the variance of the intercept's score, given the sum of the rows' squared scores."""
     rows = portfolio.survey.rows
     if rows <= _FEW_ROWS:
-        seen, raised = portfolio.rows.total(_hidden_in_all, at, inverse)
-    else:
-        seen, raised = portfolio.claims.total(_hidden, at, inverse, _FAIR_SHARE * square)
+        found = list(chain(*portfolio.rows.collect(_all_scored, at)))
+    else:  # these rows are few, and on a cluster lighter to send than the inverse
+        found = portfolio.claims.collect(_scored, at, _FAIR_SHARE * square)
+    threads = portfolio.rows.items[0].threads if portfolio.rows.is_local else 1
+    seen, raised = np.sum([_squares(each, inverse, threads) for each in found], axis=0)
     total = raised + max(square - seen, 0) / max(1 - degrees / rows, 1 - _MOST_LEVERAGE)
     if portfolio.clusters is not None and square > 0:
         by_cluster = portfolio.rows.zip(portfolio.clusters).total(_cluster_square, at)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import fdtrc
 
 from tweedie.design.portfolio import Portfolio
-from tweedie.solvers.cholesky import Covariance
+from tweedie.solvers.covariance import Covariance
 from tweedie.solvers.penalty import Block, Term
 from tweedie.solvers.reml import WorkingModel
 from tweedie_core.arrays import Floats
@@ -91,12 +91,14 @@ def describe(
 ) -> dict[Term, Shrunk]:
     """`degrees` are by column. A level's information grows as its rate to the power `growth`."""
     penalty, found, best = model.penalty, {}, coefficients
-    if penalty.kinks:  # the test is of any effect, whatever its direction
-        best, inverse = model.least[0], model.inverse
+    if penalty.lasso:  # the test is of any effect, whatever its direction
+        best, solver = model.unconstrained()
+        inverse = solver.inverse()
+    diagonal = model.gram.diagonal()
     for block in (block for block in penalty.blocks if block.term):
         weight, credibility = penalty.factor * block.weights[0], np.zeros(0)
         if block.axes is None:
-            information = model.given[0].diagonal()[block.columns]
+            information = diagonal[block.columns]
             if not portfolio.coding.layout.by_term[block.term][0].numerics:
                 information = information * np.exp(-growth * coefficients[block.columns])
             spread, credibility = (

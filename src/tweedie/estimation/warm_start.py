@@ -9,7 +9,7 @@ from tweedie.design.matching import by_name
 from tweedie.design.portfolio import Portfolio
 from tweedie.design.rows import Survey
 from tweedie.estimation.mean import MeanFit
-from tweedie.solvers.cholesky import Covariance
+from tweedie.solvers.covariance import Covariance
 from tweedie_core.arrays import Floats
 
 

@@ -7,7 +7,7 @@ from tweedie.design.layout import Layout
 from tweedie.design.usage import Usage
 from tweedie.estimation.variance_components import Shrunk
 from tweedie.fitted.network import Network
-from tweedie.solvers.cholesky import Covariance
+from tweedie.solvers.covariance import Covariance
 from tweedie.solvers.penalty import Term
 from tweedie_core.arrays import Floats
 

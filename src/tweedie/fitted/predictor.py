@@ -20,7 +20,7 @@ from tweedie.fitted.estimates import Estimates
 from tweedie.fitted.network import Network
 from tweedie.fitted.relativities import rating_table
 from tweedie.io.envelope import pack
-from tweedie.solvers.cholesky import Covariance
+from tweedie.solvers.covariance import Covariance
 from tweedie.solvers.penalty import Term
 from tweedie.terms.kind import Smooth
 from tweedie_core.arrays import Floats
@@ -74,8 +74,7 @@ class Predictor(Estimates):
     def columns_of(self, term: tuple[str, ...]) -> NDArray[np.bool_]:
         """Mark a term's columns that have a coefficient."""
         chosen = np.zeros_like(self.coding.free)
-        for block in self.layout.blocks:
-            chosen[block.columns] = block.term == term
+        chosen[self.layout.span(term)] = True
         return chosen & self.coding.free
 
     def is_tuned(self) -> NDArray[np.bool_]:

@@ -14,7 +14,7 @@ from tweedie.design.usage import Spread, Usage
 from tweedie.estimation.variance_components import Shrunk
 from tweedie.formula.grammar import Formula, Variable
 from tweedie.io.envelope import VERSION, check_pickle, pack, unpack
-from tweedie.solvers.cholesky import Covariance
+from tweedie.solvers.covariance import Covariance
 
 _CODING = ("bases", "free", "claimless", "aliased", "exposure", "shrunk")
 _ENCODER = ("levels", "knots", "span", "unused")

@@ -223,7 +223,7 @@ class Tester:
         large, penalty = self.large, self.large.penalty
         loss, score, squares, size = self._sums(_first_sums, small.estimate)
         score -= penalty.gradient(small.estimate.coefficients)
-        if penalty.kinks:  # what a monotone curve's bounds hold back
+        if penalty.lasso:  # what a monotone curve's bounds hold back
             score -= self._sums(_first_sums, large.estimate)[1] - penalty.gradient(
                 large.coefficients
             )

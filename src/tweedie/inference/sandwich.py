@@ -21,7 +21,8 @@ from tweedie.inference.scores import (
     Scorer,
     dispersion_scorer,
 )
-from tweedie.solvers.cholesky import Cholesky, Covariance, sandwich
+from tweedie.solvers.cholesky import Cholesky
+from tweedie.solvers.covariance import Covariance, sandwich
 from tweedie.solvers.penalty import Penalty
 from tweedie_core.arrays import Floats, unit_deviance
 from tweedie_core.clusters import Clusters

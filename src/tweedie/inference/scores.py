@@ -9,7 +9,7 @@ import numpy as np
 from tweedie.design.rows import Rows
 from tweedie.estimation.dispersion import SS, VALUE, S
 from tweedie.estimation.links import inverse_link, mean_slope
-from tweedie.solvers.cholesky import Covariance
+from tweedie.solvers.covariance import Covariance
 from tweedie_core.arrays import Floats, logpdf_derivatives, unit_deviance
 from tweedie_core.clusters import Clusters
 from tweedie_core.gram import Gram

@@ -33,7 +33,7 @@ from tweedie.inference.sandwich import Scored, shape_meat, too_few_clusters
 from tweedie.models.glm_job import solver_notes
 from tweedie.models.job import Job
 from tweedie.models.scales import from_residuals
-from tweedie.solvers.cholesky import Covariance
+from tweedie.solvers.covariance import Covariance
 from tweedie_core.arrays import Floats
 from tweedie_core.clusters import Clusters
 

@@ -29,7 +29,7 @@ from tweedie.models.glm import read_source
 from tweedie.models.glm_fit import GLMFit
 from tweedie.models.glm_job import GLMJob, solver_notes
 from tweedie.models.job import find_term, refuse_priors, ridge_by_term
-from tweedie.solvers.cholesky import sandwich
+from tweedie.solvers.covariance import sandwich
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,7 +68,8 @@ class GEEJob(GLMJob):
                 scored = self._scored(portfolio, start.coefficients, power.p).by(clusters)
                 power = robust_power_of_glm(power, scored, maximum[0], solution.joint)
         chosen = robust if robust and covariance == "robust" else model
-        cic = np.sum(fit.mean.information.toarray() * (robust or model).among(slice(None))) / scale
+        information = fit.mean.penalty.added_to(fit.mean.information).toarray()
+        cic = np.sum(information * (robust or model).among(slice(None))) / scale
         beta = fit.mean.point.coefficients
         record = GEERecord(
             **self.result(solution, power, scale, (covariance, chosen), notes),

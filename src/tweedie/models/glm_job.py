@@ -27,7 +27,7 @@ from tweedie.inference.sandwich import (
 )
 from tweedie.models.job import Job, Run
 from tweedie.models.scales import from_residuals, pearson_notes
-from tweedie.solvers.cholesky import Covariance
+from tweedie.solvers.covariance import Covariance
 from tweedie.solvers.penalty import Penalty
 from tweedie.solvers.tuning import MOST_ROUNDS
 from tweedie_core.arrays import Floats

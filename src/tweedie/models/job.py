@@ -183,8 +183,9 @@ class Job(Generic[Result]):
         samples = self.source.samples
         if samples.is_local and samples.items[0].total.size < 5000:  # too few rows for threads
             return nullcontext()
-        sizes = sorted(len(encoder.levels or [0]) for encoder in self.source.encoders.values())
-        return nullcontext() if sum(sizes[:-1]) > 1000 or sum(sizes) > 20_000 else serial_blas()
+        encoders = self.source.encoders.values()
+        sizes = sorted(e.basis.columns if e.basis else len(e.levels or [0]) for e in encoders)
+        return serial_blas(but_lapack=sum(sizes[:-1]) > 2000 or sum(sizes) > 20_000)
 
     def problem(self, samples: Parts[Sample] | None = None) -> Problem:
         source, roles = self.source, self.source.inputs.roles

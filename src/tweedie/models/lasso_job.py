@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -11,7 +10,7 @@ from tweedie import progress
 from tweedie.design import folds as folding
 from tweedie.design.portfolio import Portfolio
 from tweedie.estimation import lasso_path
-from tweedie.estimation.lasso_penalty import column_units, sized, unit_kink
+from tweedie.estimation.lasso_penalty import column_units, sized, unit_term
 from tweedie.estimation.mean import MeanObjective
 from tweedie.estimation.penalties import penalty_of, rough_scale
 from tweedie.estimation.power import Power
@@ -57,14 +56,14 @@ class LassoJob(GLMJob):
         baseless = [t for t in self.whole if t in selected and all(encoders[n].levels for n in t)]
         return super().portfolio(part, *samples, selected=selected, baseless=baseless, **options)
 
-    def _penalties(self, portfolio: Portfolio) -> Callable[..., Penalty]:
-        """Return the penalty as a function of a base, and of its size in units of exposure."""
-        kinks = [unit_kink(portfolio, term, term in self.whole) for term in self.selected]
-        return partial(sized, kinks=kinks, l1_ratio=self.l1_ratio)
+    def _unit(self, portfolio: Portfolio) -> Penalty:
+        return penalty_of(
+            portfolio, [unit_term(portfolio, t, t in self.whole) for t in self.selected]
+        )
 
     def penalty(self, portfolio: Portfolio) -> Penalty:
         size = (self.chosen or self.sizes)[-1] * portfolio.coding.exposure[0]
-        return self._penalties(portfolio)(penalty_of(portfolio), size=size)
+        return sized(self._unit(portfolio), size, self.l1_ratio)
 
     def finished(self, solution: Solution, **fields: Any) -> tuple[LassoRecord, Self]:
         assert isinstance(solution, _Path)
@@ -76,12 +75,12 @@ class LassoJob(GLMJob):
     def afresh(self) -> "LassoJob":
         return replace(super().afresh(), chosen=[])
 
-    def _pilot(
-        self, portfolio: Portfolio, penalty: Callable[..., Penalty]
-    ) -> tuple[Power, Penalty]:
-        """Return p and the weights of any s() and re(), under a penalty about the size of noise."""
-        base, joint = penalty_of(portfolio), "counts" in self.source.inputs.roles
-        rough = penalty(base, size=np.sqrt(rough_scale(portfolio) * portfolio.coding.exposure[0]))
+    def _pilot(self, portfolio: Portfolio) -> tuple[Power, Penalty]:
+        """Return p, and the lasso of size 1 beside the weights of any s() and re(). Those are found
+        under a lasso about the size of noise."""
+        base, joint = self._unit(portfolio), "counts" in self.source.inputs.roles
+        noise = np.sqrt(rough_scale(portfolio) * portfolio.coding.exposure[0])
+        rough = sized(base, noise, self.l1_ratio)
         if self.p is None:
             power, mean, _ = fit_power(portfolio, 0, joint, None, rough)
             return power, replace(base, blocks=mean.penalty.blocks)
@@ -108,20 +107,17 @@ class LassoJob(GLMJob):
             table = [[nonzero, mean.deviance, np.nan, np.nan]]
             return self._with_path(solution, sizes, 0, table, [mean.point.coefficients])
 
-        penalty, exposure = self._penalties(portfolio), portfolio.coding.exposure[0]
-        power, base = self._pilot(portfolio, penalty)
-        objective = MeanObjective(
-            portfolio, power.p, given=penalty(base, size=1e30, l1_ratio=1), tuning=False
-        )
+        (power, base), exposure = self._pilot(portfolio), portfolio.coding.exposure[0]
+        objective = MeanObjective(portfolio, power.p, given=sized(base, 1e30, 1), tuning=False)
         null = objective.minimise()
-        unit = penalty(base, size=exposure, l1_ratio=max(self.l1_ratio, 1e-3))
+        unit = sized(base, exposure, max(self.l1_ratio, 1e-3))
         sizes, start = (
             np.array(self.sizes or lasso_path.grid(null, unit, portfolio)),
             null.coefficients + null.step,
         )
 
         def along(exposure: float) -> list[Penalty]:
-            return [penalty(base, size=size * exposure) for size in sizes]
+            return [sized(base, size * exposure, self.l1_ratio) for size in sizes]
 
         best, held_out = sizes.size - 1, np.full((2, sizes.size), np.nan)
         if self.folds:
@@ -160,7 +156,8 @@ class LassoJob(GLMJob):
 
 
 def _nonzero(portfolio: Portfolio, penalty: Penalty, coefficients: Floats) -> int:
-    chosen = (penalty.corners.coordinates(coefficients) != 0) & portfolio.coding.free
+    point = penalty.lasso.point(coefficients) if penalty.lasso else coefficients
+    chosen = (point != 0) & portfolio.coding.free
     for block in penalty.blocks:
         chosen[block.columns] = False
     return int(chosen[1:].sum())

@@ -17,7 +17,7 @@ from tweedie.reserving.tails import with_tail
 from tweedie.reserving.tweedie_glm import CellModel, fit_glm
 from tweedie.reserving.two_way import TwoWay
 from tweedie.solvers.blas import serial_blas
-from tweedie.solvers.cholesky import Covariance
+from tweedie.solvers.covariance import Covariance
 from tweedie.triangles.grid import Grid
 from tweedie.triangles.triangle import Triangle, grid_of
 from tweedie_core.arrays import Floats

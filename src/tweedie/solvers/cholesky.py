@@ -1,83 +1,19 @@
-"""Solving with an information matrix, and its inverse, without forming either in full."""
+"""Solving with an information matrix. Its last block is eliminated first, as it is sparse."""
 
-import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
-from scipy.linalg import lapack
 
 from tweedie.frames.columns import Mask
+from tweedie.solvers.covariance import Covariance
+from tweedie_core import dense
+from tweedie_core._sparse import products_at
 from tweedie_core.arrays import Floats
 from tweedie_core.gram import Gram
-from tweedie_core.matrix import Matrix
 
-
-@dataclass(frozen=True)
-class Covariance:
-    """The matrix diag(diagonal) + factor factor', with one row per column of the design.
-
-    Where several factors share the last block, `links` has rows of columns, later columns and the
-    further covariance of the two. Only a row's own variance needs it.
-    """
-
-    diagonal: Floats
-    factor: Floats
-    links: Floats | None = None
-
-    @classmethod
-    def of(cls, matrix: Floats) -> "Covariance":
-        """Factor a positive semi-definite matrix."""
-        used = np.flatnonzero(matrix.diagonal() > 0)
-        norms = np.sqrt(matrix.diagonal()[used, None])
-        values, vectors = np.linalg.eigh(matrix[np.ix_(used, used)] / norms / norms.T)
-        factor = np.zeros((len(matrix), used.size))
-        factor[used] = norms * vectors * np.sqrt(np.maximum(values, 0))
-        return cls(np.zeros(len(matrix)), factor)
-
-    def __mul__(self, scale: float) -> "Covariance":
-        links = None if self.links is None else self.links * [[1], [1], [scale]]
-        return Covariance(self.diagonal * scale, self.factor * np.sqrt(scale), links)
-
-    def variances(self) -> Floats:
-        return np.asarray(self.diagonal + np.einsum("ij,ij->i", self.factor, self.factor))
-
-    def among(self, columns: Any) -> Floats:
-        """Return the full matrix for some columns."""
-        rows = self.factor[columns]
-        matrix: Floats = rows @ rows.T
-        matrix[np.diag_indices(len(rows))] += self.diagonal[columns]
-        return matrix
-
-    def between(self, gradients: Floats) -> Floats:
-        """Return the covariance of the linear functions that are the rows of `gradients`."""
-        reduced = gradients @ self.factor
-        return np.asarray((gradients * self.diagonal) @ gradients.T + reduced @ reduced.T)
-
-    def of_rows(self, design: Matrix, threads: int) -> Floats:
-        """Return the variance of each row's predictor."""
-        total = design.squared_lengths(self.factor, threads)
-        if design.last_factors > 1:
-            total += design.predictor(self.diagonal, None, threads)
-            total += 2 * self._linked(design)
-        elif self.diagonal.any():  # it is the last factor's, where a row has one column
-            total += design.predictor(np.sqrt(self.diagonal), None, threads) ** 2
-        return total
-
-    def _linked(self, design: Matrix) -> Any:
-        if self.links is None or not self.links.size:
-            return 0
-        places = self.links[:2].astype(np.int64) - design.dense
-        cells = places[0] * design.columns + places[1]
-        order, total = np.argsort(cells), 0
-        for one, other, values in design.last_pairs():
-            wanted = one * design.columns + other
-            at = order[cells.searchsorted(wanted, sorter=order).clip(max=order.size - 1)]
-            total += values * np.where(cells[at] == wanted, self.links[2, at], 0)
-        return total
-
-    def __matmul__(self, vectors: Floats) -> Floats:
-        return (self.diagonal * vectors.T).T + self.factor @ (self.factor.T @ vectors)
+_WEAK = 1e-6  # a correlation that is not worth keeping
 
 
 class Solver(Protocol):
@@ -86,73 +22,123 @@ class Solver(Protocol):
     def inverse(self) -> Covariance: ...
 
 
+@dataclass(frozen=True)
+class _Diagonal:
+    pivots: Floats
+
+    def solve(self, vectors: Floats) -> Floats:
+        return (vectors.T / self.pivots).T
+
+    def log_determinant(self) -> float:
+        return float(np.log(self.pivots).sum())
+
+    def selected_inverse(self) -> tuple[Floats, None]:
+        return 1 / self.pivots, None
+
+
+def _with_values(links: Any, values: Floats) -> Any:
+    return type(links)((values, links.indices, links.indptr), shape=links.shape)
+
+
 class Cholesky:
-    """The factors of a Gram matrix on its free columns. Raises LinAlgError unless positive."""
+    """The factors of a Gram matrix on its free columns, with any `extra` on its diagonal. Raises
+    LinAlgError unless that is positive. The other columns stand in as those of the identity."""
 
-    upper: Floats
-    crossed: Any = None  # the last block, if it is not diagonal
+    last: Any  # the solver of the last block
 
-    def __init__(self, gram: Gram, free: Mask) -> None:
-        self.size, diagonal = free.size, gram.diagonal()
-        if not diagonal.min(where=free, initial=np.inf) > 0:
+    def __init__(self, gram: Gram, free: Mask, extra: Floats | None = None) -> None:
+        self.free, self.dense, self.links = free, (size := gram.dense), gram.links
+        diagonal = np.where(free, gram.diagonal() if extra is None else gram.diagonal() + extra, 1)
+        if not diagonal.min() > 0:
             raise np.linalg.LinAlgError
-        if gram.links is None:
-            self.head, self.tail, reduced, self.slopes = gram.eliminate_tail(free)
-        else:
-            reduced = self._eliminate_linked(gram, free)
-        self.pivots = diagonal[self.tail]
-        self.upper, failed = lapack.dpotrf(reduced) if self.head.size else (reduced, 0)
-        if failed or not math.isfinite(self.upper.trace()):
-            raise np.linalg.LinAlgError
+        left, (fixed,) = gram.left.copy(), (~free).nonzero()
+        left[fixed] = left[:, fixed[fixed < size]] = 0
+        left.ravel()[: size * size : size + 1] = diagonal[:size]
+        reduced, cross = left[:size], left[size:]
+        self.last = self._factor_last(diagonal[size:])
+        self.slopes = self.last.solve(cross)
+        if cross.size:
+            reduced -= cross.T @ self.slopes
+        self.lower = dense.factor(reduced)
 
-    def _eliminate_linked(self, gram: Gram, free: Mask) -> Floats:
-        from tweedie.solvers.crossed import Crossed  # which imports scipy.sparse
+    def _factor_last(self, diagonal: Floats) -> Any:
+        if (links := self.links) is None:
+            return _Diagonal(diagonal)
+        from tweedie_core.sparse import factored  # which imports scipy.sparse
 
-        self.head, own = np.flatnonzero(free[: gram.dense]), np.flatnonzero(free[gram.dense :])
-        self.tail, left = gram.dense + own, gram.left[:, self.head]
-        self.crossed = Crossed(
-            gram.tail[own], gram.links if own.size == gram.tail.size else gram.links[own][:, own]
-        )
-        self.slopes = self.crossed.solve(left[self.tail])
-        return np.asarray(left[self.head] - left[self.tail].T @ self.slopes)
+        if not (free := self.free[self.dense :]).all():
+            kept = free[links.indices] & free.repeat(np.diff(links.indptr))
+            links = _with_values(links, links.data * kept)
+        return factored(diagonal, links)
 
     @classmethod
-    def damped(cls, gram: Gram, free: Mask) -> "Cholesky":
+    def damped(cls, gram: Gram, free: Mask, extra: Floats | None = None) -> "Cholesky":
         """Factor a matrix that rounding may have left singular, with the least help it needs."""
-        for damping in (0, 1e-13, 1e-10, 1e-7, 1e-4):
+        help_, own = extra, 0 if extra is None else extra
+        for damping in (1e-13, 1e-10, 1e-7, 1e-4):
             try:
-                extra = damping * np.abs(gram.diagonal()) + 1e-300
-                return cls(gram.plus_diagonal(extra) if damping else gram, free)
+                return cls(gram, free, help_)
             except np.linalg.LinAlgError:
-                continue
-        raise np.linalg.LinAlgError
+                help_ = own + damping * np.abs(gram.diagonal() + own) + 1e-300
+        return cls(gram, free, help_)
 
     def solve(self, vector: Floats) -> Floats:
         """Solve for a vector, or for each column of a matrix."""
-        solution, tail = np.zeros(vector.shape), vector[self.tail]
-        if self.head.size:
-            reduced = vector[self.head] - self.slopes.T @ tail
-            solution[self.head] = lapack.dpotrs(self.upper, reduced)[0]
-        own = self.crossed.solve(tail) if self.crossed else (tail.T / self.pivots).T
-        solution[self.tail] = own - self.slopes @ solution[self.head]
-        return solution
+        given = np.where(self.free, vector.T, 0).T
+        head, tail = given[: self.dense], given[self.dense :]
+        head = dense.solve(self.lower, head - self.slopes.T @ tail)
+        return np.concatenate([head, self.last.solve(tail) - self.slopes @ head])
 
     def log_determinant(self) -> float:
-        """It is NaN if the last block is not diagonal."""
-        total = 2 * np.log(self.upper.diagonal()).sum() + np.log(self.pivots).sum()
-        return np.nan if self.crossed else float(total)
+        """It is NaN if the last block is too large to factor."""
+        return float(2 * np.log(self.lower.diagonal()).sum() + self.last.log_determinant())
+
+    @cached_property
+    def _last_inverse(self) -> tuple[Floats, Any]:
+        diagonal, links = self.last.selected_inverse()
+        return diagonal * self.free[self.dense :], links
 
     def inverse(self) -> Covariance:
-        diagonal, factor, links = np.zeros(self.size), np.zeros((self.size, self.head.size)), None
-        diagonal[self.tail] = 1 / self.pivots
-        if self.crossed:
-            diagonal[self.tail], links = self.crossed.inverse()
-            links[:2] = self.tail[links[:2].astype(np.intp)]
-        if self.head.size:
-            root = lapack.dtrtri(self.upper)[0]
-            factor[self.head], factor[self.tail] = root, self.slopes @ -root
-        return Covariance(diagonal, factor, links)
+        (own, values), links = self._last_inverse, None
+        diagonal = np.append(np.zeros(self.dense), own)
+        if values is not None:
+            rows, columns = (
+                np.arange(own.size).repeat(np.diff(self.links.indptr)),
+                self.links.indices,
+            )
+            kept = values**2 > _WEAK**2 * own[rows] * own[columns]
+            links = np.array([self.dense + rows[kept], self.dense + columns[kept], values[kept]])
+        root = dense.inverse_root(self.lower).T[self.free[: self.dense]].T
+        return Covariance(diagonal, np.vstack([root, self.slopes @ -root]), links)
 
+    def variances(self) -> Floats:
+        return self.selected_inverse.diagonal()
 
-def sandwich(bread: Covariance, meat: Floats) -> Covariance:
-    return Covariance.of(bread @ (bread @ meat).T)
+    @cached_property
+    def selected_inverse(self) -> Gram:
+        """The entries of the inverse at the places where the matrix has its own."""
+        (own, values), head, links = self._last_inverse, dense.inverse(self.lower), None
+        head.ravel()[:: self.dense + 1] *= self.free[: self.dense]
+        passed = self.slopes @ head
+        if values is not None:
+            pattern, slopes = self.links, np.ascontiguousarray(self.slopes)
+            links = _with_values(
+                pattern, values + products_at(pattern.indptr, pattern.indices, passed, slopes)
+            )
+        left = np.vstack([head, -passed]) if own.size else head
+        return Gram(left, own + np.einsum("ij,ij->i", passed, self.slopes), links)
+
+    def squares_off_diagonal(self, weights: Floats) -> Floats:
+        """Return weights Q weights', where Q has the squared entries of the inverse off its
+        diagonal. The selected inverse lacks most of the last block, which is of low rank but for
+        that block's own inverse; so that part is summed through its factors."""
+        size, (own, values), inverse = self.dense, self._last_inverse, self.selected_inverse
+        squares, links = np.square(inverse.left), inverse.links
+        np.fill_diagonal(squares, 0)
+        if links is not None:
+            links = _with_values(links, values * (2 * links.data - values))
+        total = weights @ (Gram(squares, -((inverse.tail - own) ** 2), links) @ weights.T)
+        (late,) = weights[:, size:].any(axis=1).nonzero()
+        products = [(self.slopes.T * weights[k, size:]) @ inverse.left[size:] for k in late]
+        total[np.ix_(late, late)] += [[np.vdot(a, b.T) for a in products] for b in products]
+        return np.asarray(total)

@@ -57,7 +57,7 @@ class Objective(Protocol):
 
     def feasible(self, coefficients: Floats) -> Floats: ...
 
-    def tuned(self, coefficients: Floats, sums: Any, settled: bool) -> tuple[Self, Any]:
+    def tuned(self, coefficients: Floats, sums: Any, tuning: Tuning) -> tuple[Self, Any]:
         """Return the objective with better weights for its penalty, and the sums under those."""
 
     def is_unbounded(self, step: Floats) -> bool:
@@ -145,7 +145,7 @@ def minimise(
     for iteration in range(iterations):
         progress.tick()
         if is_tuned := tuning.is_active:
-            objective, sums = objective.tuned(coefficients, sums, not tuning.is_last)
+            objective, sums = objective.tuned(coefficients, sums, tuning)
         step = objective.step(coefficients, sums)
         tuning.observe(step.size, reuse.drift)
         # A thin level counts for little in the decrement, so its own move is watched too.
@@ -153,9 +153,7 @@ def minimise(
         size, most = step.size, float(moves.max())
         idle = idle + 1 if before / 1.1 < size < 1e-7 else 0
         stalled = idle > (2 if accelerator else 0) and most < 1e-4  # at the floor of rounding
-        converged = stalled or (size < tolerance and most < 10 * tolerance)
-        if not reuse.may_stop(stalled):
-            converged = stalled = False
+        converged = reuse.is_last(size, most, tolerance, stalled)
         if not converged and size < 1e-6 and most > 1e-2 and objective.is_unbounded(step.change):
             converged, diverging = True, np.flatnonzero(moves > 1e-2 * most).tolist()
         if converged or iteration == iterations - 1:

@@ -2,12 +2,16 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from tweedie.frames.columns import Mask
-from tweedie.solvers.active_set import Face, Kink, Kinks, Programme
-from tweedie.solvers.cholesky import Cholesky, Covariance, Solver
+from tweedie.solvers.active_set import OnActiveSet, Workspace
+from tweedie.solvers.cholesky import Cholesky, Solver
+from tweedie.solvers.covariance import Covariance
+from tweedie.solvers.diagonalised import Bases, Diagonalised
+from tweedie.solvers.lasso import Lasso
 from tweedie_core.arrays import Floats
 from tweedie_core.gram import Gram
 
@@ -29,6 +33,24 @@ class Block:
     term: Term = ()
     estimated: Mask = field(default_factory=lambda: np.zeros(1, bool))  # for each weight
     settled: bool = True  # false if the search for those was given up
+    basis: Floats | None = None  # see `on`
+    kept: Any = None
+
+    def on(self, free: Mask) -> "Block":
+        """Return the block with a `basis`: its free coefficients are that times some coordinates,
+        among which its own lie at `places`. Any others have no penalty."""
+        if self.axes is None:
+            return self
+        kept, square = np.flatnonzero(free[self.columns]), np.eye(self.axes.shape[1])
+        axes = self.axes[:, kept]
+        if len(axes) < kept.size:
+            axes = np.vstack([axes, np.linalg.svd(axes)[2][len(axes) :]])
+        square[np.ix_(kept, kept)] = np.linalg.inv(axes)
+        return replace(self, basis=square, kept=self.columns.start + kept[: len(self.axes)])
+
+    @property
+    def places(self) -> Any:
+        return self.columns if self.kept is None else self.kept
 
     @property
     def precisions(self) -> Floats:
@@ -37,25 +59,22 @@ class Block:
     def coordinates(self, vectors: Floats) -> Floats:
         return vectors[self.columns] if self.axes is None else self.axes @ vectors[self.columns]
 
-    def pushed(self, vectors: Floats) -> Floats:
-        """Apply the transpose of `coordinates`."""
-        return vectors if self.axes is None else self.axes.T @ vectors
-
 
 @dataclass(frozen=True)
 class Penalty:
-    """`factor` times the sum of b' S b / 2 over the blocks, and of the kinks.
+    """`factor` times the sum of b' S b / 2 over the blocks, and of any lasso.
 
     At a factor of 1 the weights are in units of exposure.
     """
 
     size: int
     blocks: tuple[Block, ...] = ()
-    kinks: tuple[Kink, ...] = ()
+    lasso: Lasso | None = None
     factor: float = 1.0
+    workspace: Workspace | None = None  # for penalties that differ only in their lasso
 
     def __bool__(self) -> bool:
-        return bool(self.blocks or self.kinks)
+        return bool(self.blocks or self.lasso)
 
     def __mul__(self, factor: float) -> "Penalty":
         return replace(self, factor=self.factor * factor)
@@ -89,8 +108,21 @@ class Penalty:
         return replace(self, blocks=tuple(blocks))
 
     @cached_property
-    def corners(self) -> Kinks:
-        return Kinks(self.size, self.kinks, self.factor)
+    def weighted_lasso(self) -> Lasso | None:
+        return self.lasso and self.lasso.scaled(self.factor, self.factor)
+
+    @property
+    def bases(self) -> Bases:
+        return [(block.columns, block.basis) for block in self.blocks if block.basis is not None]
+
+    def precisions(self, estimated: bool = True) -> Floats:
+        """Return the diagonal that the blocks are in their own coordinates, with or without the
+        estimated weights."""
+        diagonal = np.zeros(self.size)
+        for block in self.blocks:
+            weights = block.weights if estimated else block.weights * ~block.estimated
+            diagonal[block.places] += self.factor * weights @ block.spectra
+        return diagonal
 
     @cached_property
     def _identities(self) -> Floats:
@@ -116,7 +148,7 @@ class Penalty:
     def value(self, coefficients: Floats) -> float:
         squares = sum(np.sum((root @ coefficients[columns]) ** 2) for columns, root in self._roots)
         value = float(self._identities @ coefficients**2 + squares) / 2
-        return value + self.corners.value(coefficients) if self.kinks else value
+        return value + lasso.value(coefficients) if (lasso := self.weighted_lasso) else value
 
     def added_to(self, gram: Gram) -> Gram:
         if not self.blocks:
@@ -128,18 +160,25 @@ class Penalty:
 
     def feasible(self, coefficients: Floats) -> Floats:
         """Return coefficients nearby that are within the bounds."""
-        corners = self.corners if self.kinks else None
-        return corners.coefficients(corners.coordinates(coefficients)) if corners else coefficients
+        lasso = self.lasso
+        return lasso.coordinates.coefficients(lasso.point(coefficients)) if lasso else coefficients
+
+    def solver(self, gram: Gram, free: Mask, damped: bool = True) -> Cholesky | Diagonalised:
+        """Return the solver of a Hessian plus the blocks."""
+        if not self.blocks:
+            return Cholesky.damped(gram, free) if damped else Cholesky(gram, free)
+        return Diagonalised(gram.turned(self.bases), free, self.bases, self.precisions(), damped)
 
     def step(
         self, gram: Gram, free: Mask, gradient: Floats, coefficients: Floats, damped: bool = False
-    ) -> tuple[Floats, Solver]:
-        """Return the Newton step and its solver. The Hessian and gradient include the blocks."""
-        if self.kinks:
-            best, face = Programme(self.corners, gram, free, gradient, coefficients).solve()
-            return best - coefficients, face
-        solver = Cholesky.damped(gram, free) if damped else Cholesky(gram, free)
-        return -solver.solve(gradient), solver
+    ) -> tuple[Floats, float, Solver]:
+        """Return the Newton step, its squared length in the Hessian, and its solver. The gradient
+        includes the blocks, and `gram` does not."""
+        if lasso := self.weighted_lasso:
+            workspace = self.workspace or Workspace()
+            return workspace.step(lasso, (gram, self.added_to), free, gradient, coefficients)
+        solver = self.solver(gram, free, damped)
+        return (change := -solver.solve(gradient)), float(-gradient @ change), solver
 
     def _shrinkages(self, inverse: Covariance) -> Floats:
         taken = self._identities * inverse.variances() if self.blocks else np.zeros(self.size)
@@ -153,21 +192,17 @@ class Penalty:
         return float(self._shrinkages(inverse).sum())
 
     def inverse(self, gram: Gram, free: Mask, coefficients: Floats) -> tuple[Covariance, Floats]:
-        """Return the inverse of a penalised information, and degrees of freedom by column, whose
-        sum over each term is its own.
+        """Return the inverse of an information plus the penalty, and degrees of freedom by column,
+        whose sum over each term is its own.
 
         What a lasso holds at 0 has no variance. A monotone curve's flat parts keep theirs.
         """
-        if not self.kinks:
-            inverse = Cholesky.damped(gram, free).inverse()
+        if not (lasso := self.weighted_lasso):
+            inverse = self.solver(gram, free).inverse()
             return inverse, free - self._shrinkages(inverse)
-
-        def face(corners: Kinks) -> Face:
-            return Face(corners, corners.gram(gram), free, corners.coordinates(coefficients))
-
-        own = face(self.corners)
+        given = lasso.coordinates.gram(self.added_to(gram)), free, lasso.point(coefficients)
+        own = OnActiveSet(lasso, *given)
         degrees = own.degrees() - self._shrinkages(own.inverse())
-        unbounded = tuple(kink for kink in self.kinks if kink.kind != "bound")
-        if len(unbounded) < len(self.kinks):
-            own = face(Kinks(self.size, unbounded, self.factor))
+        if np.isinf(lasso.down).any():
+            own = OnActiveSet(lasso.unbounded(), *given)
         return own.inverse(), degrees

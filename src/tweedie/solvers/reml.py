@@ -4,17 +4,24 @@ A block's coordinates are taken as random effects, with variance scale / precisi
 taken as the quadratic that one pass over the rows gives, so the search here visits no row. It is
 Fisher's scoring in the variances, which reaches a variance of 0 in one step, and near the end
 Newton's method.
+
+The Hessian is turned once into the blocks' own coordinates, in which every penalty is diagonal.
+A trial of the weights then costs one Cholesky factor, and a step one inverse.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from tweedie import progress
 from tweedie.frames.columns import Mask
-from tweedie.solvers.cholesky import Cholesky, Covariance
-from tweedie.solvers.penalty import Block, Penalty
+from tweedie.solvers.cholesky import Solver
+from tweedie.solvers.diagonalised import Diagonalised, pulled
+from tweedie.solvers.penalty import Penalty
+from tweedie.solvers.tuning import Tuning
 from tweedie_core.arrays import Floats
 from tweedie_core.gram import Gram
 
@@ -24,108 +31,114 @@ _LEAST_WEIGHT = 1e-9  # over the information
 _ENOUGH = 0.02  # of gain in twice the criterion; the next pass's search goes on from there
 
 
-class WorkingModel:
-    """A Hessian and gradient of half the deviance at `coefficients`, with the penalty's blocks."""
+class WorkingModel(NamedTuple):
+    """A Hessian and gradient of half the deviance at `coefficients`, and the penalty to add."""
 
-    def __init__(
-        self, penalty: Penalty, gram: Gram, gradient: Floats, coefficients: Floats, free: Mask
-    ) -> None:
-        self.penalty, self.given = penalty, (gram, gradient, coefficients, free)
-        self.blocks = [block for block in penalty.blocks if block.estimated.any()]
+    penalty: Penalty
+    gram: Gram
+    gradient: Floats
+    coefficients: Floats
+    free: Mask
 
-    @cached_property
-    def solver(self) -> Cholesky:
-        return Cholesky.damped(self.penalty.added_to(self.given[0]), self.given[3])
-
-    @cached_property
-    def least(self) -> tuple[Floats, float]:
-        """The best coefficients, and the penalised deviance there but for a constant."""
-        _, gradient, coefficients, _ = self.given
-        gradient = gradient + self.penalty.gradient(coefficients)
-        step, value = (
-            -self.solver.solve(gradient),
-            replace(self.penalty, kinks=()).value(coefficients),
-        )
-        return coefficients + step, float(2 * value + gradient @ step)
-
-    @cached_property
-    def inverse(self) -> Covariance:
-        return self.solver.inverse()
-
-    def criterion(self, scale: float) -> float:
-        """Return minus twice the restricted log-likelihood, but for a constant."""
-        prior = sum(np.log(block.precisions).sum() for block in self.blocks)
-        return float(self.least[1] / scale + self.solver.log_determinant() - prior)
-
-    def with_weights(self, weights: Floats) -> "WorkingModel":
-        blocks, pending = list(self.penalty.blocks), weights
-        for k, block in enumerate(blocks):
-            if count := int(block.estimated.sum()):
-                own = block.weights.copy()
-                own[block.estimated], pending = pending[:count], pending[count:]
-                blocks[k] = replace(block, weights=own)
-        return WorkingModel(replace(self.penalty, blocks=tuple(blocks)), *self.given)
+    def unconstrained(self) -> tuple[Floats, Solver]:
+        """Return the best coefficients under the blocks alone, and their solver."""
+        solver = self.penalty.solver(self.gram, self.free)
+        gradient = self.gradient + self.penalty.gradient(self.coefficients)
+        return self.coefficients - solver.solve(gradient), solver
 
 
-def _limits(block: Block, gram: Gram, factor: float) -> Floats:
-    """Return the least and the most of each estimated weight."""
-    if block.axes is None:
-        information = gram.diagonal()[block.columns]
-    else:
-        information = np.sum(block.axes @ gram.left[block.columns, block.columns] * block.axes, 1)
-    spectra, information = block.spectra[block.estimated], information / factor + 1e-300
-    degrees = np.divide(information, spectra, np.zeros_like(spectra), where=spectra > 0).sum(axis=1)
-    return np.array(
-        [np.full(degrees.size, _LEAST_WEIGHT * information.mean()), degrees / _LEAST_DEGREES]
-    )
+class _Criterion:
+    """A working model in the blocks' coordinates. Their precisions are `fixed`, plus the estimated
+    weights times `spectra`."""
+
+    def __init__(self, model: WorkingModel) -> None:
+        penalty, self.free, self.bases = model.penalty, model.free, model.penalty.bases
+        self.gram, self.gradient = model.gram.turned(self.bases), pulled(model.gradient, self.bases)
+        self.factor, self.fixed = penalty.factor, penalty.precisions(estimated=False)
+        self.point = model.coefficients.copy()  # of which only the penalised part is used
+        for block in penalty.blocks:
+            self.point[block.places] = block.coordinates(model.coefficients)
+        own = [(block, k) for block in penalty.blocks for k in np.flatnonzero(block.estimated)]
+        self.weights = np.array([block.weights[k] for block, k in own])
+        self.places = [block.places for block, _ in own]
+        self.spectra = np.zeros((len(own), penalty.size))
+        for spectrum, (block, k) in zip(self.spectra, own, strict=True):
+            spectrum[block.places] = penalty.factor * block.spectra[k]
+        self.is_estimated = self.spectra.any(axis=0)
+
+    def limits(self) -> Floats:
+        """Return the least and the most of each weight."""
+        information, spectra = self.gram.diagonal() + 1e-300, self.spectra
+        degrees = np.divide(information, spectra, np.zeros_like(spectra), where=spectra > 0)
+        means = np.array([information[places].mean() for places in self.places]) / self.factor
+        return np.array([_LEAST_WEIGHT * means, degrees.sum(axis=1) / _LEAST_DEGREES])
 
 
-def _derivatives(model: WorkingModel, scale: float) -> tuple[Floats, Floats, Floats, Floats]:
-    """Return each weight's degrees of freedom; and in the relative change of its variance twice
-    the score, the expected information, and the average information (Gilmour and others 1995).
+class _Trial:
+    """The working model at some weights.
 
-    In coordinates of unit prior precision the hat matrix is A = diag(e) - W W'. A weight has a
-    share s of each precision, and the information of two is s' A^2 s, entry by entry.
+    In coordinates of unit prior precision the hat matrix is A = I - R V R, where V is the inverse
+    and R holds the roots of the precisions. A weight has a share s of each precision. Its degrees
+    of freedom are s' diag(A), and the information of two is s' A^2 s, entry by entry.
     """
-    inverse, factor = model.inverse, model.penalty.factor
-    size, width = inverse.factor.shape
-    count = sum(int(block.estimated.sum()) for block in model.blocks)
-    degrees, squares, own = np.zeros(count), np.zeros(count), np.zeros((2, count, count))
-    pushed, rows, row_shares, wide, first = np.zeros((size, count)), [], [], {}, 0
-    for block in model.blocks:
-        precisions = block.precisions
-        shares = (block.weights[:, None] * block.spectra / precisions)[block.estimated]
-        at, first = slice(first, first + len(shares)), first + len(shares)
-        root, factors = np.sqrt(factor * precisions), block.coordinates(inverse.factor)
-        e = (
-            1 - root**2 * inverse.diagonal[block.columns]
-            if block.axes is None
-            else np.ones(root.size)
-        )
-        lengths = root**2 * np.einsum("ij,ij->i", factors, factors)
-        effects = shares * root * block.coordinates(model.least[0]) / np.sqrt(scale)
-        degrees[at], squares[at] = (
-            shares @ (e - lengths),
-            (effects**2 / np.maximum(shares, 1e-300)).sum(axis=1),
-        )
-        own[:, at, at] = shares * e * (e - 2 * lengths) @ shares.T, effects @ effects.T
-        pushed[block.columns, at] = block.pushed((effects * root).T)
-        if block.axes is None and root.size > width:
-            wide[at.start] = factors.T @ factors * root[0] ** 2
-        else:
-            rows.append(root[:, None] * factors)
-            row_shares.append(np.pad(shares, ((at.start, count - at.stop), (0, 0))))
-    narrow = np.vstack([np.zeros((0, width)), *rows])
-    shares = np.hstack([np.zeros((count, 0)), *row_shares])
-    expected = own[0] + shares @ (narrow @ narrow.T) ** 2 @ shares.T
-    for j, product in wide.items():
-        crosses = shares @ np.einsum("ij,ij->i", narrow @ product, narrow)
-        expected[j] += crosses
-        expected[:, j] += crosses
-        expected[j, list(wide)] += [np.sum(product * other) for other in wide.values()]
-    expected += np.diag(np.maximum(1e-13 - expected.diagonal(), 0) + 1e-14)
-    average = own[1] - pushed.T @ model.solver.solve(pushed)
-    return degrees, squares - degrees, expected, average
+
+    def __init__(self, model: _Criterion, weights: Floats) -> None:
+        self.model, self.weights = model, weights
+        self.precisions = precisions = model.fixed + weights @ model.spectra
+        self.outer = Diagonalised(model.gram, model.free, model.bases, precisions)
+        self.solver = self.outer.inner  # which works in the coordinates
+        gradient = model.gradient + precisions * model.point
+        step = -self.solver.solve(gradient)
+        self.best = model.point + step
+        # The penalised deviance there, but for a constant.
+        self.deviance = float(precisions @ model.point**2 + gradient @ step)
+
+    @cached_property
+    def parts(self) -> Floats:
+        """Each weight's part of each precision."""
+        return self.weights[:, None] * self.model.spectra
+
+    @cached_property
+    def shares(self) -> Floats:
+        return self.parts / np.where(self.precisions > 0, self.precisions, 1)
+
+    @cached_property
+    def shrinkages(self) -> Floats:
+        return self.outer.shrinkages()
+
+    @cached_property
+    def degrees(self) -> Floats:
+        return self.shares @ (1 - self.shrinkages)
+
+    def _volume(self) -> float:
+        prior = np.log(self.precisions[self.model.is_estimated]).sum()
+        return float(self.solver.log_determinant() - prior)
+
+    def rise_from(self, other: "_Trial", scale: float) -> float:
+        """Return that of minus twice the restricted log-likelihood."""
+        if np.isnan(change := self._volume() - other._volume()):
+            # Its slope in a weight's logarithm is minus the degrees, which go nearly as a power.
+            one, two = (np.maximum(trial.degrees, 1e-12) for trial in (self, other))
+            logs = np.log(one / two) + 1e-100
+            change = -(two * np.expm1(logs) / logs) @ np.log(self.weights / other.weights)
+        return float((self.deviance - other.deviance) / scale + change)
+
+    def score(self, scale: float) -> Floats:
+        """Return twice the score, in the relative change of each variance."""
+        return self.parts @ self.best**2 / scale - self.degrees
+
+    def expected(self) -> Floats:
+        """Return twice the expected information. Where the last block has links, it lacks the
+        entries of that block's own inverse that lie between them."""
+        information = (self.shares * (1 - self.shrinkages) ** 2) @ self.shares.T
+        information += self.solver.squares_off_diagonal(self.parts)
+        return information + np.diag(np.maximum(1e-13 - information.diagonal(), 0) + 1e-14)
+
+    def average(self, scale: float) -> Floats:
+        """Return twice the average information (Gilmour, Thompson and Cullis 1995)."""
+        pulls = self.parts * self.best
+        own = (self.shares * self.best) @ pulls.T - pulls @ self.solver.solve(pulls.T)
+        return np.asarray(own / scale)
 
 
 def _bounded_step(
@@ -152,41 +165,50 @@ def _bounded_step(
     return step, inside
 
 
-def _step(
-    model: WorkingModel, scale: float, weights: Floats, limits: Floats
-) -> tuple[Floats, float]:
+def _step(trial: _Trial, scale: float, limits: Floats) -> tuple[Floats, float]:
     """Return the relative change of each variance, and about the gain that it brings."""
-    degrees, score, expected, average = _derivatives(model, scale)
+    weights, degrees = trial.weights, trial.degrees
+    score, expected = trial.score(scale), trial.expected()
     # A term with some degrees of freedom approaches 0 by stages, so as not to pass a maximum.
     low = np.maximum(weights / limits[1], np.where(degrees > 2, 0.03, 0)) - 1
     high = np.maximum(np.minimum(weights / limits[0], np.where(degrees > 0.3, 30, 1e9)) - 1, 0)
     step, inside = _bounded_step(expected, score, np.minimum(low, 0), high)
-    observed = np.where(np.outer(inside, inside), 2 * average - expected, expected)
     if inside.any() and np.abs(step[inside]).max() < 0.5:
+        observed = np.where(np.outer(inside, inside), 2 * trial.average(scale) - expected, expected)
         norms = np.sqrt(expected.diagonal()[inside])
         if np.linalg.eigvalsh(observed[np.ix_(inside, inside)] / norms / norms[:, None])[0] > 0.02:
-            step = _bounded_step(
-                observed,
-                score,
-                *np.where(inside, [np.maximum(low, -0.7), np.minimum(high, 2)], step),
-            )[0]
+            bounds = np.where(inside, [np.maximum(low, -0.7), np.minimum(high, 2)], step)
+            step = _bounded_step(observed, score, *bounds)[0]
     return step, float(score @ step) / 2
 
 
-def tune(model: WorkingModel, scale: Callable[[Covariance], float]) -> Penalty:
-    """Return the penalty with better weights. `scale` gives the dispersion from the inverse."""
-    gram, phi = model.given[0], max(scale(model.inverse), 1e-300)
-    limits = np.hstack([_limits(block, gram, model.penalty.factor) for block in model.blocks])
-    weights = np.concatenate([block.weights[block.estimated] for block in model.blocks])
+def _with_weights(penalty: Penalty, weights: Floats) -> Penalty:
+    blocks, pending = list(penalty.blocks), weights
+    for k, block in enumerate(blocks):
+        if count := int(block.estimated.sum()):
+            own = block.weights.copy()
+            own[block.estimated], pending = pending[:count], pending[count:]
+            blocks[k] = replace(block, weights=own)
+    return replace(penalty, blocks=tuple(blocks))
+
+
+def tune(
+    model: WorkingModel, scale: Callable[[Gram, float], float], tuning: Tuning, part: int = 0
+) -> Penalty:
+    """Return the penalty with better weights. `scale` gives the dispersion, from the selected
+    inverse and the degrees of freedom that the penalty takes away."""
+    own = _Criterion(model)
+    best, limits = _Trial(own, own.weights), own.limits()
+    phi = max(scale(best.outer.selected_inverse(), best.shrinkages.sum()), 1e-300)
     for _ in range(30):
-        step, gain = _step(model, phi, weights, limits)
-        for length in 0.5 ** np.arange(8):
-            trial = model.with_weights(weights / (1 + length * step))
-            if gain < _ENOUGH or not trial.criterion(phi) > model.criterion(phi):
-                break
-        else:
-            break
-        model, weights = trial, weights / (1 + length * step)
+        step, gain = _step(best, phi, limits)
         if gain < _ENOUGH:
             break
-    return model.penalty
+        trials = (_Trial(own, best.weights / (1 + step / 2**k)) for k in range(8))
+        if not (better := next((x for x in trials if x.rise_from(best, phi) <= 0), None)):
+            step *= 0
+            break
+        best, step = better, 0 * step
+        progress.tick()
+    weights = tuning.accelerated(part, own.weights, best.weights / (1 + step), best.degrees)
+    return _with_weights(model.penalty, weights).marked(settled=not tuning.is_last)

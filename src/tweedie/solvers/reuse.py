@@ -1,5 +1,7 @@
 """When Newton's method may steer by a Hessian from an earlier point. Gradients are always exact."""
 
+from typing import Self
+
 import numpy as np
 
 # A Hessian is reused while the predictor has moved less than this since it was summed.
@@ -14,11 +16,12 @@ class Reuse:
 
     drift = 0.0
 
-    def may_stop(self, stalled: bool) -> bool:
-        return True
+    def is_last(self, size: float, most: float, tolerance: float, stalled: bool) -> bool:
+        """Return whether a step of this size and largest move ends the search."""
+        return stalled or (size < tolerance and most < 10 * tolerance)
 
     def keeps(self, size: float, most: float, tolerance: float) -> bool:
-        """Return whether the Hessian serves after a step of this size and largest move."""
+        """Return whether the Hessian serves after such a step."""
         return False
 
 
@@ -29,8 +32,9 @@ class WhileNear(Reuse):
         self.drift, self.last_drift = drift, last_drift
         self.size, self.error = np.inf, np.inf
 
-    def may_stop(self, stalled: bool) -> bool:
-        return not (self.drift > self.last_drift or (self.drift and stalled))
+    def is_last(self, size: float, most: float, tolerance: float, stalled: bool) -> bool:
+        is_fresh = not (self.drift > self.last_drift or (self.drift and stalled))
+        return is_fresh and super().is_last(size, most, tolerance, stalled)
 
     def keeps(self, size: float, most: float, tolerance: float) -> bool:
         error, drift, last = max(size, most / 10), self.drift + most, self.last_drift
@@ -42,4 +46,34 @@ class WhileNear(Reuse):
             keeps = drift < MOST_DRIFT and size < self.size / 5
         keeps &= left > tolerance or drift < last
         self.size, self.error, self.drift = size, error or np.inf, drift * keeps
+        return keeps
+
+
+class WhileCheaper(Reuse):
+    """Keep it along a path of fits, until the extra steps that it causes have cost its `price`.
+
+    Such steps shrink linearly. They end where the last leaves about `error`.
+    """
+
+    def __init__(self, price: float, error: float) -> None:
+        self.price, self.error = price, error
+        self.steps, self.extra_steps, self.size, self.rate = 0, 0, np.inf, 0.3
+
+    def afresh(self) -> Self:
+        """Begin the next fit."""
+        self.steps, self.size = 0, np.inf
+        return self
+
+    def is_last(self, size: float, most: float, tolerance: float, stalled: bool) -> bool:
+        if not self.drift:
+            return super().is_last(size, most, tolerance, stalled)
+        if self.size < np.inf:
+            self.rate = min(max(size / self.size, self.rate / 2, 0.01), 1)
+        return stalled or max(size, most / 10) * self.rate < self.error
+
+    def keeps(self, size: float, most: float, tolerance: float) -> bool:
+        self.steps, self.size = self.steps + 1, size or np.inf
+        self.extra_steps += self.steps > 2
+        keeps = self.extra_steps < self.price and self.drift + most < 5 * MOST_DRIFT
+        self.drift, self.extra_steps = (self.drift + most) * keeps, self.extra_steps * keeps
         return keeps

@@ -14,7 +14,7 @@ from tweedie.errors import DataError, refitting
 from tweedie.fitted.predictor import Predictor
 from tweedie.formula.expressions import Expression
 from tweedie.frames.columns import Coded, Column, Level, Mask, as_numbers, code_type, is_missing
-from tweedie.solvers.cholesky import Covariance
+from tweedie.solvers.covariance import Covariance
 from tweedie.solvers.penalty import Term
 from tweedie.terms.kind import OTHER
 from tweedie_core.arrays import Floats

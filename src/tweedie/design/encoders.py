@@ -54,6 +54,8 @@ class Encoder:
     unused: list[Level] = field(default_factory=list)  # categories that no row has
     merged: dict[Level, Level] = field(default_factory=dict)  # values that count as a level
     means: Floats = field(default_factory=lambda: np.zeros(0))  # of a centred curve's columns
+    # For sparse products of factors that begin with this one, the codes of the cells that occur.
+    cells: dict[tuple[str, ...], NDArray[np.intp]] = field(default_factory=dict)
 
     @cached_property
     def basis(self) -> Basis | None:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from tweedie.design import encoders, problems
+from tweedie.design.cells import with_cells
 from tweedie.design.encoders import Encoder
 from tweedie.design.sample import Request, Sample, read_new
 from tweedie.design.source import as_parts, read_samples
@@ -129,7 +130,7 @@ class Source:
         if isinstance(data, ArrayTable):
             learnt = {variable.name: Encoder(variable) for variable in variables}
         else:
-            learnt = encoders.learn(variables, samples)
+            learnt = with_cells(encoders.learn(variables, samples), formulas, samples)
         names = {name: _role_text(value) for name, value in roles.items() if value is not None}
         offset = names.get("offset", "").replace(" ", "").removeprefix("np.")
         if offset == f"log({names.get('exposure')})":

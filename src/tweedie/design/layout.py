@@ -4,7 +4,7 @@ Every level has a column, the base included. Which of them get a coefficient is 
 matter, settled in ``coding``.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property, reduce
 from itertools import product
@@ -15,11 +15,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tweedie import limits
+from tweedie.design.cells import joint_codes, places
 from tweedie.design.encoders import Encoder
 from tweedie.design.sample import SPARSE, Sample
 from tweedie.errors import DataError
 from tweedie.formula.grammar import Formula
-from tweedie.frames.columns import Column, Level, Mask, as_numbers, code_type
+from tweedie.frames.columns import Column, Level, Mask, as_numbers
 from tweedie_core import parallel
 from tweedie_core.arrays import Floats
 from tweedie_core.curves import Basis
@@ -36,21 +37,35 @@ class Block:
     shape: tuple[int, ...]
     whole: tuple[str, ...]  # its curves that have their whole basis
     first: int
+    cells: Any = None  # a row of codes for each factor, if only these cells have a column
 
     @property
     def size(self) -> int:
-        return prod(self.shape)
+        return prod(self.shape) if self.cells is None else int(self.cells.shape[1])
 
     @property
     def columns(self) -> slice:
         return slice(self.first, self.first + self.size)
 
-    def cells(self, codes: Mapping[str, NDArray[Any]]) -> NDArray[Any]:
-        """Return each row's column within the block, from the codes of its factors."""
-        joint = codes[self.factors[0]]
-        for name, levels in zip(self.factors[1:], self.shape[1:], strict=True):
-            joint = joint.astype(code_type(self.size)) * levels + codes[name]
-        return joint
+    @property
+    def cell_codes(self) -> Any:
+        """Each factor's code in each column."""
+        return (
+            np.unravel_index(np.arange(self.size), self.shape) if self.cells is None else self.cells
+        )
+
+    def places(self, codes: Sequence[NDArray[Any]]) -> NDArray[Any]:
+        """Return the column within the block for each row's codes, or -1."""
+        if self.cells is None:
+            return joint_codes(codes, self.shape)
+        return places(self.cells, codes, self.shape)
+
+    def combined(self, labels: Iterable[Sequence[Any]]) -> Iterable[tuple[Any, ...]]:
+        """Return for each column its label of each variable."""
+        if self.cells is None:
+            return product(*labels)
+        own = (map(x.__getitem__, k) for x, k in zip(labels, self.cells.tolist(), strict=True))
+        return zip(*own, strict=True)
 
 
 def check_size(columns: int, dense: int) -> None:
@@ -71,15 +86,18 @@ class Layout:
         self.encoders = {name: encoders[name] for name in formula.variables}
         self._known = list(encoders)  # a refit uses only some columns of a sparse matrix
         runs: list[tuple[Any, Any, Any, tuple[int, ...], Any]] = []
+        listed, counts = {}, {}
         present = {frozenset(term) for term in formula.terms}
         if formula.intercept or any(all(encoders[n].levels for n in t) for t in formula.terms):
             present.add(frozenset())
         for term in formula.terms:
             factors = tuple(name for name in term if encoders[name].levels is not None)
             shape = tuple(len(self.levels(name)) for name in factors)
-            if prod(shape) > limits.LEVELS:
+            listed[term] = cells = encoders[term[0]].cells.get(term)
+            counts[term] = prod(shape) if cells is None else cells.shape[1]
+            if counts[term] > limits.LEVELS:
                 raise DataError(
-                    f"{formula.label(term)} has {prod(shape):,} cells; a term may have "
+                    f"{formula.label(term)} has {counts[term]:,} cells; a term may have "
                     f"{limits.LEVELS:,}."
                 )
             # As a factor keeps its base where the rest of the term is not in the model.
@@ -102,7 +120,7 @@ class Layout:
         # The kernels want the numeric columns first, and the largest factor last. Large random
         # effects share its block, which is then sparse.
         priors = {term: formula.prior(term) for term in formula.terms}
-        sizes = [(bool(run[1]), prod(run[3]), not priors[run[0]].is_curve) for run in runs]
+        sizes = [(bool(run[1]), counts[run[0]], not priors[run[0]].is_curve) for run in runs]
         order = sorted(range(len(runs)), key=sizes.__getitem__)
         sparse = {
             k
@@ -119,7 +137,7 @@ class Layout:
         has_factor = bool(runs) and sizes[order[-1]][0]
         self.dense = firsts[order[-self.last_factors]] if has_factor else self.columns
         check_size(self.columns, self.dense)
-        self.blocks = [Block(*run, first) for run, first in zip(runs, firsts, strict=True)]
+        self.blocks = [Block(*run, k, listed[run[0]]) for run, k in zip(runs, firsts, strict=True)]
 
     def basis(self, name: str, whole: tuple[str, ...]) -> Basis | None:
         return self.encoders[name].whole_basis if name in whole else self.encoders[name].basis
@@ -184,7 +202,7 @@ class Layout:
                 ]
                 for name, labels in zip(block.term, self.labels(block), strict=True)
             )
-            names[block.columns] = list(map(":".join, product(*pieces)))
+            names[block.columns] = list(map(":".join, block.combined(pieces)))
         return names
 
     def names_of(self, marked: Mask) -> list[str]:
@@ -205,7 +223,8 @@ class Layout:
         codes: Mapping[str, NDArray[Any]],
         present: Mapping[str, Floats] | None = None,
     ) -> Matrix:
-        """Return the design. Where a factor's entry in `present` is 0, its terms have no effect."""
+        """Return the design. Where a factor's entry in `present` is 0, its terms have no effect,
+        and nor has a cell without a column."""
         rows, values = sample.total.size, sample.values
         if SPARSE in values:
             sparse: Any = values[SPARSE]
@@ -222,14 +241,17 @@ class Layout:
             names = [name for name, _ in block.numerics]
             factors = [as_numbers(values[name], name) for name in names if name not in curved]
             factors += [present[name] for name in block.factors if present and name in present]
+            if block.factors and (key := (block.factors, block.size)) not in cells:
+                cells[key] = block.places([codes[name] for name in block.factors])
+            own = cells[key] if block.factors else None
+            if block.cells is not None and own is not None and own.min(initial=0) < 0:
+                factors.append((own >= 0).astype(np.float64))
             with np.errstate(over="ignore"):  # the survey reports it
                 value: Any = reduce(np.multiply, factors) if factors else None
             crossed = tuple(on_rows(n, self.basis(n, block.whole)) for n in names if n in curved)
             if not block.factors and not crossed:
                 numerics[block.first] = value
                 continue
-            if block.factors not in cells:
-                cells[block.factors] = block.cells(codes) if block.factors else None
             value = None if value is None else np.ascontiguousarray(value)
-            terms.append(Term(cells[block.factors], block.size, value, crossed, block.first))
+            terms.append(Term(own, block.size, value, crossed, block.first))
         return Matrix(rows, list(numerics.values()), terms, None, list(numerics), self.last_factors)

@@ -36,11 +36,13 @@ def by_name(small: Layout, large: Layout) -> tuple[NDArray[np.intp], dict[int, N
         other = known.get((block.term, block.numerics, block.whole))
         if other is None or any(places[name] is None for name in block.term):
             continue
-        cells = np.zeros(1, np.intp)
-        for name, size in zip(block.factors, block.shape, strict=True):
-            cells = np.add.outer(cells * size, places[name]).ravel()
-        columns[block.first + cells] = other.first + np.arange(cells.size)
-        for cell in np.flatnonzero(np.bincount(cells) > 1).tolist():
+        cells = np.zeros(1, np.intp)  # the smaller's for each of the larger's
+        if block.factors:
+            own = zip(block.factors, other.cell_codes, strict=True)
+            cells = block.places([places[name][codes] for name, codes in own]).astype(np.intp)
+        (known_cells,) = (cells >= 0).nonzero()
+        columns[block.first + cells[known_cells]] = other.first + known_cells
+        for cell in np.flatnonzero(np.bincount(cells[known_cells]) > 1).tolist():
             columns[block.first + cell] = -1
             sums[block.first + cell] = other.first + np.flatnonzero(cells == cell)
     return columns, sums

@@ -104,10 +104,8 @@ def _bases(
             if name in bases:
                 continue
             if is_plain(block):
-                others = tuple(k for k in range(len(block.shape)) if k != axis)
-                totals = [
-                    x[block.columns].reshape(block.shape).sum(others) for x in (exposure, amounts)
-                ]
+                codes, size = block.cell_codes[axis], block.shape[axis]
+                totals = [np.bincount(codes, x[block.columns], size) for x in (exposure, amounts)]
             else:
                 totals = list(rows.total(_level_totals, layout, name))
             bases[name] = choose_base(layout, name, totals[0], totals[1])

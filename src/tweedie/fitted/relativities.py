@@ -1,7 +1,6 @@
 """The rating table: one multiplier per level, whose product over the terms is a policy's rate."""
 
 from collections.abc import Sequence
-from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -71,6 +70,10 @@ def _share(predictor: Estimates, source: Term, term: Term, bases: dict[str, floa
     layout, covariance = predictor.layout, predictor.covariance
     block, span = layout.by_term[source][0], layout.span(source)
     points = predictor.usage.points(layout, term) if term in layout.by_term else {}
+    if block.cells is not None:  # which no other term contains
+        return _Effects(
+            *(x[span] for x in (predictor.coefficients, covariance.factor, covariance.diagonal))
+        )
     matrices, is_whole = (
         {},
         source == term
@@ -120,7 +123,7 @@ def _cells(predictor: Estimates, block: Block) -> list[Any]:
         axes += [[f"{x:.12g}" for x in values] for values in points.values()]
     else:
         axes = layout.labels(block)
-    return [":".join(filter(None, cell)) or "per unit" for cell in product(*axes)]
+    return [":".join(filter(None, cell)) or "per unit" for cell in block.combined(axes)]
 
 
 def _rows(term: str, levels: list[Any], found: _Effects, exposure: Any) -> Any:

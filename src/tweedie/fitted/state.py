@@ -75,6 +75,8 @@ def _later_keys(encoder: Encoder) -> dict[str, Any]:
     """Return what the first release did not store. A variable without "reading" keeps its own."""
     used = {"merged": bool(encoder.merged), "means": bool(encoder.means.size)}
     keys = packed(encoder, tuple(name for name in used if used[name]))
+    if encoder.cells:
+        keys["cells"] = [[term, pack(codes.astype(float))] for term, codes in encoder.cells.items()]
     return keys if encoder.variable.released else keys | {"reading": 2}
 
 
@@ -110,6 +112,7 @@ def _encoder_from(state: dict[str, Any]) -> Encoder:
     low, high = map(float, values.pop("span"))
     later = {"merged": dict, "means": np.ndarray}
     values |= unpacked(state, {key: kind for key, kind in later.items() if key in state})
+    values["cells"] = {tuple(t): unpack(x).astype(np.intp) for t, x in state.get("cells", [])}
     return Encoder(replace(variable, released="reading" not in state), span=(low, high), **values)
 
 
@@ -122,6 +125,9 @@ def coding_from(state: dict[str, Any]) -> Coding:
     layout = Layout(
         Formula(**about, variables={name: e.variable for name, e in encoders.items()}), encoders
     )
+    for block in (block for block in layout.blocks if block.cells is not None):
+        if (np.diff(np.ravel_multi_index(tuple(block.cells), block.shape)) <= 0).any():
+            raise ValueError("a term's cells are out of order")
     arrays = dict.fromkeys(("free", "claimless", "aliased", "exposure"), np.ndarray)
     values = unpacked(state, {"bases": dict, "shrunk": list, **arrays})
     for position, name in enumerate(arrays):

@@ -12,8 +12,9 @@ from tweedie import limits
 from tweedie.errors import DataError
 from tweedie.io.writing import FilePath, atomically
 
-# Version 2 only adds keys, such as a reserve's tail, that a reader of version 1 would overlook.
-FORMAT, VERSION = "tweedie-model", 2
+# Each version only adds keys that an earlier reader would overlook: 2 a reserve's tail, among
+# others, and 3 the cells of a sparse random effect.
+FORMAT, VERSION = "tweedie-model", 3
 _LONGEST_LIST = 20_000  # a longer array is stored as bytes, which is quicker and smaller
 _TYPES = {"float64": "<f8", "float32": "<f4", "bool": "?"}
 

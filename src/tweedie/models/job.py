@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 import numpy as np
 
 from tweedie import progress as progressing
+from tweedie.design.cells import recoded
 from tweedie.design.encoders import Encoder
 from tweedie.design.grouping import find_clusters
 from tweedie.design.inputs import Inputs, Source
@@ -273,5 +274,5 @@ class Job(Generic[Result]):
             merged={x: kept if to in others else to for x, to in encoder.merged.items()}
             | dict.fromkeys(others, kept),
         )
-        source = replace(self.source, encoders=encoders | {encoder.variable.name: merged})
+        source = replace(self.source, encoders=recoded(encoders, merged))
         return replace(self, source=source)

@@ -98,7 +98,9 @@ class Tabulation:
             else Key(heading(axis.expression, False), axis.levels)
             for axis in self.group.axes
         ]
-        if (rows := prod(key.size for key in keys)) > limits.TARIFF_ROWS:
+        listed = self.group.cells
+        rows = prod(key.size for key in keys) if listed is None else listed.shape[1]
+        if rows > limits.TARIFF_ROWS:
             raise DataError(f"It would take {rows:,} rows.")
         sampled = sum(own.samples(3).shape[1] > 1 for own in bands.values())
         most = int(
@@ -115,6 +117,9 @@ class Tabulation:
 
     def _cells(self, grids: list[Any]) -> Floats:
         """Return the effects on the rate and on the first part, at the points of each cell."""
+        if self.group.cells is not None:
+            effects = self.group.effects_at(list(self.group.cells))
+            return np.array([effects.sum(axis=0), effects[0]])[..., None]
         effects, count = self.group.effects([grid.ravel() for grid in grids]), len(grids)
         effects = np.array([effects.sum(axis=0), effects[0]]).reshape(
             2, *(n for x in grids for n in x.shape)
@@ -162,12 +167,15 @@ class Tabulation:
 
         middles = [grid[:, grid.shape[1] // 2] for grid in grids]
         codes = list(map(self._base_code, self.group.axes, keys, middles))
-        base = int(np.ravel_multi_index(codes, shape))
+        if (cells := self.group.cells) is None:
+            cells = np.indices(shape).reshape(count, -1)
+        found = np.flatnonzero((codes == cells.T).all(axis=1))
+        base = int(found[0]) if found.size else cells.shape[1] - 1
         if not np.isfinite(values[0, base]):
             if any(axis.expression.text in self.bases for axis in self.group.axes):
                 raise DataError(f"That base has no rate in the table of {self.group.name}.")
             base = int(np.argmax(np.isfinite(values[0])))
-        cells, kept = np.indices(shape).reshape(count, -1), np.ones(prod(shape), bool)
+        kept = np.ones(cells.shape[1], bool)
         if self.group.is_random:  # cells without data are left to the last row
             kept[:-1] = values[0, :-1] != values[0, -1] if count > 1 else True
             kept[base] = True

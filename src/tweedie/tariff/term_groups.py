@@ -59,6 +59,12 @@ class Axis:
             found += [sign * x for x in values if isinstance(x, int | float) for sign in (1, -1)]
         return np.unique([x for x in map(float, found) if abs(x) < 1e100])
 
+    def codes_of(self, codes: dict[str, Any]) -> Any:
+        """Return its own codes, given those of one of its variables among others."""
+        name = next(name for name in self.encoders if name in codes)
+        place = {level: k for k, level in enumerate(self.levels)}
+        return np.array([place[level] for level in self.encoders[name].levels or []])[codes[name]]
+
     def derives(self, encoder: Encoder) -> bool:
         return encoder.variable.expression.text != self.expression.text
 
@@ -154,18 +160,38 @@ class Group:
         with refitting():
             return [part.design(sample, "base") for part in self._own], undefined
 
+    @cached_property
+    def cells(self) -> Any:
+        """If every term lists the cells that have an effect, a row of their codes for each axis.
+        The last cell stands for all others."""
+        found = []
+        for part, term in (
+            (p, t) for p, own in zip(self.parts, self.terms, strict=True) for t in own
+        ):
+            block = part.layout.by_term[term][0]
+            if block.cells is None or not self.is_random or len(term) != len(self.axes):
+                return None
+            codes = dict(zip(term, block.cells, strict=True))
+            found.append([axis.codes_of(codes) for axis in self.axes])
+        others = [[len(axis.levels) - 1] for axis in self.axes]
+        return np.unique(np.hstack([*found, others]), axis=1)
+
+    def effects_at(self, points: list[Any]) -> Floats:
+        """Return each part's effect, for one value or code of each axis at a time."""
+        designs, undefined = self._designs(points)
+        values = np.empty((len(designs), undefined.size))
+        for own, part, design in zip(values, self._own, designs, strict=True):
+            own[:] = part.value(design, None, 1)
+            if (claimless := part.is_claimless(design, 1)) is not None:
+                own[claimless] = -np.inf
+        return np.where(undefined | (values == np.inf), np.nan, values)
+
     def effects(self, grids: list[Any]) -> Floats:
         """Return each part's effect, with an axis for each grid of values or codes."""
         shape, found = [grid.size for grid in grids], []
         for start in range(0, size := int(np.prod(shape)), 500_000):
             places = np.unravel_index(np.arange(start, min(start + 500_000, size)), shape)
-            designs, undefined = self._designs([x[k] for x, k in zip(grids, places, strict=True)])
-            values = np.empty((len(designs), undefined.size))
-            for own, part, design in zip(values, self._own, designs, strict=True):
-                own[:] = part.value(design, None, 1)
-                if (claimless := part.is_claimless(design, 1)) is not None:
-                    own[claimless] = -np.inf
-            found.append(np.where(undefined | (values == np.inf), np.nan, values))
+            found.append(self.effects_at([x[k] for x, k in zip(grids, places, strict=True)]))
         return np.hstack(found).reshape(-1, *shape)
 
     def variances(self, points: list[Any], base: int | None) -> Floats:

@@ -29,6 +29,8 @@ from tweedie_core.gram import Gram
 _LEAST_DEGREES = 1e-5
 _LEAST_WEIGHT = 1e-9  # over the information
 _ENOUGH = 0.02  # of gain in twice the criterion; the next pass's search goes on from there
+_NOTHING = 1e-6
+_FLAT = 0.05
 
 
 class WorkingModel(NamedTuple):
@@ -165,21 +167,44 @@ def _bounded_step(
     return step, inside
 
 
-def _step(trial: _Trial, scale: float, limits: Floats) -> tuple[Floats, float]:
-    """Return the relative change of each variance, and about the gain that it brings."""
+def _curvature(observed: Floats, expected: Floats) -> tuple[Floats, bool]:
+    """Return the observed information, raised where it is under a share of the expected one, and
+    whether it stands as it was."""
+    norms = np.sqrt(np.outer(expected.diagonal(), expected.diagonal()))
+    sizes, axes = np.linalg.eigh(expected / norms)
+    roots = np.sqrt(np.maximum(sizes, 1e-6))
+    ratios, turn = np.linalg.eigh(axes.T @ (observed / norms) @ axes / roots / roots[:, None])
+    if ratios[0] > _FLAT:
+        return observed, True
+    back = (axes * roots) @ turn
+    return (back * np.maximum(ratios, _FLAT)) @ back.T * norms, False
+
+
+class _Step(NamedTuple):
+    """The relative change of each variance by Fisher's scoring, and by Newton's method if that is
+    small. `is_final` says that the latter needs no check."""
+
+    scoring: Floats
+    change: Floats
+    gain: float
+    is_final: bool
+
+
+def _step(trial: _Trial, scale: float, limits: Floats) -> _Step:
     weights, degrees = trial.weights, trial.degrees
-    score, expected = trial.score(scale), trial.expected()
+    score, information = trial.score(scale), trial.expected()
     # A term with some degrees of freedom approaches 0 by stages, so as not to pass a maximum.
     low = np.maximum(weights / limits[1], np.where(degrees > 2, 0.03, 0)) - 1
     high = np.maximum(np.minimum(weights / limits[0], np.where(degrees > 0.3, 30, 1e9)) - 1, 0)
-    step, inside = _bounded_step(expected, score, np.minimum(low, 0), high)
-    if inside.any() and np.abs(step[inside]).max() < 0.5:
-        observed = np.where(np.outer(inside, inside), 2 * trial.average(scale) - expected, expected)
-        norms = np.sqrt(expected.diagonal()[inside])
-        if np.linalg.eigvalsh(observed[np.ix_(inside, inside)] / norms / norms[:, None])[0] > 0.02:
-            bounds = np.where(inside, [np.maximum(low, -0.7), np.minimum(high, 2)], step)
-            step = _bounded_step(observed, score, *bounds)[0]
-    return step, float(score @ step) / 2
+    scoring, inside = _bounded_step(information, score, np.minimum(low, 0), high)
+    if not inside.any() or np.abs(scoring[inside]).max() >= 0.5:
+        return _Step(scoring, scoring, float(score @ scoring) / 2, not inside.any())
+    own = np.ix_(inside, inside)
+    observed = 2 * trial.average(scale)[own] - information[own]
+    information[own], is_final = _curvature(observed, information[own])
+    bounds = np.where(inside, [np.maximum(low, -0.7), np.minimum(high, 2)], scoring)
+    change = _bounded_step(information, score, *bounds)[0]
+    return _Step(scoring, change, float(score @ change) / 2, is_final)
 
 
 def _with_weights(penalty: Penalty, weights: Floats) -> Penalty:
@@ -201,14 +226,16 @@ def tune(
     best, limits = _Trial(own, own.weights), own.limits()
     phi = max(scale(best.outer.selected_inverse(), best.shrinkages.sum()), 1e-300)
     for _ in range(30):
-        step, gain = _step(best, phi, limits)
-        if gain < _ENOUGH:
+        step = _step(best, phi, limits)
+        # The first rounds are on a poor working model. Later ones spare passes by finishing.
+        if step.gain < _ENOUGH and (step.is_final or step.gain < _NOTHING or tuning.rounds < 2):
+            weights = best.weights / (1 + (step.change if step.is_final else step.scoring))
             break
-        trials = (_Trial(own, best.weights / (1 + step / 2**k)) for k in range(8))
+        trials = (_Trial(own, best.weights / (1 + step.change / 2**k)) for k in range(8))
         if not (better := next((x for x in trials if x.rise_from(best, phi) <= 0), None)):
-            step *= 0
+            weights = best.weights / (1 + step.scoring * (step.gain < _ENOUGH))  # lost in rounding
             break
-        best, step = better, 0 * step
+        best, weights = better, better.weights
         progress.tick()
-    weights = tuning.accelerated(part, own.weights, best.weights / (1 + step), best.degrees)
+    weights = tuning.accelerated(part, own.weights, weights, best.degrees)
     return _with_weights(model.penalty, weights).marked(settled=not tuning.is_last)

@@ -113,7 +113,7 @@ def test_files_from_released_versions_open(path):
         (lambda text: "[1]", "not a model"),
         (lambda text: "[" * 10**5, "not valid JSON"),
         (lambda text: text.replace('"converged": true', '"converged": false'), "edited"),
-        (lambda text: text.replace('"version": 2', '"version": 3'), "newer"),
+        (lambda text: text.replace('"version": 3', '"version": 4'), "newer"),
     ],
 )
 def test_damaged_files_are_refused(tmp_path, change, message):

@@ -31,6 +31,8 @@ _LEAST_WEIGHT = 1e-9  # over the information
 _ENOUGH = 0.02  # of gain in twice the criterion; the next pass's search goes on from there
 _NOTHING = 1e-6
 _FLAT = 0.05
+# A lasso's columns may be collinear, and an inverse that is nearly infinite would be all rounding.
+_DAMPING = 1e-9
 
 
 class WorkingModel(NamedTuple):
@@ -56,6 +58,9 @@ class _Criterion:
     def __init__(self, model: WorkingModel) -> None:
         penalty, self.free, self.bases = model.penalty, model.free, model.penalty.bases
         self.gram, self.gradient = model.gram.turned(self.bases), pulled(model.gradient, self.bases)
+        if lasso := penalty.lasso:
+            chosen = (lasso.slopes > 0) & np.isfinite(lasso.down)
+            self.gram = self.gram.plus_diagonal(_DAMPING * self.gram.diagonal() * chosen)
         self.factor, self.fixed = penalty.factor, penalty.precisions(estimated=False)
         self.point = model.coefficients.copy()  # of which only the penalised part is used
         for block in penalty.blocks:
@@ -225,6 +230,7 @@ def tune(
     own = _Criterion(model)
     best, limits = _Trial(own, own.weights), own.limits()
     phi = max(scale(best.outer.selected_inverse(), best.shrinkages.sum()), 1e-300)
+    is_stuck = False
     for _ in range(30):
         step = _step(best, phi, limits)
         # The first rounds are on a poor working model. Later ones spare passes by finishing.
@@ -233,9 +239,10 @@ def tune(
             break
         trials = (_Trial(own, best.weights / (1 + step.change / 2**k)) for k in range(8))
         if not (better := next((x for x in trials if x.rise_from(best, phi) <= 0), None)):
-            weights = best.weights / (1 + step.scoring * (step.gain < _ENOUGH))  # lost in rounding
+            is_stuck = step.gain >= _ENOUGH  # a smaller gain is lost in rounding
+            weights = best.weights if is_stuck else best.weights / (1 + step.scoring)
             break
         best, weights = better, better.weights
         progress.tick()
     weights = tuning.accelerated(part, own.weights, weights, best.degrees)
-    return _with_weights(model.penalty, weights).marked(settled=not tuning.is_last)
+    return _with_weights(model.penalty, weights).marked(settled=not (tuning.is_last or is_stuck))

@@ -35,6 +35,28 @@ def submatrix(const double[:, ::1] matrix not None, const Py_ssize_t[::1] rows n
     return np.asarray(part)
 
 
+def weighted_squares(const double[:, ::1] matrix not None, weights):
+    """Return (matrix ** 2) @ weights.T without the matrix's diagonal. It is quick where each row
+    of `weights` is 0 outside a short span."""
+    cdef const double[:, ::1] w = np.ascontiguousarray(weights)
+    cdef const Py_ssize_t[::1] starts = (weights != 0).argmax(axis=1)
+    cdef const Py_ssize_t[::1] stops = weights.any(axis=1) * (
+        w.shape[1] - (weights[:, ::-1] != 0).argmax(axis=1))
+    cdef double[:, ::1] sums = np.empty((matrix.shape[0], w.shape[0]))
+    cdef Py_ssize_t i, j, k
+    cdef double total
+    if w.shape[1] != matrix.shape[1]:
+        raise ValueError("the arrays do not match")
+    with nogil:
+        for i in range(matrix.shape[0]):
+            for k in range(w.shape[0]):
+                total = 0
+                for j in range(starts[k], stops[k]):
+                    total += matrix[i, j] * matrix[i, j] * w[k, j] if i != j else 0
+                sums[i, k] = total
+    return np.asarray(sums)
+
+
 def place(const double[:, ::1] part not None, const Py_ssize_t[::1] rows not None,
           const Py_ssize_t[::1] columns not None, double[:, ::1] matrix not None):
     """Undo `submatrix`."""

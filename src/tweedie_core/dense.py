@@ -34,14 +34,21 @@ def inverse_root(lower: Floats) -> Floats:
     return np.asarray(lapack.dtrtri(lower.T)[0]) if lower.size else lower
 
 
-def inverse(lower: Floats) -> Floats:
-    """Return the inverse of L L'."""
+def invert(lower: Floats) -> None:
+    """Overwrite L, which is stored by rows, with the inverse of L L'."""
     from scipy.linalg import lapack
 
-    if not lower.size:
-        return lower
-    mirror(found := np.asarray(lapack.dpotri(lower.T)[0].T))
-    return found
+    if lower.size:
+        lapack.dpotri(lower.T, overwrite_c=True)
+        mirror(lower)
+
+
+def subtract_products(square: Floats, one: Floats, other: Floats) -> None:
+    """Take one' other from a square that is stored by rows."""
+    from scipy.linalg import blas
+
+    if one.size:
+        blas.dgemm(-1.0, other.T, one.T, 1.0, square.T, trans_b=True, overwrite_c=True)
 
 
 def squared_lengths(lower: Floats, rows: Floats) -> Floats:

@@ -148,7 +148,8 @@ class SparseCholesky:
         """Return the inverse's diagonal, and its entries where the matrix has links."""
         pattern, values = self.pattern, self.pattern.zeros()
         diagonal, entries, corner = pattern.split(values)
-        corner[:] = dense.inverse(self.corner)
+        corner[:] = self.corner
+        dense.invert(corner)
         entries[pattern.heavy_entries] = -(self.panel @ corner).take(pattern.panel_places)
         pattern.columns.invert(self.pivots, self.values, corner, diagonal, entries)
         return values[pattern.diagonal_places], values[pattern.link_places]

@@ -9,6 +9,7 @@ import numpy as np
 from tweedie.frames.columns import Mask
 from tweedie.solvers.covariance import Covariance
 from tweedie_core import dense
+from tweedie_core._dense import weighted_squares
 from tweedie_core._sparse import products_at
 from tweedie_core.arrays import Floats
 from tweedie_core.gram import Gram
@@ -57,8 +58,7 @@ class Cholesky:
         reduced, cross = left[:size], left[size:]
         self.last = self._factor_last(diagonal[size:])
         self.slopes = self.last.solve(cross)
-        if cross.size:
-            reduced -= cross.T @ self.slopes
+        dense.subtract_products(reduced, cross, self.slopes)
         self.lower = dense.factor(reduced)
 
     def _factor_last(self, diagonal: Floats) -> Any:
@@ -117,7 +117,13 @@ class Cholesky:
     @cached_property
     def selected_inverse(self) -> Gram:
         """The entries of the inverse at the places where the matrix has its own."""
-        (own, values), head, links = self._last_inverse, dense.inverse(self.lower), None
+        (own, values), left, links = (
+            self._last_inverse,
+            np.empty((self.free.size, self.dense)),
+            None,
+        )
+        (head := left[: self.dense])[:] = self.lower
+        dense.invert(head)
         head.ravel()[:: self.dense + 1] *= self.free[: self.dense]
         passed = self.slopes @ head
         if values is not None:
@@ -125,7 +131,7 @@ class Cholesky:
             links = _with_values(
                 pattern, values + products_at(pattern.indptr, pattern.indices, passed, slopes)
             )
-        left = np.vstack([head, -passed]) if own.size else head
+        left[self.dense :] = -passed
         return Gram(left, own + np.einsum("ij,ij->i", passed, self.slopes), links)
 
     def squares_off_diagonal(self, weights: Floats) -> Floats:
@@ -133,12 +139,12 @@ class Cholesky:
         diagonal. The selected inverse lacks most of the last block, which is of low rank but for
         that block's own inverse; so that part is summed through its factors."""
         size, (own, values), inverse = self.dense, self._last_inverse, self.selected_inverse
-        squares, links = np.square(inverse.left), inverse.links
-        np.fill_diagonal(squares, 0)
-        if links is not None:
+        if (links := inverse.links) is not None:
             links = _with_values(links, values * (2 * links.data - values))
-        total = weights @ (Gram(squares, -((inverse.tail - own) ** 2), links) @ weights.T)
-        (late,) = weights[:, size:].any(axis=1).nonzero()
+        sums, last = weighted_squares(inverse.left, weights[:, :size]), weights[:, size:]
+        within = Gram(np.empty((own.size, 0)), -((inverse.tail - own) ** 2), links)
+        total = weights @ sums + (last @ sums[size:]).T + last @ (within @ last.T)
+        (late,) = last.any(axis=1).nonzero()
         products = [(self.slopes.T * weights[k, size:]) @ inverse.left[size:] for k in late]
         total[np.ix_(late, late)] += [[np.vdot(a, b.T) for a in products] for b in products]
         return np.asarray(total)

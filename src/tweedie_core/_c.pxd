@@ -128,6 +128,9 @@ cdef extern from "vector/kernels.h" nogil:
                                double *matrix) noexcept nogil
         void (*standardise)(ptrdiff_t rows, const double *weight, const double *total, double p,
                             double *eta_to_slope, double *residual) noexcept nogil
+        void (*mean_derivatives)(ptrdiff_t rows, const double *rate, const double *mean,
+                                 const double *weight, double p, double link_power, double *score,
+                                 double *expected, double *observed) noexcept nogil
 
     const tw_kernels *tw_kernel_set(int level)
     void tw_mirror(double *matrix, ptrdiff_t size)

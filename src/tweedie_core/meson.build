@@ -3,8 +3,8 @@ subdir('vector')
 
 # Cython finds the package's own .pxd files from the source root.
 foreach name : [
-  '_active_set', '_clusters', '_dense', '_pointwise', '_rows', '_scans', '_sparse', '_triangles',
-  'scalar',
+  '_active_set', '_clusters', '_dense', '_derivatives', '_pointwise', '_rows', '_scans', '_sparse',
+  '_triangles', 'scalar',
 ]
   python.extension_module(
     name,
@@ -27,6 +27,7 @@ python.install_sources(
     '_active_set.pyi',
     '_clusters.pyi',
     '_dense.pyi',
+    '_derivatives.pyi',
     '_pointwise.pyi',
     '_rows.pyi',
     '_scans.pyi',
@@ -36,6 +37,7 @@ python.install_sources(
     'clusters.py',
     'curves.py',
     'dense.py',
+    'derivatives.py',
     'gram.py',
     'matrix.py',
     'parallel.py',

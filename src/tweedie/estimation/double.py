@@ -29,6 +29,7 @@ from tweedie.solvers.penalty import Penalty, Term
 from tweedie.solvers.reml import WorkingModel, tune
 from tweedie.solvers.tuning import Tuning
 from tweedie_core.arrays import Floats, logpdf_derivatives, total_deviance
+from tweedie_core.derivatives import mean_derivatives
 from tweedie_core.gram import Gram
 
 _MOST_ROUNDS = 300
@@ -91,13 +92,12 @@ def _claims_sums(
     mu = np.exp(np.clip(x.matrix.predictor(beta, x.offset, threads), -600, 600))
     phi = np.exp(np.clip(z.matrix.predictor(gamma, None, threads), -600, 600)) / x.weight
     jet = logpdf_derivatives(rate, mu, phi, p, n=x.counts if joint else None, threads=threads)
-    u, ratio = mu ** (2 - p) / phi, rate / mu
-    curvature = u if expected or safe else u * (2 - p + (p - 1) * ratio)
-    mean = x.matrix.products(u * (ratio - 1), curvature, threads)
+    own = mean_derivatives(rate, mu, 1 / phi, p, threads=threads)
+    mean = x.matrix.products(own.score, own.expected if expected or safe else own.observed, threads)
     spread = z.matrix.products(jet[S], np.abs(jet[SS]) if safe else -jet[SS], threads)
     cross = z.matrix.products(jet[SP], None, threads).gradient
     score = np.concatenate([mean.gradient, spread.gradient])
-    squares = np.array([np.sum((u * (ratio - 1)) ** 2), np.sum(jet[S] ** 2)])
+    squares = np.array([own.score @ own.score, jet[S] @ jet[S]])
     return _Sums(jet.sum(axis=1), score, mean.matrix, spread.matrix, cross, squares)
 
 

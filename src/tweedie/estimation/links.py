@@ -15,8 +15,3 @@ def inverse_link(eta: Floats, power: float) -> Floats:
         if power == 0:
             return np.exp(eta)
         return eta if power == 1 else np.where(eta > 0, eta, np.nan) ** (1 / power)
-
-
-def mean_slope(mean: Floats, power: float) -> Floats:
-    """Return d mu / d eta."""
-    return mean if power == 0 else mean ** (1 - power) / power

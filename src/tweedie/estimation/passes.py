@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tweedie.design.rows import Claims, Rows, Subset
-from tweedie.estimation.links import inverse_link, mean_slope
+from tweedie.estimation.links import inverse_link
 from tweedie_core.arrays import Floats, total_derivatives, total_deviance, unit_deviance
+from tweedie_core.derivatives import mean_derivatives
 from tweedie_core.gram import Gram
 from tweedie_core.matrix import Sums
 
@@ -55,11 +56,8 @@ def _power_link_sums(subset: Subset, at: Point, expected: bool) -> Sums:
         rate = subset.rate if isinstance(subset, Claims) else np.full_like(mean, at.barrier)
         mean = np.where(np.isfinite(mean), mean, np.nan)
         half_deviance = float(weight @ unit_deviance(rate, mean, p, threads=threads)) / 2
-        slope = mean_slope(mean, at.link_power)
-        gradient = weight * (mean - rate) * slope / mean**p
-        curvature = weight * slope**2 / mean**p
-        if not expected and at.link_power + p != 1:
-            curvature *= 1 + (1 - at.link_power - p) * (1 - rate / mean)
+        own = mean_derivatives(rate, mean, weight, p, at.link_power, threads)
+        gradient, curvature = -own.score, own.expected if expected else own.observed
         log_mean, size = np.log(np.abs(mean) + 1e-300), weight * mean ** (2 - p)
         moments, square = np.array([size @ log_mean**k for k in range(3)]), gradient @ gradient
     return replace(

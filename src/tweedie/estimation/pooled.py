@@ -16,6 +16,7 @@ from tweedie.estimation.passes import Point
 from tweedie.solvers.covariance import Covariance
 from tweedie_core.arrays import Floats
 from tweedie_core.clusters import Clusters
+from tweedie_core.derivatives import mean_derivatives
 from tweedie_core.gram import Gram
 from tweedie_core.matrix import Matrix
 
@@ -34,10 +35,9 @@ class _Scored(NamedTuple):
 
 def _scored(subset: Subset, at: Point, least: float) -> _Scored:
     """Return the rows whose squared scores pass `least`."""
-    mean = at.mean(subset)
-    size = subset.weight * mean ** (2 - at.p)
-    score = size * ((subset.rate / mean if isinstance(subset, Claims) else 0) - 1)
-    curvature = size + (at.p - 1) * score if 1 <= at.p <= 2 else size
+    rate = subset.rate if isinstance(subset, Claims) else 0
+    own = mean_derivatives(rate, at.mean(subset), subset.weight, at.p)
+    score, curvature = own.score, own.observed if 1 <= at.p <= 2 else own.expected
     if not least:
         return _Scored(subset.matrix, score, curvature)
     chosen = np.flatnonzero(score * score > least)
@@ -62,7 +62,8 @@ def _squares(rows: _Scored, inverse: Gram | Covariance, threads: int) -> Floats:
 def _cluster_square(part: tuple[Rows, Clusters], at: Point) -> float:
     rows, clusters = part
     mean = np.exp(rows.matrix.predictor(at.coefficients, rows.sample.offset, rows.threads))
-    scores = (rows.sample.total - rows.weight * mean) * mean ** (1 - at.p)
+    rate = rows.sample.total / np.where(rows.weight > 0, rows.weight, 1)
+    scores = mean_derivatives(rate, mean, rows.weight, at.p, threads=rows.threads).score
     return float(np.sum(clusters.totals(scores) ** 2))
 
 

@@ -8,10 +8,11 @@ import numpy as np
 
 from tweedie.design.rows import Rows
 from tweedie.estimation.dispersion import SS, VALUE, S
-from tweedie.estimation.links import inverse_link, mean_slope
+from tweedie.estimation.links import inverse_link
 from tweedie.solvers.covariance import Covariance
 from tweedie_core.arrays import Floats, logpdf_derivatives, unit_deviance
 from tweedie_core.clusters import Clusters
+from tweedie_core.derivatives import mean_derivatives
 from tweedie_core.gram import Gram
 from tweedie_core.matrix import Matrix
 
@@ -117,9 +118,8 @@ class MeanScorer(Scorer):
         mean = self.means(estimate)
         live = mean + (mean == 0) if estimate.claimless.any() else mean
         weight = self.weight if live is mean else self.weight * (mean != 0)
-        slope = mean_slope(live, self.link_power)
-        factor = weight * slope / live**self.p
-        return RowScores((self.rate - live) * factor, factor * slope, mean)
+        own = mean_derivatives(self.rate, live, weight, self.p, self.link_power, self.threads)
+        return RowScores(own.score, own.expected, mean)
 
     def loss(self, rows: RowScores) -> float:
         dead = (rows.mean == 0) & (self.rate == 0)

@@ -4,7 +4,7 @@
 #define KERNELS(X, suffix)                                                                       \
     X(density, suffix) X(sweep, suffix) X(squared_lengths, suffix) X(quadratic_forms, suffix)    \
     X(dot, suffix) X(add_multiple, suffix) X(rotate, suffix) X(outer_products, suffix)           \
-    X(standardise, suffix)
+    X(standardise, suffix) X(mean_derivatives, suffix)
 #define DECLARE(kernel, suffix) __typeof__(*((tw_kernels *)0)->kernel) tw_##kernel##_##suffix;
 #define MEMBER(kernel, suffix) .kernel = tw_##kernel##_##suffix,
 #define KERNEL_SET(suffix)                                                                       \

@@ -147,6 +147,10 @@ typedef struct {
     /* For the log link, write d mu / d eta over eta, and y - mu, each over sqrt(mu^p / weight). */
     void (*standardise)(ptrdiff_t rows, const double *weight, const double *total, double p,
                         double *eta_to_slope, double *residual);
+    /* Write each row's score and information in eta = mean^link_power, or log(mean) at 0. */
+    void (*mean_derivatives)(ptrdiff_t rows, const double *rate, const double *mean,
+                             const double *weight, double p, double link_power, double *score,
+                             double *expected, double *observed);
 } tw_kernels;
 
 /* The sets that this processor can run, from 0 (portable) up. NULL past the last. */

@@ -21,7 +21,10 @@ foreach name, flags : instruction_sets
   endif
   variants += static_library(
     'vector_' + name,
-    ['cluster_rows.c', 'dense.c', 'density_array.c', 'forms.c', 'lengths.c', 'sweep.c'],
+    [
+      'cluster_rows.c', 'dense.c', 'density_array.c', 'derivatives.c', 'forms.c', 'lengths.c',
+      'sweep.c',
+    ],
     c_args: vector_args + flags + ['-DTW_INSTRUCTIONS=' + name],
     gnu_symbol_visibility: 'hidden',
   )

@@ -3,10 +3,12 @@
 import argparse
 import tempfile
 import time
+from collections import defaultdict
 from pathlib import Path
 
 import dask
 import dask.dataframe as dd
+import numpy as np
 import psutil
 from distributed import Client
 
@@ -34,7 +36,7 @@ ROUNDS = {
     "mean_sums": "an iteration over all rows",
     "cheap_sums": "the same, without the matrix",
     "_rows_below": "a step toward the knots",
-    "_hidden": "the pooled scale",
+    "_scored": "the pooled scale",
     "_extents": "the numbers' ranges",
     "_exposures": "the exposure along them",
     "claims_misfit": "the deviance of the claims",
@@ -55,18 +57,21 @@ def loopback_bytes():
 
 
 def record():
-    """Print the time of each round of work on the partitions, and all bytes sent during it."""
-    collect = DaskParts.collect
+    """Return the count, seconds and bytes of each kind of round on the partitions, as they come."""
+    rounds = defaultdict(lambda: np.zeros(3))
 
-    def recorded(self, function, *arguments):
-        start, sent = time.perf_counter(), loopback_bytes()
-        results = collect(self, function, *arguments)
-        taken, sent = time.perf_counter() - start, loopback_bytes() - sent
-        name = ROUNDS.get(function.__name__, function.__name__)
-        print(f"  {name:28}{taken:8.1f} s{sent / 1e6:10.1f} MB sent", flush=True)
-        return results
+    def recorded(method):
+        def run(self, function, *arguments):
+            start, sent = time.perf_counter(), loopback_bytes()
+            results = method(self, function, *arguments)
+            name = ROUNDS.get(function.__name__, function.__name__)
+            rounds[name] += 1, time.perf_counter() - start, loopback_bytes() - sent
+            return results
 
-    DaskParts.collect = recorded
+        return run
+
+    DaskParts.collect, DaskParts.total = recorded(DaskParts.collect), recorded(DaskParts.total)
+    return rounds
 
 
 def main():
@@ -88,10 +93,13 @@ def main():
             f"{options.rows:,} rows, {size / 1e9:.2f} GB in memory; the workers may hold "
             f"{2 * options.memory:g} GB"
         )
-        record()
+        rounds = record()
         start = time.perf_counter()
         fit = tw.glm(f"amount ~ {terms}", dd.read_parquet(folder), exposure="exposure", p=1.6)
         seconds = time.perf_counter() - start
+    for name, (count, taken, sent) in rounds.items():
+        each = f"{sent / 1e6 / count / len(seeds):6.2f} MB a partition and round"
+        print(f"  {name:30}{count:3.0f} x{taken:7.1f} s{sent / 1e6:8.1f} MB sent,{each}")
     print(
         f"Fitted in {seconds:.0f} s. Converged: {fit.converged}. Scale {fit.scale:.2f}; the "
         "truth is 200."

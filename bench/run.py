@@ -8,8 +8,11 @@ import warnings
 from importlib import metadata
 
 import accuracy
+import broad
 import cases
+import compiled
 import curves
+import growth
 import harness
 import scaling
 import smooths
@@ -17,12 +20,20 @@ import tweedie_core
 
 GROUPS = {
     "smooths": smooths.speed,
+    "broad": broad.speed,
+    "growth": growth.speed,
     "lasso": smooths.lasso,
     "curves": curves.curves,
     "after": curves.after,
     **cases.GROUPS,
 }
-REPORTS = {"scaling": scaling.report, "accuracy": accuracy.report, "prediction": smooths.prediction}
+FITS = ["smooths", "broad", "lasso", "curves", "glm", "power", "models", "shapes"]
+REPORTS = {
+    "compiled": lambda: compiled.report(map(GROUPS.get, FITS)),
+    "scaling": scaling.report,
+    "accuracy": accuracy.report,
+    "prediction": smooths.prediction,
+}
 PEERS = {"glum", "superglm", "scikit-learn", "statsmodels", "numpy", "pandas", "pyarrow"}
 
 parser = argparse.ArgumentParser(description=__doc__)

@@ -55,22 +55,29 @@ def _mgcv(data, factors, curves, random, new):
     )
 
 
-def _on_tariff(random, target):
+def superglm(data, model, target):
     """Each library has its own bases, so the answers agree as far as their errors allow."""
+    return Peer(
+        "superglm",
+        partial(_superglm, data, *model),
+        target,
+        0.1,
+        pick=peers.rates,
+        read=lambda fitted: fitted.predict(data[: peers.ROWS]),
+        setting=partial(_warm_superglm, data, model),
+    )
+
+
+def mgcv(data, model, target):
+    run = partial(_mgcv, data, *model, data[: peers.ROWS])
+    return Peer("R mgcv", run, target, 0.1, pick=peers.rates)
+
+
+def _on_tariff(random, target):
     data, model = tariff(), (FACTORS, CURVES, random)
-    head, ours = data[: peers.ROWS], partial(fit, data, terms(*model))
-    alike = {"target": target, "tolerance": 0.1, "pick": peers.rates}
-    others = [
-        Peer(
-            "superglm",
-            partial(_superglm, data, *model),
-            read=lambda m: m.predict(head),
-            setting=partial(_warm_superglm, data, model),
-            **alike,
-        )
-    ]
+    ours, others = partial(fit, data, terms(*model)), [superglm(data, model, target)]
     if not random:  # mgcv takes a dense column for each of the 2,000 postcodes
-        others.append(Peer("R mgcv", partial(_mgcv, data, *model, head), **alike))
+        others.append(mgcv(data, model, target))
     title = f"Four factors and five smooths{', and a random postcode' * len(random)}, 1M rows"
     yield Case(title, partial(ours, p=P), others)
     fixed = Peer("our fit", partial(ours, p=P), 0.5, 0.01, pick=peers.rates, read=peers.rates)

@@ -12,6 +12,11 @@ PATIENCE = 2.0  # seconds
 _inside = ContextVar("inside", default=False)
 
 
+def _say(text: str) -> None:
+    """On a terminal, first wipe any line that another display has left open."""
+    print("\r\x1b[K" * sys.stderr.isatty() + text, file=sys.stderr, flush=True)
+
+
 class _Watch:
     def __init__(self, what: str, shown: bool) -> None:
         self.what, self.start, self.count = what, time.monotonic(), 0
@@ -40,8 +45,7 @@ def tick() -> None:
     watch.count += 1
     if (now := time.monotonic()) >= watch.due:
         watch.due = now + watch.pause
-        text = f"{watch.what}: step {watch.count}, after {now - watch.start:.0f} s"
-        print(text, file=sys.stderr, flush=True)
+        _say(f"{watch.what}: step {watch.count}, after {now - watch.start:.0f} s")
 
 
 def steps(items: Sequence[Item], what: str, shown: bool | None = None) -> Iterator[Item]:
@@ -60,10 +64,6 @@ def steps(items: Sequence[Item], what: str, shown: bool | None = None) -> Iterat
                 left = f", about {elapsed * (len(items) / done - 1):.0f} s to go" * (
                     done < len(items)
                 )
-                print(
-                    f"{what} {done} of {len(items)} done in {elapsed:.0f} s{left}",
-                    file=sys.stderr,
-                    flush=True,
-                )
+                _say(f"{what} {done} of {len(items)} done in {elapsed:.0f} s{left}")
     finally:
         _inside.set(before)

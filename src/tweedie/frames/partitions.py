@@ -1,9 +1,11 @@
 """The partitions of a Dask DataFrame as parts, which stay on the workers."""
 
+import operator
 import pickle
 import sys
 import uuid
 from collections.abc import Callable, Mapping
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -59,6 +61,49 @@ class _Call:
         return _Kept(result) if self.keep else result
 
 
+def _added(*results: Any) -> Any:
+    return reduce(operator.add, results)
+
+
+def _tree(tasks: list[Any]) -> Any:
+    """Return the task that adds these by halves, in an order that no worker's speed changes."""
+    from dask import delayed
+
+    if (half := len(tasks) // 2) > 2:
+        tasks = [_tree(tasks[:half]), _tree(tasks[half:])]
+    return delayed(_added, traverse=False)(*tasks)
+
+
+def _client_to_place(task: Any, count: int) -> Any:
+    """Return the client, if `count` tasks like this each make their own data, wherever they run."""
+    from dask.optimization import cull
+
+    if not (distributed := sys.modules.get("distributed")) or distributed.futures_of(task):
+        return None
+    try:
+        client = distributed.get_client()
+    except ValueError:
+        return None
+    graph = dict(task.dask)
+    return client if (len(cull(graph, [task.key])[0]) - 2) * count <= len(graph) else None
+
+
+def _persisted(tasks: list[Any]) -> list[Any]:
+    """Give each worker a run of neighbours, so that few of a tree's sums pass between workers."""
+    from dask import base, persist
+
+    client = _client_to_place(tasks[0], len(tasks))
+    if not client or base.get_scheduler() != client.get or not (threads := client.nthreads()):
+        return list(persist(*tasks))
+    ends = np.cumsum([0, *threads.values()]) * len(tasks) // sum(threads.values())
+    return [
+        kept
+        for worker, start, stop in zip(threads, ends[:-1], ends[1:], strict=True)
+        if stop > start
+        for kept in client.persist(tasks[start:stop], workers=[worker], allow_other_workers=True)
+    ]
+
+
 class DaskParts(Parts[Part]):
     """Each item is a tuple of delayed pieces: one, or after `zip` two.
 
@@ -86,14 +131,16 @@ class DaskParts(Parts[Part]):
         ]
 
     def map(self, function: Callable[..., Result], *arguments: Any) -> Parts[Result]:
-        from dask import persist
-
-        return DaskParts([(task,) for task in persist(*self._tasks(function, arguments, True))])
+        return DaskParts([(task,) for task in _persisted(self._tasks(function, arguments, True))])
 
     def collect(self, function: Callable[..., Result], *arguments: Any) -> list[Result]:
         from dask import compute
 
         return list(compute(*self._tasks(function, arguments, False)))
+
+    def total(self, function: Callable[..., Result], *arguments: Any) -> Result:
+        total: Result = _tree(self._tasks(function, arguments, False)).compute()
+        return total
 
     def zip(self, other: Parts[Result]) -> Parts[tuple[Part, Result]]:
         return DaskParts([one + two for one, two in zip(self.items, other.items, strict=True)])

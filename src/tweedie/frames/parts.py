@@ -40,6 +40,6 @@ class Parts(Generic[Part]):
         return self.zip(Parts(values))
 
     def total(self, function: Callable[..., Result], *arguments: Any) -> Result:
-        """Add the parts' results, in order."""
+        """Add the parts' results, in a fixed order."""
         total: Result = reduce(operator.add, self.collect(function, *arguments))
         return total

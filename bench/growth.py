@@ -52,7 +52,7 @@ def nested(rows):
 
 
 def _over(title, ours, name, other, most, is_same=False):
-    """Hold our time to a multiple of a smaller model's, whose answer differs unless it `is_same`."""
+    """Hold our time to a multiple of another model's, whose answer differs unless it `is_same`."""
     read = peers.rates if is_same else lambda _: 1.0
     return Case(title, ours, [Peer(name, other, 1 / most, 1e-6, pick=read, read=read)])
 

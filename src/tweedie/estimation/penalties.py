@@ -26,13 +26,12 @@ def _margins(portfolio: Portfolio, term: Term) -> list[tuple[Any, Floats]]:
 
 
 def _tuned_block(portfolio: Portfolio, term: Term) -> Block:
-    """An estimated weight starts where the term would move the log rate by about 0.3, or where
-    all such terms together would move it by 1."""
+    """An estimated weight starts where the term would move the log rate by about 0.3."""
     layout, exposure = portfolio.coding.layout, portfolio.coding.exposure[0]
     span, blocks, prior = layout.span(term), layout.by_term[term], layout.formula.prior(term)
     own = prior.quadratic(_margins(portfolio, term), blocks[0].size, span.stop - span.start)
     squares = portfolio.survey.gram.diagonal()[span].sum()
-    guess = rough_scale(portfolio) * max(1 / 0.3**2, len(layout.formula.tuned)) * squares / exposure
+    guess = rough_scale(portfolio) / 0.3**2 * squares / exposure
     guess /= len(blocks) if prior.is_curve else 1
     weights = np.array(portfolio.held.get(term, own.weights))
     estimated = np.isnan(weights)

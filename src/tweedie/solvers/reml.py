@@ -31,6 +31,7 @@ _LEAST_WEIGHT = 1e-9  # over the information
 _ENOUGH = 0.02  # of gain in twice the criterion; the next pass's search goes on from there
 _NOTHING = 1e-6
 _FLAT = 0.05
+_LATE = 4  # rounds, after which the working model changes little
 # A lasso's columns may be collinear, and an inverse that is nearly infinite would be all rounding.
 _DAMPING = 1e-9
 
@@ -195,7 +196,9 @@ class _Step(NamedTuple):
     is_final: bool
 
 
-def _step(trial: _Trial, scale: float, limits: Floats) -> _Step:
+def _step(trial: _Trial, scale: float, limits: Floats, is_late: bool) -> _Step:
+    """The criterion may have several maxima. Until it `is_late`, the search is not hurried over
+    the flats between them."""
     weights, degrees = trial.weights, trial.degrees
     score, information = trial.score(scale), trial.expected()
     # A term with some degrees of freedom approaches 0 by stages, so as not to pass a maximum.
@@ -203,10 +206,12 @@ def _step(trial: _Trial, scale: float, limits: Floats) -> _Step:
     high = np.maximum(np.minimum(weights / limits[0], np.where(degrees > 0.3, 30, 1e9)) - 1, 0)
     scoring, inside = _bounded_step(information, score, np.minimum(low, 0), high)
     if not inside.any() or np.abs(scoring[inside]).max() >= 0.5:
-        return _Step(scoring, scoring, float(score @ scoring) / 2, not inside.any())
+        return _Step(scoring, scoring, float(score @ scoring) / 2, not (is_late and inside.any()))
     own = np.ix_(inside, inside)
     observed = 2 * trial.average(scale)[own] - information[own]
     information[own], is_final = _curvature(observed, information[own])
+    if not (is_final or is_late):
+        return _Step(scoring, scoring, float(score @ scoring) / 2, True)
     bounds = np.where(inside, [np.maximum(low, -0.7), np.minimum(high, 2)], scoring)
     change = _bounded_step(information, score, *bounds)[0]
     return _Step(scoring, change, float(score @ change) / 2, is_final)
@@ -232,9 +237,8 @@ def tune(
     phi = max(scale(best.outer.selected_inverse(), best.shrinkages.sum()), 1e-300)
     is_stuck = False
     for _ in range(30):
-        step = _step(best, phi, limits)
-        # The first rounds are on a poor working model. Later ones spare passes by finishing.
-        if step.gain < _ENOUGH and (step.is_final or step.gain < _NOTHING or tuning.rounds < 2):
+        step = _step(best, phi, limits, tuning.rounds >= _LATE)
+        if step.gain < _ENOUGH and (step.is_final or step.gain < _NOTHING):
             weights = best.weights / (1 + (step.change if step.is_final else step.scoring))
             break
         trials = (_Trial(own, best.weights / (1 + step.change / 2**k)) for k in range(8))

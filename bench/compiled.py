@@ -11,8 +11,9 @@ from pathlib import Path
 _PERIOD = 250_000  # nanoseconds
 
 
-def _interpreted(work):
-    """Return the interpreter's processor time on all threads, over the time that passed."""
+def _shares(work):
+    """Return the share of the processor time, and that of the time that passed. The second is a
+    lower bound, as it takes the interpreter's work on any thread to hold up all the others."""
     work()
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "samples")
@@ -26,11 +27,12 @@ def _interpreted(work):
         script = ["perf", "script", "-i", file, "-F", "ip,dso"]
         lines = subprocess.check_output(script, text=True).splitlines()
     libraries = [Path(line.rpartition("(")[2]).name for line in lines]
-    return sum(x.startswith(("python", "libpython")) for x in libraries) * _PERIOD / 1e9 / elapsed
+    interpreted = sum(name.startswith(("python", "libpython")) for name in libraries)
+    return 1 - interpreted / len(lines), 1 - interpreted * _PERIOD / 1e9 / elapsed
 
 
 def report(groups):
-    print("\nThe share of time in compiled code; the target is 85%")
+    print("\nThe share of time in compiled code: of the processors', and at least of the clock's")
     if not shutil.which("perf"):
         print("  not run: perf is not installed")
         return
@@ -39,4 +41,4 @@ def report(groups):
         for case in group():
             title = f"{before}: {case.title.lower()}" if "The same" in case.title else case.title
             if "1M rows" in (before := title):
-                print(f"  {1 - _interpreted(case.ours):4.0%}  {title}", flush=True)
+                print("  {:4.0%} {:4.0%}  {}".format(*_shares(case.ours), title), flush=True)

@@ -197,8 +197,16 @@ class Matrix:
     def _link_pattern(self) -> tuple[NDArray[Any], NDArray[Any], list[tuple[NDArray[Any], Any]]]:
         """The compressed rows of the cross tables, and for each pair where a row adds to them."""
         size, pairs = self.columns - self.dense, list(self.last_pairs())
-        cells, places = np.unique([i * size + j for i, j, _ in pairs], return_inverse=True)
-        places = places.reshape(len(pairs), self.rows).astype(np.int32)
+        keys = np.array([i * size + j for i, j, _ in pairs])
+        if size * size < 16 * keys.size:  # where a table of all cells is quicker than a sort
+            occurs, table = np.zeros(size * size, bool), np.empty(size * size, np.int32)
+            occurs[keys] = True
+            cells = np.flatnonzero(occurs)
+            table[cells] = np.arange(cells.size)
+            places = table[keys]
+        else:
+            cells, places = np.unique(keys, return_inverse=True)
+            places = places.reshape(keys.shape).astype(np.int32)
         starts = cells.searchsorted(size * np.arange(size + 1)).astype(np.int32)
         return (
             (cells % size).astype(np.int32),

@@ -108,37 +108,40 @@ def test_cross_validation_equals_that_in_memory(client):
 
 
 def test_a_worker_may_die_in_mid_fit(client, monkeypatch):
-    collect, rounds, before = DaskParts.collect, [], set(client.run(os.getpid).values())
+    total, rounds, before = DaskParts.total, [], set(client.run(os.getpid).values())
 
     def interrupted(self, function, *arguments):
         rounds.append(function)
-        if len(rounds) == 12:
+        if len(rounds) == 5:
             holder = next(iter(client.who_has(distributed.futures_of(self.items[1][0])).values()))[
                 0
             ]
             os.kill(client.run(os.getpid, workers=[holder])[holder], signal.SIGKILL)
-        return collect(self, function, *arguments)
+        return total(self, function, *arguments)
 
-    monkeypatch.setattr(DaskParts, "collect", interrupted)
+    monkeypatch.setattr(DaskParts, "total", interrupted)
     assert_same(MODELS["marginal"](partitioned()), MODELS["marginal"](DATA))
     client.wait_for_workers(2)
     assert set(client.run(os.getpid).values()) != before
 
 
-def test_no_part_travels_between_workers(client):
+def test_only_a_few_sums_travel_and_they_repeat_to_the_bit(client):
     async def balance(wanted, dask_scheduler):  # left on, it may move a part to an idle worker
         stealing = dask_scheduler.extensions["stealing"]
         await (stealing.start() if wanted else stealing.stop())
 
-    def transfers():
-        return client.run(lambda dask_worker: dask_worker.state.transfer_incoming_count_total)
+    def arrivals(dask_worker):
+        return [key for entry in dask_worker.transfer_incoming_log for key in entry["keys"]]
 
+    pieces = [DATA[k : k + 250] for k in range(0, 4000, 250)]
     client.run_on_scheduler(balance, False)
-    before = transfers()
-    MODELS["double"](partitioned([DATA[k : k + 500] for k in range(0, 4000, 500)]))
-    after = transfers()
+    client.run(lambda dask_worker: dask_worker.transfer_incoming_log.clear())
+    fit = MODELS["double"](partitioned(pieces))
+    moved = [key for keys in client.run(arrivals).values() for key in keys]
     client.run_on_scheduler(balance, True)
-    assert after == before
+    assert moved
+    assert all(str(key).startswith("_added") for key in moved)
+    assert (MODELS["double"](partitioned(pieces)).coef == fit.coef).all()
 
 
 def test_problems_are_counted_across_partitions(client):
@@ -185,17 +188,17 @@ def test_the_command_takes_a_folder(client, tmp_path, capsys):
 
 @pytest.mark.parametrize("name", ["fixed", "double", "gee"])
 def test_parts_come_back_from_disk(client, monkeypatch, name):
-    collect = DaskParts.collect
+    total = DaskParts.total
 
     def spill(dask_worker):
         return sum(dask_worker.data.evict() > 0 for _ in range(len(dask_worker.data.fast)))
 
     def spilling(self, *arguments):
         spilled.append(sum(client.run(spill).values()))
-        return collect(self, *arguments)
+        return total(self, *arguments)
 
     spilled = []
-    monkeypatch.setattr(DaskParts, "collect", spilling)
+    monkeypatch.setattr(DaskParts, "total", spilling)
     halves = partitioned([DATA[:2400], DATA[2400:]])
     assert_same(MODELS[name](halves), MODELS[name](DATA))
     assert any(spilled)

@@ -44,10 +44,12 @@ def invert(lower: Floats) -> None:
 
 
 def subtract_products(square: Floats, one: Floats, other: Floats) -> None:
-    """Take one' other from a square that is stored by rows."""
+    """Take one' other from the lower triangle of a square that is stored by rows."""
     from scipy.linalg import blas
 
-    if one.size:
+    if one.size and one is other:
+        blas.dsyrk(-1.0, one.T, 1.0, square.T, overwrite_c=True)
+    elif one.size:
         blas.dgemm(-1.0, other.T, one.T, 1.0, square.T, trans_b=True, overwrite_c=True)
 
 

@@ -50,22 +50,24 @@ def weak_columns(products: Floats, helpers: Mask, share: float = _WEAK) -> dict[
     `products` is X'X for a few columns. Returns for each weak one the combination of columns
     that is its residual.
     """
-    if (
-        helpers.mean() > 0.3
-        and not lapack.dpotrf(products - np.diag(share * products.diagonal()))[1]
-    ):
+    if (helpers.size < 100 or helpers.mean() > 0.3) and not lapack.dpotrf(
+        products - np.diag(share * products.diagonal())
+    )[1]:
         return {}
-    size, weak, first = len(products), {}, 0
-    orthonormal = np.zeros((0, size))  # combinations, for the helpers that are sound
-    for last in np.append(np.flatnonzero(helpers[:-1]), size - 1).tolist():
+    size, weak, first, count = len(products), {}, 0, 0
+    ends, squares = [*helpers[:-1].nonzero()[0].tolist(), size - 1], products.diagonal()
+    sound, least = np.empty((len(ends), size)), share * squares  # orthonormal combinations
+    for last in ends:
         run, first = slice(first, last + 1), last + 1  # in which no earlier column is a helper
-        loadings, squares = products[run] @ orthonormal.T, products.diagonal()[run]
-        left = squares - (loadings**2).sum(axis=1)
-        for k in np.flatnonzero(left < share * squares).tolist():
-            weak[run.start + k] = np.eye(1, size, run.start + k)[0] - loadings[k] @ orthonormal
+        loadings = products[run].dot(sound[:count].T)
+        left = squares[run] - np.einsum("ij,ij->i", loadings, loadings)
+        for k in (left < least[run]).nonzero()[0].tolist():
+            weak[run.start + k] = np.eye(1, size, run.start + k)[0] - loadings[k] @ sound[:count]
         if last not in weak and left[-1] > 0:
-            residual = np.eye(1, size, last)[0] - loadings[-1] @ orthonormal
-            orthonormal = np.vstack([orthonormal, residual / np.sqrt(left[-1])])
+            sound[count] = loadings[-1].dot(sound[:count])
+            sound[count, last] -= 1
+            sound[count] /= left[-1] ** 0.5
+            count += 1
     return weak
 
 

@@ -58,7 +58,9 @@ class Cholesky:
         reduced, cross = left[:size], left[size:]
         self.last = self._factor_last(diagonal[size:])
         self.slopes = self.last.solve(cross)
-        dense.subtract_products(reduced, cross, self.slopes)
+        if self.links is None:
+            cross /= np.sqrt(diagonal[size:, None])
+        dense.subtract_products(reduced, cross, cross if self.links is None else self.slopes)
         self.lower = dense.factor(reduced)
 
     def _factor_last(self, diagonal: Floats) -> Any:
@@ -145,6 +147,10 @@ class Cholesky:
         within = Gram(np.empty((own.size, 0)), -((inverse.tail - own) ** 2), links)
         total = weights @ sums + (last @ sums[size:]).T + last @ (within @ last.T)
         (late,) = last.any(axis=1).nonzero()
-        products = [(self.slopes.T * weights[k, size:]) @ inverse.left[size:] for k in late]
+        if own.size > 2 * size:  # where a symmetric product spares more than the second one costs
+            roots = (self.slopes * np.sqrt(last[k, :, None]) for k in late)
+            products = [-(root.T @ root) @ inverse.left[:size] for root in roots]
+        else:
+            products = [(self.slopes.T * last[k]) @ inverse.left[size:] for k in late]
         total[np.ix_(late, late)] += [[np.vdot(a, b.T) for a in products] for b in products]
         return np.asarray(total)

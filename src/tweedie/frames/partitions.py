@@ -74,33 +74,49 @@ def _tree(tasks: list[Any]) -> Any:
     return delayed(_added, traverse=False)(*tasks)
 
 
-def _client_to_place(task: Any, count: int) -> Any:
-    """Return the client, if `count` tasks like this each make their own data, wherever they run."""
+def _run_recipe(_: Any, graph: dict[Any, Any], key: Any) -> Any:
+    from dask import get
+
+    return get(graph, key)
+
+
+def _whole_recipes(tasks: list[Any]) -> list[Any] | None:
+    """Return each task with all that it needs as one task, of which no worker can take half. That
+    is for tasks that each make their own data, and so may run anywhere."""
+    from dask import delayed
     from dask.optimization import cull
 
-    if not (distributed := sys.modules.get("distributed")) or distributed.futures_of(task):
+    graph, found = dict(tasks[0].dask), []
+    if (len(cull(graph, [tasks[0].key])[0]) - 2) * len(tasks) > len(graph):
         return None
-    try:
-        client = distributed.get_client()
-    except ValueError:
-        return None
-    graph = dict(task.dask)
-    return client if (len(cull(graph, [task.key])[0]) - 2) * count <= len(graph) else None
+    for task in tasks:
+        graph.update(task.dask.layers[task.key])
+        own = cull(graph, [task.key])[0]
+        call = _Call(_run_recipe, (own, task.key))
+        found.append(delayed(call, name="recipe", traverse=False)(dask_key_name=task.key))
+    return found
 
 
 def _persisted(tasks: list[Any]) -> list[Any]:
     """Give each worker a run of neighbours, so that few of a tree's sums pass between workers."""
     from dask import base, persist
 
-    client = _client_to_place(tasks[0], len(tasks))
-    if not client or base.get_scheduler() != client.get or not (threads := client.nthreads()):
+    distributed = sys.modules.get("distributed")
+    client: Any = getattr(base.get_scheduler(), "__self__", None)
+    if not (
+        distributed
+        and isinstance(client, distributed.Client)
+        and not distributed.futures_of(tasks[0])
+        and (threads := client.nthreads())
+        and (recipes := _whole_recipes(tasks))
+    ):
         return list(persist(*tasks))
     ends = np.cumsum([0, *threads.values()]) * len(tasks) // sum(threads.values())
     return [
         kept
         for worker, start, stop in zip(threads, ends[:-1], ends[1:], strict=True)
         if stop > start
-        for kept in client.persist(tasks[start:stop], workers=[worker], allow_other_workers=True)
+        for kept in client.persist(recipes[start:stop], workers=[worker], allow_other_workers=True)
     ]
 
 

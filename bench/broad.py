@@ -1,5 +1,6 @@
 """A portfolio of forty rating columns, against the peers."""
 
+from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
@@ -43,6 +44,18 @@ def portfolio(rows=1_000_000, seed=0):
 
 def speed():
     data, model = portfolio(), ([], NUMBERS, LABELS)
-    others = [smooths.superglm(data, model, 30), smooths.mgcv(data, model, None)]
-    ours = partial(fit, data, smooths.terms(*model), p=P)
+    ours, head = partial(fit, data, smooths.terms(*model), p=P), data[:20_000]
+
+    def compared(rates):
+        """Each library has its own bases, and forty terms' differences add up on single rows. So
+        compare the mean rate in each tenth of the true one."""
+        print(f"  (error of the log rate {np.mean(np.log(rates / head.rate) ** 2) ** 0.5:.4f})")
+        return pd.Series(rates).groupby(pd.qcut(head.rate, 10), observed=True).mean().to_numpy()
+
+    alike = {"tolerance": 0.03, "pick": lambda ours: compared(ours[0].predict(head))}
+    superglm, mgcv = smooths.superglm(data, model, 30), smooths.mgcv(data, model, None, len(head))
+    others = [
+        replace(superglm, read=lambda theirs: compared(theirs.predict(head)), **alike),
+        replace(mgcv, read=compared, **alike),
+    ]
     yield Case("Twenty smooths and twenty random effects, 1M rows", ours, others)

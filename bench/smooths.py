@@ -68,8 +68,8 @@ def superglm(data, model, target):
     )
 
 
-def mgcv(data, model, target):
-    run = partial(_mgcv, data, *model, data[: peers.ROWS])
+def mgcv(data, model, target, rows=peers.ROWS):
+    run = partial(_mgcv, data, *model, data[:rows])
     return Peer("R mgcv", run, target, 0.1, pick=peers.rates)
 
 

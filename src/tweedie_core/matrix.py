@@ -205,8 +205,8 @@ class Matrix:
             table[cells] = np.arange(cells.size)
             places = table[keys]
         else:
-            cells, places = np.unique(keys, return_inverse=True)
-            places = places.reshape(keys.shape).astype(np.int32)
+            cells, inverse = np.unique(keys, return_inverse=True)
+            places = inverse.reshape(keys.shape).astype(np.int32)
         starts = cells.searchsorted(size * np.arange(size + 1)).astype(np.int32)
         return (
             (cells % size).astype(np.int32),

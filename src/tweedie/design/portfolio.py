@@ -105,7 +105,9 @@ def _bases(
                 continue
             if is_plain(block):
                 codes, size = block.cell_codes[axis], block.shape[axis]
-                totals = [np.bincount(codes, x[block.columns], size) for x in (exposure, amounts)]
+                totals: list[Any] = [
+                    np.bincount(codes, x[block.columns], size) for x in (exposure, amounts)
+                ]
             else:
                 totals = list(rows.total(_level_totals, layout, name))
             bases[name] = choose_base(layout, name, totals[0], totals[1])

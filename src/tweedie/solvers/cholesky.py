@@ -146,7 +146,7 @@ class Cholesky:
         sums, last = weighted_squares(inverse.left, weights[:, :size]), weights[:, size:]
         within = Gram(np.empty((own.size, 0)), -((inverse.tail - own) ** 2), links)
         total = weights @ sums + (last @ sums[size:]).T + last @ (within @ last.T)
-        (late,) = last.any(axis=1).nonzero()
+        late = np.flatnonzero(last.any(axis=1))
         if own.size > 2 * size:  # where a symmetric product spares more than the second one costs
             roots = (self.slopes * np.sqrt(last[k, :, None]) for k in late)
             products = [-(root.T @ root) @ inverse.left[:size] for root in roots]

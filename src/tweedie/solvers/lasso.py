@@ -44,7 +44,7 @@ class Coordinates:
         """The basis, its transpose, its inverse, and the sum over each coordinate's term."""
         from scipy import sparse
 
-        def whole(squares: list[Floats], rest: float) -> Any:
+        def whole(squares: list[Any], rest: float) -> Any:
             pieces, end = [], 0
             for (at, _), square in sorted(zip(self.bases, squares, strict=True), key=_start):
                 pieces += [rest * sparse.identity(at.start - end), sparse.coo_array(square)]

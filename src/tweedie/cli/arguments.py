@@ -176,7 +176,7 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
         default=None,
         help="frequency-severity: add a count effect",
     )
-    add("--balance", action="store_true", default=None, help="frequency-severity: match the total")
+    add("--balance", action="store_true", default=None, help="match the total of the claims")
     add("--l1-ratio", type=float, metavar="SHARE", help="lasso: below 1, an elastic net")
     add("--penalty", type=float, nargs="+", metavar="SIZE", help="lasso (default: a path of 30)")
     add("--folds", type=int, metavar="N", help="lasso: to choose the penalty (default: 5)")

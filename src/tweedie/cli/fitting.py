@@ -49,7 +49,7 @@ _FITTING = (
     "whole",
 )
 _IMPLIES = {"dispersion": "double-glm", "correlation": "gee", "time": "gee"}
-_IMPLIES |= dict.fromkeys(("frequency", "dependent", "balance"), "frequency-severity")
+_IMPLIES |= dict.fromkeys(("frequency", "dependent"), "frequency-severity")
 _IMPLIES |= dict.fromkeys(("l1_ratio", "penalty", "folds", "whole"), "lasso")
 
 
@@ -60,6 +60,8 @@ def _pricing_model(options: Namespace) -> tuple[Callable[..., Any], list[str]]:
     name = options.model or next(
         (model for flag, model in _IMPLIES.items() if flag in given), "lasso" if is_fused else "glm"
     )
+    if {"balance", "counts"} <= given.keys() and not options.model and name == "glm":
+        name = "frequency-severity"
     if "ridge" in given:
         sizes = dict(given["ridge"])
         given["ridge"] = sizes[""] if list(sizes) == [""] else sizes

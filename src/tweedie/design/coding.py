@@ -82,6 +82,13 @@ def contrasts(
     return coded, constant
 
 
+def constant_of(coding: Coding) -> Floats:
+    """Return coefficients that give 1 on every row, or zeros if there are none."""
+    layout = coding.layout
+    baseless = [*layout.formula.tuned, *((name,) for name in coding.shrunk)]
+    return contrasts(layout, coding.bases, baseless, np.ones(layout.columns))[1]
+
+
 def is_plain(block: Block) -> bool:
     """Return whether a block's columns are the indicators of levels or cells."""
     return bool(block.factors) and not block.numerics

@@ -1,6 +1,7 @@
 """What the GLM computes on one part of the rows. Every result adds across parts."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -126,6 +127,20 @@ def claims_misfit(claims: Claims, at: Point) -> Floats:
     residual = (claims.rate - mean) * mean ** (-at.p / 2)
     deviance = total_deviance(claims.rate, mean, at.p, weight, claims.threads)
     return np.array([deviance, np.sum(weight * residual * residual)])
+
+
+def fitted_total(rows: Rows, at: Point) -> float:
+    if at.link_power != 0:
+        return float(sum(np.nansum(x.weight * at.mean(x)) for x in (rows.zeros, rows.claims)))
+    loss: dict[str, Any] = {"coefficients": at.coefficients, "alpha": 1, "with_gradient": False}
+    return float(
+        sum(
+            x.matrix.sums(
+                x.threads, with_matrix=False, offset=x.offset, a=x.weight, **loss
+            ).moments[0]
+            for x in (rows.zeros, rows.claims)
+        )
+    )
 
 
 def claims_likelihood(claims: Claims, at: Point, phi: float, joint: bool) -> Floats:

@@ -4,12 +4,13 @@ The test is a score test of the term's variance (Lin 1997) on the working model.
 keep their penalties, and the term's own weight plays no part, so its estimation does not bias it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.special import fdtrc
 
 from tweedie.design.portfolio import Portfolio
+from tweedie.estimation.level_means import log_mean_over_mode
 from tweedie.solvers.covariance import Covariance
 from tweedie.solvers.penalty import Block, Term
 from tweedie.solvers.reml import WorkingModel
@@ -22,13 +23,17 @@ _SHAPES = 3  # for each margin and level, about how many the test of a curve loo
 
 @dataclass(frozen=True)
 class Shrunk:
-    """`penalty` is in units of exposure. `credibility` is empty but for the levels of an re()."""
+    """`penalty` is in units of exposure. `credibility` is empty but for the levels of an re().
+
+    `to_means` takes those levels' effects from their modes to their mean rates. It is not saved.
+    """
 
     degrees: float
     penalty: float
     sd: float
     p_value: float
     credibility: Floats
+    to_means: Floats = field(default_factory=lambda: np.zeros(0))
 
 
 def _scores(
@@ -94,13 +99,20 @@ def describe(
     if penalty.lasso:  # the test is of any effect, whatever its direction
         best, solver = model.unconstrained()
         inverse = solver.inverse()
-    diagonal = model.gram.diagonal()
+    diagonal, layout = model.gram.diagonal(), portfolio.coding.layout
     for block in (block for block in penalty.blocks if block.term):
         weight, credibility = penalty.factor * block.weights[0], np.zeros(0)
+        to_means = np.zeros(0)
         if block.axes is None:
-            information = diagonal[block.columns]
-            if not portfolio.coding.layout.by_term[block.term][0].numerics:
-                information = information * np.exp(-growth * coefficients[block.columns])
+            information, own = diagonal[block.columns], coefficients[block.columns]
+            if not layout.by_term[block.term][0].numerics:
+                to_means = np.zeros(own.size)
+                # A penalty that was given says how far to shrink, and not how the levels vary.
+                if scale > 0 and not any(
+                    "penalty" in layout.formula.variables[name].options for name in block.term
+                ):
+                    to_means = log_mean_over_mode(own, information, weight, scale, 2 - growth)
+                information = information * np.exp(-growth * own)
             spread, credibility = (
                 float(np.sqrt(scale / weight)),
                 information / (information + weight),
@@ -115,5 +127,6 @@ def describe(
                 *_scores(block, model, inverse, best), scale, portfolio.survey.rows - degrees.sum()
             ),
             credibility,
+            to_means,
         )
     return found

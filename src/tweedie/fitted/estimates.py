@@ -22,6 +22,12 @@ class Estimates:
     network: Network | None = None  # which makes the columns, if they are learnt features
     terms: dict[Term, Shrunk] = field(default_factory=dict)  # those of s() and re()
     usage: Usage = field(default_factory=Usage)
+    shift: Floats | None = None  # what was added to the maximum, so that the premiums are means
+
+    @property
+    def maximum(self) -> Floats:
+        """The coefficients at which the likelihood and its tests stand."""
+        return self.coefficients if self.shift is None else self.coefficients - self.shift
 
     @property
     def layout(self) -> Layout:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 import tweedie_core as core
-from tweedie.design.coding import Coding
+from tweedie.design.coding import Coding, constant_of
 from tweedie.design.encoders import Encoder
 from tweedie.design.layout import Layout
 from tweedie.design.sample import Sample
@@ -64,9 +64,8 @@ def joint_log_densities(sample: Sample, frequency: Floats, severity: Floats, p: 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class FrequencySeverityRecord(VaryingRecord):
     title, kind = "Frequency-severity model", "frequency_severity"
-    stored = Record.stored | {"balance": float, "scale_name": str}
+    stored = Record.stored | {"scale_name": str}
 
-    balance: float = 1.0
     scale_name: str
     dependence: Dependence | None = None
 
@@ -118,6 +117,9 @@ class FrequencySeverityRecord(VaryingRecord):
 
     def tested_parts(self) -> dict[str, tuple[Coding, Floats]]:
         parts = super().tested_parts()
+        if self.balance != 1 and self.severity.shift is None:  # as format 2 saved it
+            coding, coefficients = parts["severity"]
+            parts["severity"] = coding, coefficients - np.log(self.balance) * constant_of(coding)
         if self.dependence:
             (coding, coefficients), (layout, k) = (
                 parts["severity"],
@@ -146,7 +148,7 @@ class FrequencySeverityRecord(VaryingRecord):
                 "likelihood ratio. "
                 "Rates are the relativities times a correction that depends on the exposure."
             )
-        return facts | ({"Balance factor": f"{self.balance:.6f}"} if self.balance != 1 else {})
+        return facts
 
     def means(self, sample: Sample, unseen: str) -> tuple[Floats, Floats]:
         """Return claims per unit of exposure, and the mean claim before any count effect."""

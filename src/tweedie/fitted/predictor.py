@@ -146,24 +146,27 @@ class Predictor(Estimates):
             "covariance": state.covariance_state(self.covariance),
             "network": self.network and self.network.state(),
             **state.later_state(self.terms, self.usage.completed(self.layout)),
+            **({} if self.shift is None else {"shift": pack(self.shift)}),
         }
 
     @classmethod
     def from_state(cls, saved: dict[str, Any]) -> "Predictor":
         coding = state.coding_from(saved)
         columns = coding.layout.columns
-        coefficients = state.unpacked(saved, {"coefficients": np.ndarray})["coefficients"]
-        if (coefficients.shape, coefficients.dtype) != ((columns,), float):
+        names = [name for name in ("coefficients", "shift") if name in saved]
+        vectors = state.unpacked(saved, dict.fromkeys(names, np.ndarray))
+        if any((x.shape, x.dtype) != ((columns,), float) for x in vectors.values()):
             raise ValueError("the coefficients do not match the terms")
         network = None if saved["network"] is None else Network.from_state(saved["network"])
         if network and 1 + network.layers[-1].shape[1] != columns:
             raise ValueError("the network's features do not match")
         return cls(
             coding,
-            coefficients,
+            vectors["coefficients"],
             state.covariance_from(saved["covariance"], columns),
             network,
             *state.later_from(saved, coding.layout),
+            vectors.get("shift"),
         )
 
     def __getstate__(self) -> dict[str, Any]:

@@ -61,6 +61,7 @@ class Record:
     scale: float = 1.0
     likelihood: str
     link_power: float = 0.0
+    balance: float = 1.0  # the factor that made the total premium that of the claims
     notes: tuple[str, ...]
     parts: dict[str, Predictor]
     power: Power
@@ -208,7 +209,7 @@ class Record:
 
     def tested_parts(self) -> dict[str, tuple[Coding, Floats]]:
         """Return the columns and coefficients of each linear predictor."""
-        return {name: (part.coding, part.coefficients) for name, part in self.parts.items()}
+        return {name: (part.coding, part.maximum) for name, part in self.parts.items()}
 
     def f_scales(self) -> dict[str, float]:
         """Return the statistics that an F test divides by, if the model has one dispersion."""
@@ -254,11 +255,12 @@ class Record:
             "totals": packed(self.totals, tuple(_TOTALS)),
             "inputs": packed(self.inputs, ("roles", "matrix")),
             "loglik": envelope.pack(self.maximum),
+            "balance": envelope.pack(self.balance),
         }
 
     @classmethod
     def fields_from(cls, saved: dict[str, Any]) -> dict[str, Any]:
-        values = unpacked(saved, cls.stored)
+        values = unpacked(saved, cls.stored | ({"balance": float} if "balance" in saved else {}))
         power = {name: kind for name, kind in _POWER.items() if name in saved["power"]}
         return values | {
             "notes": tuple(map(str, values["notes"])),

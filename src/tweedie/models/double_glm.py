@@ -31,6 +31,7 @@ from tweedie.inference.sandwich import (
     too_few_clusters,
 )
 from tweedie.inference.scores import Estimate, MeanScorer, Scorer, dispersion_scorer
+from tweedie.models.balance import balance_notes, premiums
 from tweedie.models.glm import read_source
 from tweedie.models.glm_job import unsettled_notes
 from tweedie.models.job import Job, refuse_priors, ridge_by_term
@@ -99,7 +100,7 @@ class DoubleGLMJob(Job[DoubleRecord]):
     def scored(self, fit: DoubleRecord) -> dict[str, Scored]:
         mean, spread, _ = portfolios = self._portfolios()
         coefficients = [
-            mean.conditioned(fit.main.coefficients),
+            mean.conditioned(fit.main.maximum),
             spread.conditioned(fit.parts["dispersion"].coefficients),
         ]
         penalties: tuple[Penalty, ...] = penalty_of(mean), penalty_of(spread)
@@ -171,14 +172,17 @@ class DoubleGLMJob(Job[DoubleRecord]):
                 self.source.encoders,
             )
             dispersion = replace(dispersion, coding=replace(coding, layout=layout))
+        part, balance, left = premiums(mean, Predictor.of(mean, *for_mean[:3]))
+        notes += balance_notes(left, "")
         record = DoubleRecord(
+            balance=balance,
             covariance=covariance,
             converged=converged and power.converged and all(x.settled for x in state.penalties),
             deviance=np.nan,
             degrees=degrees,
             likelihood="joint" if joint else "marginal",
             notes=(*self.source.notes, *dict.fromkeys(notes)),
-            parts={"mean": Predictor.of(mean, *for_mean[:3]), "dispersion": dispersion},
+            parts={"mean": part, "dispersion": dispersion},
             power=power,
             totals=Totals.of(mean),
             inputs=self.source.inputs,

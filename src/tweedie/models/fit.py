@@ -42,6 +42,8 @@ class Fit:
 
     Attributes
     ----------
+    balance : float
+        The factor on all rates that makes the fitted total that of the claims, or 1.
     converged : bool
     deviance : float
         The weighted sum of unit deviances of the rates.
@@ -53,7 +55,7 @@ class Fit:
         Whether `loglik` is that of amounts and counts, or of amounts alone.
     link_power : float
     notes : tuple of str
-        What was left out or is doubtful: every warning that the fit gave.
+        What was left out or is doubtful: every warning that the fit gave, and some remarks.
     """
 
     title: ClassVar[str]
@@ -63,6 +65,7 @@ class Fit:
 
     _run: Run[Any]
 
+    balance = recorded("balance", float)
     converged = recorded("converged", bool)
     deviance = recorded("deviance", float)
     degrees = recorded("degrees", float)

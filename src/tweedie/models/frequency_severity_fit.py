@@ -34,16 +34,10 @@ class FrequencySeverityFit(VaryingDispersionFit):
 
     `coef` and `relativities` are the rate's: the sums of the two parts' coefficients. `p` and
     `predict_phi` complete its Tweedie form. `scale` is the severity model's.
-
-    Attributes
-    ----------
-    balance : float
-        The factor on all severities that makes the expected total the actual one, or 1.
     """
 
     _record_type, _job_type = FrequencySeverityRecord, FrequencySeverityJob
 
-    balance = recorded("balance", float)
     scale_name = recorded("scale_name", str)
 
     @property

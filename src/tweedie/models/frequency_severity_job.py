@@ -30,6 +30,7 @@ from tweedie.fitted.totals import Totals
 from tweedie.frames.parts import Parts
 from tweedie.inference.cautions import interval_notes
 from tweedie.inference.sandwich import Scored, shape_meat, too_few_clusters
+from tweedie.models import balance
 from tweedie.models.glm_job import solver_notes
 from tweedie.models.job import Job
 from tweedie.models.scales import from_residuals
@@ -177,9 +178,8 @@ class FrequencySeverityJob(Job[FrequencySeverityRecord]):
 
     def scored(self, fit: FrequencySeverityRecord) -> dict[str, Scored]:
         found, (counts, sizes) = self._portfolios(), fit.tested_parts().values()
-        unbalanced = sizes[1] - np.log(fit.balance) * found.widest.constant
         return found.scored(
-            found.counts.conditioned(counts[1]), found.widest.conditioned(unbalanced), self.held
+            found.counts.conditioned(counts[1]), found.widest.conditioned(sizes[1]), self.held
         )
 
     def _fit(self) -> tuple[FrequencySeverityRecord, Self]:
@@ -224,7 +224,10 @@ class FrequencySeverityJob(Job[FrequencySeverityRecord]):
             dependence = Dependence(
                 effect, factor, max(2 * (severity.loglik - independent.loglik), 0)
             )
-        size = _with_exposure(size, whole, counts.coding)
+        size = _with_exposure(balance.with_mean_levels(size, sizes.constant), whole, counts.coding)
+        count = Predictor.of(counts, frequency.point.coefficients, inverses[0], frequency.terms)
+        if balance.random_terms(count):
+            count = balance.premiums(counts, count)[0]
         notes += coding_notes(size.coding) + severity.power.notes()
         totals = replace(
             Totals.of(counts),
@@ -240,12 +243,7 @@ class FrequencySeverityJob(Job[FrequencySeverityRecord]):
             scale_name=self.scale if isinstance(self.scale, str) else "given",
             likelihood="joint",
             notes=(*self.source.notes, *dict.fromkeys(notes)),
-            parts={
-                "frequency": Predictor.of(
-                    counts, frequency.point.coefficients, inverses[0], frequency.terms
-                ),
-                "severity": size,
-            },
+            parts={"frequency": count, "severity": size},
             power=power,
             covariance=covariance,
             totals=totals,
@@ -253,19 +251,19 @@ class FrequencySeverityJob(Job[FrequencySeverityRecord]):
             maximum=severity.loglik,
             dependence=dependence,
         )
-        fit = self._balanced(fit, sizes.constant) if self.balance else fit
-        return with_deviance(fit, self.source.samples), job
+        return with_deviance(self._balanced(fit, sizes.constant), self.source.samples), job
 
     def _balanced(self, fit: FrequencySeverityRecord, constant: Floats) -> FrequencySeverityRecord:
         """The gamma GLM's log link is not canonical, so its expected total misses the actual
         one."""
-        if not constant.any():
+        if self.balance and not constant.any():
             raise DataError("balance=True needs an intercept in the severity's formula.")
         factor = fit.totals.amount / self.source.samples.total(expected_total, fit)
-        severity = replace(
-            fit.severity, coefficients=fit.severity.coefficients + np.log(factor) * constant
-        )
-        return replace(fit, balance=factor, parts=fit.parts | {"severity": severity})
+        if self.balance or (constant.any() and any(map(balance.random_terms, fit.rating_parts))):
+            severity = balance.balanced(fit.severity, constant, factor)
+            return replace(fit, balance=factor, parts=fit.parts | {"severity": severity})
+        notes = balance.balance_notes(factor, "Give balance=True." * bool(constant.any()))
+        return replace(fit, notes=(*fit.notes, *notes))
 
 
 def _with_exposure(part: Predictor, whole: Coding, frequency: Coding) -> Predictor:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from tweedie.design.grouping import TIME, find_clusters, group_keys
 from tweedie.design.notes import coding_notes
+from tweedie.design.portfolio import Portfolio
 from tweedie.errors import DataError, check_choice, check_power, check_scale
 from tweedie.estimation import gee as equations
 from tweedie.estimation.mean import MeanObjective
@@ -38,6 +39,9 @@ class GEEJob(GLMJob):
 
     structure: str
     timed: bool
+
+    def _remedy(self, portfolio: Portfolio) -> str:
+        return ""
 
     def _fit(self) -> tuple[GEERecord, Self]:
         structure = equations.STRUCTURES[self.structure]

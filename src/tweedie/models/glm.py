@@ -40,6 +40,7 @@ def _glm(
     covariance: str | None = None,
     groups: Any = None,
     correction: bool = False,
+    balance: bool = False,
     progress: bool | None = None,
     **reading: Any,
 ) -> GLMFit:
@@ -51,6 +52,8 @@ def _glm(
         raise DataError(
             f"{'ridge=' if penalties else formula.label(formula.tuned[0])} needs the log link."
         )
+    if balance and link_power != 0:
+        raise DataError("balance=True needs the log link.")
     covariance = check_covariance(covariance, groups is not None, correction)
     keys = None if groups is None else group_keys(groups)
     job = GLMJob(
@@ -63,6 +66,7 @@ def _glm(
         scale=scale,
         covariance=covariance,
         correction=correction,
+        balance=bool(balance),
         progress=progress,
         sparse=isinstance(data, ArrayTable) and data.sparse is not None,
     )
@@ -95,6 +99,7 @@ def glm(
     covariance: str | None = None,
     groups: Any = None,
     correction: bool = False,
+    balance: bool = False,
     missing: str = "drop",
     invalid: str = "raise",
     threads: int | None = None,
@@ -132,6 +137,9 @@ def glm(
         Clusters for the robust covariance.
     correction : bool
         Multiply the robust covariance by G / (G - k), for G clusters or rows and k coefficients.
+    balance : bool
+        Multiply every rate by the factor that makes the fitted total equal the claims. A model with
+        re() always has that.
     missing : {"drop", "raise"}
         What to do with a row that has a missing value. Dropping warns.
     invalid : {"raise", "drop"}
@@ -154,6 +162,7 @@ def glm(
         covariance=covariance,
         groups=groups,
         correction=correction,
+        balance=balance,
         missing=missing,
         invalid=invalid,
         threads=threads,
@@ -176,6 +185,7 @@ def glm_arrays(
     covariance: str | None = None,
     groups: Any = None,
     correction: bool = False,
+    balance: bool = False,
     missing: str = "drop",
     invalid: str = "raise",
     threads: int | None = None,
@@ -205,6 +215,7 @@ def glm_arrays(
         covariance=covariance,
         groups=groups,
         correction=correction,
+        balance=balance,
         missing=missing,
         invalid=invalid,
         threads=threads,

@@ -25,6 +25,7 @@ from tweedie.inference.sandwich import (
     small_sample_factor,
     too_few_clusters,
 )
+from tweedie.models.balance import balance_notes, premiums
 from tweedie.models.job import Job, Run
 from tweedie.models.scales import from_residuals, pearson_notes
 from tweedie.solvers.covariance import Covariance
@@ -82,6 +83,7 @@ class GLMJob(Job[GLMRecord]):
         "correction",
         "sparse",
         "l1_ratio",
+        "balance",
     )
 
     link_power: float = 0.0
@@ -89,6 +91,7 @@ class GLMJob(Job[GLMRecord]):
     correction: bool = False
     sparse: bool = False
     l1_ratio: float = 0.0  # the share of the ridge that is a lasso
+    balance: bool = False
 
     def portfolio(self, part: str, *samples: Any, **options: Any) -> Portfolio:
         return super().portfolio(
@@ -143,7 +146,7 @@ class GLMJob(Job[GLMRecord]):
     def scored(self, fit: GLMRecord) -> dict[str, Scored]:
         samples, clusters = self.by_cluster(self.source.samples)
         portfolio = self.portfolio("mean", samples)
-        coefficients = portfolio.conditioned(fit.main.coefficients)
+        coefficients = portfolio.conditioned(fit.main.maximum)
         return {"mean": self._scored(portfolio, coefficients, fit.p).by(clusters)}
 
     def result(
@@ -156,7 +159,10 @@ class GLMJob(Job[GLMRecord]):
     ) -> dict[str, Any]:
         """Return the fields that a GLM and a GEE share."""
         mean, portfolio = solution.mean, solution.portfolio
+        part = Predictor.of(portfolio, mean.point.coefficients, covariance[1], mean.terms)
+        part, balance, left = premiums(portfolio, part, self.link_power, self.balance)
         return {
+            "balance": balance,
             "deviance": mean.deviance,
             "pearson": mean.pearson,
             "pooled": mean.pooled,
@@ -166,14 +172,15 @@ class GLMJob(Job[GLMRecord]):
             "covariance": covariance[0],
             "likelihood": "joint" if solution.joint else "marginal",
             "link_power": self.link_power,
-            "notes": (*self.source.notes, *notes),
-            "parts": {
-                "mean": Predictor.of(portfolio, mean.point.coefficients, covariance[1], mean.terms)
-            },
+            "notes": (*self.source.notes, *notes, *balance_notes(left, self._remedy(portfolio))),
+            "parts": {"mean": part},
             "power": power,
             "totals": Totals.of(portfolio),
             "inputs": self.source.inputs,
         }
+
+    def _remedy(self, portfolio: Portfolio) -> str:
+        return "Give balance=True." * bool(self.link_power == 0 and portfolio.constant.any())
 
     def finished(self, solution: Solution, **fields: Any) -> tuple[GLMRecord, Self]:
         return GLMRecord(**fields), self.remembering(mean=(solution.portfolio, solution.mean))

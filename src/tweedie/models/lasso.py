@@ -120,6 +120,7 @@ def lasso(
     groups: Any = None,
     whole: bool | list[str] = False,
     scale: str | float = "pooled",
+    balance: bool = False,
     rng: np.random.Generator | int | None = 0,
     progress: bool | None = None,
     missing: str = "drop",
@@ -164,6 +165,7 @@ def lasso(
         "folds": check_count("folds", folds, 2, 1000) if folds is not None else None,
         "seed": int(np.random.default_rng(rng).integers(2**62)),
         "scale": check_scale(scale),
+        "balance": bool(balance),
     }
     roles = {"exposure": exposure, "weights": weights, "offset": offset, "counts": counts}
     keys = None if groups is None else group_keys(groups)

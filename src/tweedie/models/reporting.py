@@ -70,7 +70,7 @@ def overview(fit: Record, all_coefficients: bool = False) -> views.Pricing:
         link_power=fit.link_power,
         power=fit.power,
         likelihood=fit.likelihood,
-        facts=fit.facts(),
+        facts=fit.facts() | ({"Balance factor": f"{fit.balance:.6f}"} if fit.balance != 1 else {}),
         deviance=fit.deviance,
         degrees=fit.degrees,
         loglik=_if_any(lambda: fit.loglik),

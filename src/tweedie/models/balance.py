@@ -1,0 +1,72 @@
+"""From a fit's maximum to premiums: mean rates for the levels of re(), and a total that matches the
+claims. Tests and the likelihood stay at the maximum."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import logsumexp
+
+from tweedie.design.coding import is_plain
+from tweedie.design.portfolio import Portfolio
+from tweedie.errors import DataError, Note
+from tweedie.estimation import passes
+from tweedie.fitted.predictor import Predictor
+from tweedie.solvers.penalty import Term
+from tweedie_core.arrays import Floats
+
+_NOTED = 0.01  # of the claims
+
+
+def random_terms(part: Predictor) -> list[Term]:
+    return [term for term in part.terms if part.layout.formula.prior(term).is_exchangeable]
+
+
+def shifted(part: Predictor, shift: Floats) -> Predictor:
+    whole = shift if part.shift is None else part.shift + shift
+    return replace(part, coefficients=part.coefficients + shift, shift=whole)
+
+
+def with_mean_levels(part: Predictor, constant: Floats) -> Predictor:
+    """Give each level its mean rate, relative to the mean of all levels. A new level has no effect,
+    and so gets that."""
+    layout, shift = part.layout, np.zeros(part.layout.columns)
+    for term in random_terms(part):
+        if not is_plain(block := layout.by_term[term][0]):
+            continue
+        seen = block.first + np.flatnonzero(part.coding.exposure[block.columns] > 0)
+        shift[seen] = part.terms[term].to_means[seen - block.first]
+        if constant.any():
+            level = logsumexp(part.coefficients[seen] + shift[seen]) - np.log(seen.size)
+            shift[seen] -= level
+            shift += level * constant
+    return shifted(part, shift) if shift.any() else part
+
+
+def balanced(part: Predictor, constant: Floats, factor: float) -> Predictor:
+    if not constant.any():
+        raise DataError("balance=True needs an intercept in the formula.")
+    return shifted(part, np.log(factor) * constant)
+
+
+def balance_notes(factor: float, remedy: str) -> list[str]:
+    """`factor` is the claims over the premiums."""
+    if not (factor > 0 and abs(gap := 1 / factor - 1) > _NOTED):
+        return []
+    text = (
+        f"The fitted total is {abs(gap):.1%} {'above' if gap > 0 else 'below'} the claims, as the "
+        f"likelihood does not make the two balance. {remedy}"
+    )
+    return [Note(text.strip(), "balance")]
+
+
+def premiums(
+    portfolio: Portfolio, part: Predictor, link_power: float = 0.0, balance: bool = False
+) -> tuple[Predictor, float, float]:
+    """Return the predictor of the premiums, the factor that balanced them, and the one that still
+    would. A model with re() is always balanced, if it has an intercept."""
+    part = with_mean_levels(part, portfolio.constant)
+    at = passes.Point(portfolio.conditioned(part.coefficients), 1, link_power)
+    factor = portfolio.survey.total / portfolio.rows.total(passes.fitted_total, at)
+    if balance or (random_terms(part) and portfolio.constant.any()):
+        return balanced(part, portfolio.constant, factor), factor, 1.0
+    return part, 1.0, factor

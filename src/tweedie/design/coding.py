@@ -8,6 +8,7 @@ import numpy as np
 from tweedie.design.layout import Block, Layout
 from tweedie.errors import DataError, suggestion
 from tweedie.frames.columns import Mask, as_level
+from tweedie.terms.kind import MISSING
 from tweedie_core.arrays import Floats
 
 
@@ -34,6 +35,8 @@ def choose_base(layout: Layout, name: str, exposure: Floats, amounts: Floats) ->
     encoder = layout.encoders[name]
     named = encoder.variable.options.get("base")
     if named is None:
+        if encoder.is_numeric or encoder.variable.needs_order:  # whose base must be a value
+            exposure = exposure * [1e-100 if x == MISSING else 1 for x in layout.levels(name)]
         return largest(np.where(amounts > 0, exposure, 0))
     base = encoder.position(as_level(named))
     if base < 0:

@@ -16,6 +16,7 @@ from tweedie.frames.columns import (
     Coded,
     Column,
     Level,
+    Unranked,
     as_level,
     as_numbers,
     code_type,
@@ -180,7 +181,8 @@ def _describe(sample: Sample, encoders: list[Encoder]) -> list[Any]:
                 f"{name!r} has {len(used):,} levels; a factor may have {limits.LEVELS:,}. "
                 "Is it an identifier, or a number that was read as text?"
             )
-        return column.levels, used, column.ordered
+        is_unranked = encoder.variable.needs_order and isinstance(column, Unranked)
+        return column.levels, used, column.ordered and not is_unranked
 
     return [describe(encoder) for encoder in encoders] if sample.total.size else []
 
@@ -212,10 +214,11 @@ def _agree(encoder: Encoder, descriptions: list[Any]) -> Encoder:
         unused = [] if is_derived else [c for c in categories if c not in used]
     else:
         levels, unused = sorted(set(names.values()), key=natural_order), []
-        if variable.prior.is_fused and any(isinstance(level, str) for level in levels):
+        if variable.needs_order and any(isinstance(x, str) and x != MISSING for x in levels):
+            listed = f", or list them as in order={levels[:3]}" * variable.prior.is_fused
             raise DataError(
-                f"{variable.name} needs to know the order of its levels. Make the column an "
-                f"ordered categorical, or list them as in order={levels[:3]}."
+                f"{variable.source} needs to know the order of its levels. Make the column an "
+                f"ordered categorical{listed}."
             )
         if not ordered and not variable.transform:
             _refuse_stray_text(variable, levels)

@@ -57,7 +57,8 @@ class Portfolio:
 
     @property
     def is_penalised(self) -> bool:
-        return bool(self.ridge or self.coding.layout.formula.tuned)
+        formula = self.coding.layout.formula
+        return bool(self.ridge or formula.tuned or formula.directions)
 
     @cached_property
     def claims(self) -> Parts[Claims]:
@@ -221,6 +222,8 @@ def prepare(
         if is_plain(block):
             exposure[block.columns] = squares[block.columns]
     claimless = (exposure > 0) & (survey.amounts == 0) & ~shrunken
+    for term in layout.formula.directions:  # such a level joins its neighbour
+        claimless[layout.span(term)] = False
     exposure[0] = squares[0]
     chosen = _bases(layout, rows, exposure, survey.amounts, bases or {})
     coded, constant = contrasts(layout, chosen, baseless, survey.gram.left[:, 0])
@@ -243,6 +246,12 @@ def prepare(
         survey = rows.total(Rows.survey)
         lost = aliased_columns(survey.gram, tested & free, layout.order)
         aliased, free = aliased | (lost & ~claimless), free & ~lost
+    for term in layout.formula.directions:
+        if aliased[layout.span(term)].any():
+            raise DataError(
+                f"{layout.formula.label(term)} cannot be held monotone, as other terms determine "
+                "some of its levels. Drop or merge those."
+            )
     if not free.any():
         raise DataError("No coefficient can be estimated: every column of the design is zero.")
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from tweedie.design.coding import is_plain
 from tweedie.design.portfolio import Portfolio
-from tweedie.solvers.lasso import Lasso, LassoTerm, steps_from
+from tweedie.estimation.penalties import steps_of
+from tweedie.solvers.lasso import Lasso, LassoTerm
 from tweedie.solvers.penalty import Penalty, Term
 from tweedie_core.arrays import Floats
 
@@ -43,9 +44,8 @@ def unit_term(portfolio: Portfolio, term: Term, is_whole: bool) -> LassoTerm:
     block, span = coding.layout.by_term[term][0], coding.layout.span(term)
     free = coding.free[span]
     ones = free.astype(np.float64)
-    if coding.layout.formula.prior(term).is_fused:
-        base = int(free.argmin())
-        return LassoTerm(span, ones, basis=steps_from(base, free.size), ridge=ones)
+    if coding.layout.formula.variables[term[0]].needs_order:
+        return replace(steps_of(portfolio, term), slopes=ones, kind="each", ridge=ones)
     if not is_whole or free.size == 1:
         squares = ones if is_plain(block) else _covariances(portfolio, span, True)
         return LassoTerm(span, np.sqrt(squares), ridge=squares)

@@ -8,6 +8,7 @@ import numpy as np
 from tweedie.design.portfolio import Portfolio
 from tweedie.solvers.lasso import Lasso, LassoTerm, steps_from
 from tweedie.solvers.penalty import Block, Penalty, Term
+from tweedie.terms.kind import MISSING
 from tweedie_core.arrays import Floats
 
 
@@ -40,16 +41,21 @@ def _tuned_block(portfolio: Portfolio, term: Term) -> Block:
     ).on(portfolio.coding.free)
 
 
-def _bounds(portfolio: Portfolio, term: Term) -> list[LassoTerm]:
-    """B-splines whose coefficients rise give a curve that rises everywhere."""
+def steps_of(portfolio: Portfolio, term: Term) -> LassoTerm:
+    """Return the bound of a monotone term, whose coordinates are the steps between its levels or
+    B-splines. If those rise, the curve does everywhere. Rows with no value stand apart."""
     layout = portfolio.coding.layout
-    if not (direction := layout.formula.prior(term).direction(_margins(portfolio, term))):
-        return []
-    span, size = layout.span(term), len(layout.by_term[term])
-    free = portfolio.coding.free[span].reshape(size, -1)
-    base, levels = int(free[:, 0].argmin()), free.shape[1]
-    basis = direction * np.kron(steps_from(base, size), np.eye(levels))
-    return [LassoTerm(span, (np.arange(size) != base).repeat(levels) * 1.0, "bound", basis)]
+    span, is_curve = layout.span(term), layout.formula.prior(term).is_curve
+    free = portfolio.coding.free[span].reshape(
+        (len(layout.by_term[term]), -1) if is_curve else (-1, 1)
+    )
+    is_ranked = np.array([x != MISSING for x in layout.levels(term[0]) or range(len(free))])
+    base, cells = int(free[is_ranked, 0].argmin()), free.shape[1]
+    basis, direction = np.eye(len(free)), layout.formula.directions.get(term, 0)
+    basis[np.ix_(is_ranked, is_ranked)] = (direction or 1) * steps_from(base, is_ranked.sum())
+    is_ranked[np.flatnonzero(is_ranked)[base]] = False
+    rising = is_ranked.repeat(cells) & bool(direction)
+    return LassoTerm(span, rising * 1.0, "bound", np.kron(basis, np.eye(cells)), rising=rising)
 
 
 def penalty_of(portfolio: Portfolio, selected: Sequence[LassoTerm] = ()) -> Penalty:
@@ -59,7 +65,9 @@ def penalty_of(portfolio: Portfolio, selected: Sequence[LassoTerm] = ()) -> Pena
     for term, weight in portfolio.ridge.items():
         span = layout.span(term)
         blocks.append(Block(span, np.array([weight]), np.ones((1, span.stop - span.start))))
-    terms = (*(bound for term in tuned for bound in _bounds(portfolio, term)), *selected)
+    taken = [term.columns for term in selected]
+    bounded = (term for term in layout.formula.directions if layout.span(term) not in taken)
+    terms = (*(steps_of(portfolio, term) for term in bounded), *selected)
     return Penalty(
         layout.columns, tuple(blocks), Lasso.of(layout.columns, terms) if terms else None
     )

@@ -51,6 +51,15 @@ class Variable:
         return "missing" in self.options and isinstance(k := self.kind, Factor) and k.keeps_missing
 
     @property
+    def direction(self) -> int:
+        return kind.direction if "monotone" in self.options and (kind := self.kind) else 0
+
+    @property
+    def needs_order(self) -> bool:
+        """Whether its levels, if it has any, must be ranked."""
+        return self.prior.is_fused or bool(self.direction)
+
+    @property
     def stem(self) -> str:
         """The start of its coefficients' names."""
         return self.expression.text if self.options.get("margin") else self.name
@@ -168,6 +177,12 @@ class Formula:
         if not any(variable.prior for variable in self.variables.values()):
             return []
         return [term for term in self.terms if self.prior(term).is_tuned]
+
+    @cached_property
+    def directions(self) -> dict[tuple[str, ...], int]:
+        """1 or -1 for each term that is held rising or falling."""
+        held = {name: x for name, v in self.variables.items() if (x := v.direction)}
+        return {term: held[name] for term in self.terms for name in term if name in held}
 
     def without(self, term: tuple[str, ...]) -> "Formula":
         terms = tuple(other for other in self.terms if other != term)

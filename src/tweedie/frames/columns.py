@@ -61,6 +61,11 @@ def _coded(codes: Any, values: Any, ordered: bool = False) -> Coded:
     return Coded(np.ascontiguousarray(codes, code_type(len(levels))), levels, ordered)
 
 
+def _categories(codes: Any, values: Any, is_ranked: bool) -> Coded:
+    column = _coded(codes, values, True)
+    return column if is_ranked else Unranked(column.codes, column.levels, True)
+
+
 def factorise(column: Column) -> Coded:
     """Return any column as a factor."""
     if isinstance(column, Coded):
@@ -76,7 +81,8 @@ def with_missing_as(level: Level, values: Column) -> Coded:
         return column
     levels = column.levels if level in column.levels else [*column.levels, level]
     codes = np.where(missing, np.int32(levels.index(level)), column.codes)
-    return Coded(codes.astype(code_type(len(levels))), levels, column.ordered)
+    kind = Unranked if isinstance(column, Unranked) else Coded
+    return kind(codes.astype(code_type(len(levels))), levels, column.ordered)
 
 
 def is_missing(column: Column) -> Mask:
@@ -134,7 +140,9 @@ def _from_pandas(series: Any, name: str) -> Column:
         series = series.sparse.to_dense()
     kind = series.dtype.kind
     if isinstance(series.dtype, pd.CategoricalDtype):
-        return _coded(series.array.codes, index_items(series.dtype.categories), True)
+        return _categories(
+            series.array.codes, index_items(series.dtype.categories), series.dtype.ordered
+        )
     if isinstance(series.dtype, np.dtype) and kind in "fiu":
         return np.asarray(series.values)
     if isinstance(series.dtype, pd.ArrowDtype) or getattr(series.dtype, "storage", "") == "pyarrow":
@@ -171,6 +179,10 @@ class Times(Coded):
     """Dates or durations, as text that sorts in time order."""
 
 
+class Unranked(Coded):
+    """Categories that are listed in an order, though none is above another."""
+
+
 class LongNumbers(Coded):
     """Whole numbers with more digits than a float holds. As levels or clusters, each one counts."""
 
@@ -204,8 +216,10 @@ def _from_arrow(array: Any, name: str) -> Column:
     if coded.dictionary.null_count:
         return _from_arrow(array.cast(kind.value_type), name)
     indices = coded.indices.cast(pa.int32()).fill_null(-1) if coded.null_count else coded.indices
-    column = _coded(indices.to_numpy(), coded.dictionary.to_pylist(), is_dictionary)
-    return column if is_dictionary else _text_or_numbers(column, name, pa.types.is_temporal(kind))
+    given = indices.to_numpy(), coded.dictionary.to_pylist()
+    if is_dictionary:
+        return _categories(*given, kind.ordered)
+    return _text_or_numbers(_coded(*given), name, pa.types.is_temporal(kind))
 
 
 def _from_polars(series: Any, name: str) -> Column:

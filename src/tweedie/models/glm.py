@@ -48,10 +48,8 @@ def _glm(
     refuse_priors([formula], "glm", tuned=True)
     link_power = check_number("link_power", link_power, "a number from -10 to 10", -10.001, 10.001)
     penalties = ridge_by_term(ridge, [formula])
-    if (penalties or formula.tuned) and link_power != 0:
-        raise DataError(
-            f"{'ridge=' if penalties else formula.label(formula.tuned[0])} needs the log link."
-        )
+    if (penalties or (held := [*formula.tuned, *formula.directions])) and link_power != 0:
+        raise DataError(f"{'ridge=' if penalties else formula.label(held[0])} needs the log link.")
     if balance and link_power != 0:
         raise DataError("balance=True needs the log link.")
     covariance = check_covariance(covariance, groups is not None, correction)

@@ -13,7 +13,7 @@ from tweedie.design.encoders import Encoder
 from tweedie.design.grouping import find_clusters
 from tweedie.design.inputs import Inputs, Source
 from tweedie.design.portfolio import Portfolio
-from tweedie.design.sample import Sample
+from tweedie.design.sample import Sample, role_source
 from tweedie.design.usage import Usage
 from tweedie.errors import DataError, check_number, suggestion
 from tweedie.estimation.mean import MeanFit
@@ -22,7 +22,9 @@ from tweedie.estimation.problem import Problem
 from tweedie.estimation.warm_start import Earlier
 from tweedie.fitted.predictor import Predictor
 from tweedie.fitted.record import Record
+from tweedie.formula.expressions import Expression, parse_python
 from tweedie.formula.grammar import Formula, parse
+from tweedie.formula.monotone import check_monotone
 from tweedie.frames.parts import Parts
 from tweedie.inference.sandwich import Scored
 from tweedie.solvers.blas import serial_blas
@@ -76,6 +78,8 @@ def refuse_priors(formulas: list[Formula], model: str, tuned: bool = False) -> N
     for variable in (v for formula in formulas for v in formula.variables.values()):
         if (prior := variable.prior) and not (tuned and prior.is_tuned):
             raise DataError(f"{model} cannot fit {variable.name}, which is for {prior.models}.")
+        if variable.direction and not tuned:
+            raise DataError(f"{model} cannot hold {variable.name} monotone.")
 
 
 def _small_bases(record: Record) -> list[str]:
@@ -152,7 +156,21 @@ class Job(Generic[Result]):
         """Return the squared correlation between the scores of two parts."""
         return 0.0
 
+    def _check_monotone(self) -> None:
+        numbers = {name for name, x in self.source.encoders.items() if x.levels is None}
+        text = self.source.inputs.roles.get("offset")
+        offset = Expression.of(parse_python(role_source(text))).columns if text else ()
+        rating = [x for part, x in self.formulas.items() if part != "dispersion"]
+        check_monotone(rating, offset, numbers)
+        check_monotone(
+            [x for part, x in self.formulas.items() if part == "dispersion"], (), numbers
+        )
+
     def run(self) -> Run[Result]:
+        if not (self.held or self.is_trial) and any(
+            formula.directions for formula in self.formulas.values()
+        ):
+            self._check_monotone()
         try:
             with self.working(), progressing.watching("Fitting", self.progress):
                 record, job = self._fit()

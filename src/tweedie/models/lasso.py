@@ -75,7 +75,9 @@ class LassoFit(GLMFit):
 
 def _whole_terms(formula: Formula, whole: Any) -> tuple[Term, ...]:
     """A spline's columns mean nothing apart, so it is always whole."""
-    plain = [term for term in formula.terms if not formula.prior(term)]
+    plain = [
+        term for term in formula.terms if not (formula.prior(term) or term in formula.directions)
+    ]
     named = [whole] if isinstance(whole, str) else whole
     if not isinstance(named, bool | list | tuple):
         raise DataError(f"whole must be True, or a list of terms, not {whole!r}.")

@@ -15,8 +15,8 @@ from tweedie_core.gram import Gram
 class LassoTerm:
     """Some columns' coefficients are `basis` times coordinates t, or without one t itself.
 
-    By `kind`, the cost is the sum of |slopes t|, the length of that vector, or infinite unless
-    t >= 0 where there is a slope. `ridge` t^2 / 2 is added.
+    By `kind`, the cost is the sum of |slopes t|, the length of that vector, or nothing. It is
+    infinite unless t >= 0 for the `rising` coordinates. `ridge` t^2 / 2 is added.
     """
 
     columns: slice
@@ -24,6 +24,7 @@ class LassoTerm:
     kind: Literal["each", "whole", "bound"] = "each"
     basis: Floats | None = None
     ridge: Floats | float = 0.0
+    rising: Mask | bool = False
 
 
 def steps_from(base: int, size: int) -> Floats:
@@ -106,8 +107,7 @@ class Lasso:
             slopes[at], ridge[at] = term.slopes, term.ridge
             if term.kind == "each":
                 up[at] = down[at] = term.slopes
-            elif term.kind == "bound":
-                down[at] = np.where(term.slopes > 0, np.inf, 0)
+            down[at] = np.where(term.rising, np.inf, down[at])
         groups = tuple(term.columns for term in terms if term.kind == "whole")
         return cls(Coordinates(size, terms), slopes, up, down, ridge, groups)
 
@@ -116,14 +116,23 @@ class Lasso:
         bounded = np.isinf(self.down)
         return replace(
             self,
-            slopes=np.where(bounded, 1, self.slopes * slopes),
+            slopes=np.where(bounded & (self.up * slopes == 0), 1, self.slopes * slopes),
             up=self.up * slopes,
             down=np.where(bounded, np.inf, self.up * slopes),
             ridge=self.ridge * ridge,
         )
 
+    @property
+    def is_bound(self) -> Mask:
+        """Mark the coordinates that have a bound and no cost."""
+        return np.asarray(np.isinf(self.down) & (self.up == 0))
+
+    @property
+    def is_selected(self) -> Mask:
+        return np.asarray((self.slopes > 0) & ~self.is_bound)
+
     def unbounded(self) -> "Lasso":
-        bounded = np.isinf(self.down)
+        bounded = self.is_bound
         return replace(self, slopes=self.slopes * ~bounded, down=np.where(bounded, 0, self.down))
 
     def point(self, coefficients: Floats) -> Floats:
@@ -139,7 +148,7 @@ class Lasso:
     def extra(self, gram: Gram) -> Floats:
         """Return what is added to a Hessian's diagonal: the ridge, and a trace of damping, as
         collinear columns may be chosen together."""
-        return self.ridge + 1e-11 * gram.diagonal() * ((self.slopes > 0) & np.isfinite(self.down))
+        return self.ridge + 1e-11 * gram.diagonal() * self.is_selected
 
     def active(self, t: Floats) -> Mask:
         """Mark the coordinates that are not held at 0."""

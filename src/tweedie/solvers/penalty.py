@@ -203,6 +203,6 @@ class Penalty:
         given = lasso.coordinates.gram(self.added_to(gram)), free, lasso.point(coefficients)
         own = OnActiveSet(lasso, *given)
         degrees = own.degrees() - self._shrinkages(own.inverse())
-        if np.isinf(lasso.down).any():
+        if lasso.is_bound.any():
             own = OnActiveSet(lasso.unbounded(), *given)
         return own.inverse(), degrees

@@ -60,8 +60,7 @@ class _Criterion:
         penalty, self.free, self.bases = model.penalty, model.free, model.penalty.bases
         self.gram, self.gradient = model.gram.turned(self.bases), pulled(model.gradient, self.bases)
         if lasso := penalty.lasso:
-            chosen = (lasso.slopes > 0) & np.isfinite(lasso.down)
-            self.gram = self.gram.plus_diagonal(_DAMPING * self.gram.diagonal() * chosen)
+            self.gram = self.gram.plus_diagonal(_DAMPING * self.gram.diagonal() * lasso.is_selected)
         self.factor, self.fixed = penalty.factor, penalty.precisions(estimated=False)
         self.point = model.coefficients.copy()  # of which only the penalised part is used
         for block in penalty.blocks:

@@ -15,7 +15,7 @@ from tweedie_core.scans import bands_of
 
 class Bands(Factor):
     name, reads_numbers = "cut", True
-    arguments: ClassVar[tuple[str, ...]] = ("breaks", "right", "labels", "base")
+    arguments: ClassVar[tuple[str, ...]] = ("breaks", "right", "labels", "base", "monotone")
     closed_right: ClassVar[bool] = True
 
     def learn(self, numbers: Numbers) -> Floats:

@@ -45,7 +45,7 @@ class Fusion(Prior):
 class Fused(Bands):
     """Numbers start in at most k bands, each from a value up to the next."""
 
-    name, arguments, reads_levels, prior = "fuse", ("k", "order"), True, Fusion()
+    name, arguments, reads_levels, prior = "fuse", ("k", "order", "monotone"), True, Fusion()
     closed_right = False
 
     def learn(self, numbers: Numbers) -> Floats:

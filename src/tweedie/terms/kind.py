@@ -48,6 +48,14 @@ class Kind:
             return np.nan
         return check_number(f"penalty in {self.label}", given, "a positive number", 0, 1e100)
 
+    @property
+    def direction(self) -> int:
+        """1 or -1 if the effect is held rising or falling, else 0."""
+        if (given := self.options.get("monotone")) is None:
+            return 0
+        check_choice(f"monotone in {self.label}", given, ("increasing", "decreasing"))
+        return 1 if given == "increasing" else -1
+
     def count(self, option: str, least: int, default: int | None = None) -> int:
         value = self.options.get(option, default)
         return check_count(f"{option} in {self.label}", value, least, limits.BASIS_COLUMNS)
@@ -71,7 +79,7 @@ class Factor(Kind):
     """A term with levels. This one makes each value a level."""
 
     name = "C"
-    arguments: ClassVar[tuple[str, ...]] = ("base", "missing")
+    arguments: ClassVar[tuple[str, ...]] = ("base", "missing", "monotone")
     reads_numbers = False
     pools_unseen: ClassVar[bool] = False  # whether a new value joins the level OTHER
 

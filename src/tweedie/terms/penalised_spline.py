@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tweedie.errors import DataError, check_choice, counted, warn
+from tweedie.errors import DataError, counted, warn
 from tweedie.frames.numbers import Counted, Numbers, plausible
 from tweedie.terms.b_spline import b_splines
 from tweedie.terms.kind import Smooth
@@ -50,23 +50,12 @@ class Roughness(Prior):
             axes if cells == 1 else np.kron(axes, np.eye(cells)),
         )
 
-    def direction(self, margins: Sequence[tuple[Any, Floats]]) -> int:
-        return int(margins[0][0].direction)
-
 
 class PenalisedSpline(Smooth):
     """One margin of a curve or a surface. The options `margin` and `margins` say which."""
 
     name, arguments, most_columns, prior = "s", ("k", "by", "monotone", "penalty"), 2, Roughness()
     is_local = True
-
-    @property
-    def direction(self) -> int:
-        """1 or -1 if the curve is held rising or falling, else 0."""
-        if (given := self.options.get("monotone")) is None:
-            return 0
-        check_choice(f"monotone in {self.label}", given, ("increasing", "decreasing"))
-        return 1 if given == "increasing" else -1
 
     def _size(self) -> int:
         margins, given = self.options["margins"], self.options.get("k")

@@ -43,10 +43,6 @@ class Prior:
         """Return the penalty on a term's `size` columns, whose fastest digit has `cells` values."""
         raise NotImplementedError
 
-    def direction(self, margins: Sequence[tuple[Any, Floats]]) -> int:
-        """Return 1 or -1 if the coefficients are held rising or falling, else 0."""
-        return 0
-
     def table(self, rows: Any, knots: Floats, credibility: Floats, sd: float) -> Any:
         """Return a term's rows of the rating table, given one for each level or point."""
         return rows

@@ -249,3 +249,10 @@ def test_a_rate_of_zero_warns(data):
 def test_refusals(model, options, message, data):
     with pytest.raises(tw.DataError, match=message):
         glm("zone + value", data, **model).tariff(**options)
+
+
+def test_a_trend_on_whole_years():
+    data = pd.DataFrame({"year": [2019, 2020, 2021, 2023] * 5, "y": np.arange(1.0, 21)})
+    for term in ("years(year)", "poly(years(year), 2)"):
+        fit = tw.glm(f"y ~ {term}", data, p=1.5)
+        np.testing.assert_allclose(fit.tariff().predict(data), fit.predict(), 0.005)

@@ -24,13 +24,13 @@ from tweedie.frames.columns import (
     looks_numeric,
 )
 from tweedie.frames.levels import Lookup, canonical
-from tweedie.frames.numbers import Counted, Numbers
+from tweedie.frames.numbers import Counted, Numbers, roundest
 from tweedie.frames.parts import Parts
 from tweedie.terms.kind import MISSING, OTHER, Factor, Smooth
 from tweedie_core import parallel
 from tweedie_core.arrays import Floats
 from tweedie_core.curves import Basis
-from tweedie_core.scans import levels_seen
+from tweedie_core.scans import Tally, levels_seen
 
 
 def natural_order(level: Level) -> tuple[Any, ...]:
@@ -55,6 +55,7 @@ class Encoder:
     unused: list[Level] = field(default_factory=list)  # categories that no row has
     merged: dict[Level, Level] = field(default_factory=dict)  # values that count as a level
     means: Floats = field(default_factory=lambda: np.zeros(0))  # of a centred curve's columns
+    filler: float | None = None  # where a curve is read for a row with no value
     # For sparse products of factors that begin with this one, the codes of the cells that occur.
     cells: dict[tuple[str, ...], NDArray[np.intp]] = field(default_factory=dict)
 
@@ -71,6 +72,9 @@ class Encoder:
         """Its columns in a term where nothing stands for the constant, if those are others."""
         kind = self.variable.kind
         return kind.whole_basis(self.knots, self.means) if isinstance(kind, Smooth) else None
+
+    def numbers(self, sample: Sample) -> Floats | Tally:
+        return sample.numbers(self.variable.name, self.filler)
 
     def as_factor(self, values: Column) -> Coded:
         kind = self.variable.kind
@@ -136,6 +140,19 @@ def _weighted(sample: Sample, name: str) -> Counted:
     return Counted(as_numbers(sample.values[name], name), sample.weight)
 
 
+def _known(sample: Sample, name: str, by_exposure: bool) -> Counted:
+    own = Counted(as_numbers(sample.values[name], name), sample.weight if by_exposure else None)
+    return own.between(-np.inf, np.inf)
+
+
+def _numbers_of(variable: Variable, by_exposure: bool, samples: Parts[Sample]) -> Numbers:
+    if not variable.keeps_missing:
+        return Numbers(samples.map(_weighted if by_exposure else _counted, variable.name))
+    if not (numbers := Numbers(samples.map(_known, variable.name, by_exposure))).rows:
+        raise DataError(f"{variable.expression.text!r} is missing in every row.")
+    return numbers
+
+
 def _exposures(sample: Sample, encoder: Encoder) -> Floats:
     codes = encoder.codes(sample.values[encoder.variable.name])
     return np.bincount(codes, sample.weight, len(encoder.levels or [])).astype(float)
@@ -172,7 +189,7 @@ def _describe(sample: Sample, encoders: list[Encoder]) -> list[Any]:
         ):
             return None
         column = encoder.as_factor(sample.values[name])
-        seen = sample.seen.get(name)
+        seen = None if encoder.variable.needs_order else sample.seen.get(name)
         if seen is None:
             seen = levels_seen(column.codes, len(column.levels))[:-1]
         used = column.levels if seen.all() else [column.levels[k] for k in np.flatnonzero(seen)]
@@ -234,13 +251,14 @@ def learn(variables: list[Variable], samples: Parts[Sample]) -> dict[str, Encode
         if variable.kind.reads_levels and any(samples.collect(_has_levels, variable.name)):
             return Encoder(variable)
         kind = variable.kind
-        numbers = Numbers(samples.map(_weighted if kind.by_exposure else _counted, variable.name))
+        numbers = _numbers_of(variable, kind.by_exposure, samples)
         encoder = Encoder(variable, None, kind.learn(numbers), numbers.span)
-        return (
-            replace(encoder, means=kind.means(encoder.knots, numbers))
-            if isinstance(kind, Smooth)
-            else encoder
-        )
+        if not isinstance(kind, Smooth):
+            return encoder
+        if kind.keeps_missing:
+            low, high = numbers.quantiles(np.array([0.45, 0.55]))
+            encoder = replace(encoder, filler=float(roundest(low, high)))
+        return replace(encoder, means=kind.means(encoder.knots, numbers))
 
     with_knots = samples.is_local and any(variable.transform for variable in variables)
     encoders = parallel.run(

@@ -233,8 +233,10 @@ class Layout:
                 rows, [], [], sparse if len(used) == len(self._known) else sparse[:, used]
             )
         curved = [name for name, encoder in self.encoders.items() if encoder.basis]
-        parallel.run(sample.numbers, curved, sample.busy_threads)  # which keeps them
-        on_rows = cache(lambda name, basis: basis.on(sample.numbers(name)))
+        numbers = parallel.run(
+            lambda x: self.encoders[x].numbers(sample), curved, sample.busy_threads
+        )
+        on_rows = cache(lambda name, basis: basis.on(numbers[curved.index(name)]))
         numerics, terms, cells = {}, [], {}
         leading = {block.term: block for block in reversed(self.blocks)}
         for block in sorted(leading.values(), key=lambda block: block.first):

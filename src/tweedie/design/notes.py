@@ -52,7 +52,8 @@ def coding_notes(coding: Coding) -> list[str]:
                 f"earlier terms determine: {first_few(names, 12)}."
             )
         )
-    if constant := [name for name in layout.encoders if len(layout.levels(name)) == 1]:
+    named = (name for name, x in layout.formula.variables.items() if x.transform != "missing")
+    if constant := [name for name in named if len(layout.levels(name)) == 1]:
         notes.append(warn(f"Aliased, with only one level in the data: {first_few(constant)}."))
     if alike := _lookalikes(layout):
         notes.append(warn(f"These levels look alike, but are fitted apart: {first_few(alike)}."))

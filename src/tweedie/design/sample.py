@@ -87,10 +87,12 @@ class Sample:
         """The threads that it pays to wake for a task on each column."""
         return self.threads if self.total.size > _LEAST_ROWS else 1
 
-    def numbers(self, name: str) -> Floats | Tally:
-        """Return a curve's variable as the kernels read it. It is kept for later fits."""
+    def numbers(self, name: str, filler: float | None = None) -> Floats | Tally:
+        """Return a curve's variable as the kernels read it, with any `filler` for a missing value.
+        It is kept for later fits."""
         if name not in self.tallies:
             column: Any = self.values[name]
+            column = column if filler is None else np.where(np.isnan(column), filler, column)
             self.tallies[name] = tally(column) or np.require(column, np.float64, ["C", "A"])
         return self.tallies[name]
 
@@ -265,6 +267,7 @@ class Reading:
         }
         needed = [*named.values(), *(v.expression for v in variables if not v.keeps_missing)]
         self._optional = set(names) - {name for each in needed for name in each.columns}
+        self._may_lack = {v.name: v.expression.columns for v in variables if v.keeps_missing}
         self._unchecked = {} if table.is_finite else dict(self.values)
         if table.sparse is not None:
             self.values[SPARSE] = table.sparse
@@ -311,6 +314,8 @@ class Reading:
         roles = {self.labels[name]: values for name, values in self.roles.items()}
         for name, column in (roles | self._unchecked | self.keys).items():
             wrong = column.codes < 0 if isinstance(column, Coded) else ~np.isfinite(column)
+            for source in self._may_lack.get(name, ()):
+                wrong &= ~is_missing(self.columns[source])
             screen.exclude("invalid", wrong, f"an infinite or undefined {name!r}")
 
 

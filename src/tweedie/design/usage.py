@@ -108,6 +108,8 @@ def numbers_of(sample: Sample, text: str, encoders: Collection[Encoder]) -> Any:
 
 def _extents(sample: Sample, texts: list[str], encoders: list[Encoder]) -> Floats:
     def extent(x: Any) -> list[float]:
+        if x is not None and x.dtype.kind == "f" and np.isnan(x.min(initial=0)):
+            x = x[~np.isnan(x)]
         if x is None or not x.size:
             return [np.inf, -np.inf, True]
         is_whole = x.dtype.kind != "f" or (not (x[:100] % 1).any() and (x == np.rint(x)).all())
@@ -128,18 +130,18 @@ def _exposures(
     """An axis is a factor, or the text of some numbers with the starts of their bands."""
     found = []
     for table in axes:
-        cells, shape = np.zeros(sample.weight.size, np.intp), []
+        cells, shape, weight = np.zeros(sample.weight.size, np.intp), [], sample.weight
         for axis in table:
             if isinstance(axis, Encoder):
                 shape.append(len(axis.levels or []))
                 own = axis.codes(sample.values[axis.variable.name])
             else:
                 shape.append(axis[1].size)
-                own = (
-                    places(axis[1], numbers_of(sample, axis[0], encoders)) if cells.size else cells
-                )
+                numbers = numbers_of(sample, axis[0], encoders) if cells.size else cells
+                own = places(axis[1], numbers)
+                weight = weight * ~np.isnan(numbers) if np.isnan(numbers.min(initial=0)) else weight
             cells = cells * shape[-1] + own
-        found.append(np.bincount(cells, sample.weight, prod(shape)).astype(float))
+        found.append(np.bincount(cells, weight, prod(shape)).astype(float))
     return found
 
 
@@ -202,7 +204,11 @@ class Usage:
         curves = [name for name in term if layout.encoders[name].basis]
         room = (MOST_CELLS / 8 / layout.by_term[term][0].size) ** (1 / max(len(curves), 1))
         most = max(min(30 if len(curves) == 1 else 12, int(room)), 2)
-        return {name: self.of_curve(layout.encoders[name]).points(most) for name in curves}
+        return {name: self._points(layout.encoders[name], most) for name in curves}
+
+    def _points(self, encoder: Encoder, most: int) -> Floats:
+        points = self.of_curve(encoder).points(most)
+        return points if encoder.filler is None else np.union1d(points, [encoder.filler])
 
     def of_term(self, layout: Layout, term: tuple[str, ...]) -> Floats | float:
         """Return the exposure of each cell of a term with curves, at each of their points."""

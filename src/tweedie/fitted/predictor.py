@@ -113,9 +113,9 @@ class Predictor(Estimates):
                 ):  # the mean of the levels stands in for a base
                     present[name] = np.where(new, 0.0, 1.0)
         design = layout.matrix(sample, codes, present)
-        for name, encoder in layout.encoders.items():
+        for encoder in layout.encoders.values():
             if isinstance(kind := encoder.variable.kind, Smooth):
-                kind.check_new(encoder.span, encoder.knots, sample.numbers(name))
+                kind.check_new(encoder.span, encoder.knots, encoder.numbers(sample))
         if self.network:
             return Matrix(design.rows, self.network.features(design, sample.threads), [])
         return design

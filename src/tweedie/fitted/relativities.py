@@ -58,9 +58,9 @@ def _references(predictor: Estimates) -> dict[str, float]:
             for term in terms
         ):
             points = predictor.usage.points(layout, min(terms, key=len))[name]
-            found[name] = float(
-                points[np.abs(points - predictor.usage.of_curve(encoder).median).argmin()]
-            )
+            middle = encoder.filler  # against which the rows with no value are rated
+            middle = predictor.usage.of_curve(encoder).median if middle is None else middle
+            found[name] = float(points[np.abs(points - middle).argmin()])
     return found
 
 

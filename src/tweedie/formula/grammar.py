@@ -14,7 +14,7 @@ from tweedie.errors import DataError
 from tweedie.formula.expressions import Expression, called, literal, parse_python
 from tweedie.formula.spans import left_is_arithmetic, with_plain_logic_in_terms
 from tweedie.terms import KINDS
-from tweedie.terms.kind import Factor, Kind
+from tweedie.terms.kind import Kind, Smooth
 from tweedie.terms.prior import Prior
 
 _NAME = r"[^\W\d]\w*"
@@ -48,7 +48,16 @@ class Variable:
 
     @property
     def keeps_missing(self) -> bool:
-        return "missing" in self.options and isinstance(k := self.kind, Factor) and k.keeps_missing
+        if "missing" not in self.options and self.transform != "missing":
+            return False
+        return (self.kind or Kind(self.name, self.options)).keeps_missing
+
+    @property
+    def indicator(self) -> "Variable | None":
+        """For a curve, the factor that rates the rows with no value."""
+        if not (self.keeps_missing and isinstance(self.kind, Smooth)):
+            return None
+        return Variable.parse(f"missing({self.expression.source})")[0]
 
     @property
     def direction(self) -> int:
@@ -83,8 +92,6 @@ class Variable:
             if transform == "C" and called(tree) == "cut":
                 transform, tree, inner = _unwrap(tree)
                 options = inner | options
-                if "missing" in options:
-                    raise DataError(f"missing= is for a factor's own levels, not bands: {source}.")
         expression = Expression.of(tree)
         name = expression.text if transform == "C" else source.replace("`", "")
         return [cls(source, name, expression, transform, options)]
@@ -247,7 +254,7 @@ def _variables(factor: Any, text: str) -> list[Variable]:
 
 def _completed(terms: list[list[Variable]]) -> list[list[Variable]]:
     """Check the terms that have a penalty. A curve for each level gets that factor beside it, as
-    the penalty leaves its height to the others."""
+    the penalty leaves its height to the others. Rows that lack a curve's value get a factor too."""
     factors = {v.name: v for term in terms for v in term if v.transform == "C"}
     completed = []
     for term in terms:
@@ -255,6 +262,9 @@ def _completed(terms: list[list[Variable]]) -> list[list[Variable]]:
         curves = [v for v in term if v.prior.is_curve]
         others = [v if v.transform else factors.get(v.name, v) for v in term if v not in curves]
         completed += [[*curves, *others], *[others] * bool(others)] if curves else [term]
+        rest = [v for v in (others if curves else term) if not isinstance(v.kind, Smooth)]
+        for indicator in filter(None, (v.indicator for v in term)):
+            completed += [[indicator], *[[indicator, *rest]] * bool(rest)]
     return completed
 
 

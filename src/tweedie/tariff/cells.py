@@ -14,7 +14,7 @@ from tweedie.io.numbers import readings
 from tweedie.io.options import column_letters
 from tweedie.io.sheet_xml import Formula
 from tweedie.tariff.tables import ENDINGS, FIGURES, Key, RatingTable, expression_of
-from tweedie.terms.kind import OTHER
+from tweedie.terms.kind import MISSING, OTHER
 from tweedie_core.arrays import Floats
 
 NO_RATE, EMPTY = "no rate", "(empty)"
@@ -117,11 +117,17 @@ def _levels(sheet: Sheet, column: int, name: str, known: list[Level]) -> tuple[K
 
 
 def _limits(sheet: Sheet, column: int) -> Floats:
-    """Return each row's two limits. A spreadsheet keeps 15 digits."""
-    rows = range(1, len(sheet.rows))
-    ends = np.array(
-        [[sheet.number(k, column, -np.inf), sheet.number(k, column + 1, np.inf)] for k in rows]
-    )
+    """Return each row's two limits. They are NaN in the row for a missing value."""
+
+    def read(row: int) -> list[float]:
+        texts = [sheet.text(row, k).casefold() for k in (column, column + 1)]
+        if texts[0] == MISSING and texts[1] in {MISSING, ""}:
+            return [np.nan, np.nan]
+        return [sheet.number(row, column, -np.inf), sheet.number(row, column + 1, np.inf)]
+
+    ends = np.array(list(map(read, range(1, len(sheet.rows)))))
+    if np.isnan(ends).all():
+        sheet.refuse(1, column, "and those below it hold no band.")
     if (empty := np.flatnonzero(ends[:, 0] >= ends[:, 1])).size:
         low, high = ends[empty[0]]
         sheet.refuse(
@@ -136,7 +142,7 @@ def _limits(sheet: Sheet, column: int) -> Floats:
 def _check_neighbours(sheet: Sheet, column: int, ends: Floats, groups: Any) -> None:
     """Among the rows that agree in every other key, each band must start where the last ends."""
     order = np.lexsort((ends[:, 1], ends[:, 0], groups))
-    for before, after in pairwise(order.tolist()):
+    for before, after in pairwise(order[~np.isnan(ends[order, 0])].tolist()):
         end, start = ends[before, 1], ends[after, 0]
         if groups[before] == groups[after] and start != end:
             fault = "a gap" if start > end else "an overlap"
@@ -232,22 +238,27 @@ def read_table(sheet: Sheet, known: dict[str, list[Level]]) -> RatingTable:
     split = lowered.index("relativity")
     if not (headings := _headings(sheet, names[:split])):
         sheet.refuse(0, split, "needs a variable before it.")
-    keys, spans = [], []
+    keys: list[Key] = []
+    spans, bands = [], {}
     for column, name, side in headings:
         if side is None:
             key, codes = _levels(sheet, column, name, known.get(name, []))
             spans.append(np.array([codes, codes + 1]))
         else:
             ends = _limits(sheet, column)
-            key = Key(name, None, limits := np.unique(ends), side)
-            spans.append(limits.searchsorted(ends).T)
+            bands[len(keys)], lacks = ends, np.isnan(ends[:, :1])
+            limits = np.unique(ends[~lacks[:, 0]])
+            key = Key(name, None, limits, side, bool(lacks.any()))
+            spans.append(
+                np.where(lacks, [limits.size - 1, limits.size], limits.searchsorted(ends)).T
+            )
         keys.append(key)
     cells, rows = np.zeros((0, len(sheet.rows) - 1), np.intp), np.arange(len(sheet.rows) - 1)
-    for k, (key, (first, last)) in enumerate(zip(keys, spans, strict=True)):
-        if key.limits is not None and sum(other.limits is not None for other in keys) == 1:
+    for k, (first, last) in enumerate(spans):
+        if list(bands) == [k]:
             others = np.vstack([0 * first, *spans[:k], *spans[k + 1 :]])
             groups = np.unique(others, axis=1, return_inverse=True)[1].ravel()
-            _check_neighbours(sheet, headings[k][0], key.limits[spans[k].T], groups)
+            _check_neighbours(sheet, headings[k][0], bands[k], groups)
         cells, rows = _expanded(cells, rows, first, last)
     columns = {name: lowered.index(name, split) for name in FIGURES if name in lowered[split:]}
     figures = {name: _figure(sheet, column, name) for name, column in columns.items()}

@@ -93,9 +93,10 @@ def _exposures(table: RatingTable, group: Group, sample: Sample | None) -> Float
         return np.bincount(rows, sample.weight, table.cells.shape[1]).astype(float)
     (key, *others), axis = table.keys, group.axes[0]
     if not others and axis.spread and key.limits is not None:
-        return axis.spread.within(
+        bands = axis.spread.within(
             np.nextafter(key.limits[:-1], np.inf) if key.holds_upper else key.limits[:-1]
         )
+        return np.append(bands, [group.parts[0].coding.exposure[0] - bands.sum()] * key.has_missing)
     for part, (name, encoder) in ((p, x) for p in group.parts[:1] for x in axis.encoders.items()):
         if not (others or encoder.merged) and (name,) in part.layout.by_term:
             known = np.append(part.coding.exposure[part.layout.span((name,))], 0)

@@ -30,7 +30,7 @@ class Range(NamedTuple):
                 f"rates {counted(far.size, 'row')} far outside that range: {_some(far)}."
             )
         is_whole = self.is_whole and not (inner % 1).any()
-        if is_whole and (between := values[values != np.floor(values)]).size:
+        if is_whole and (between := values[values > np.floor(values)]).size:
             warn(
                 f"The table of {key.name} is for whole numbers, so it rounds down "
                 f"{counted(between.size, 'row')}: {_some(between)}."

@@ -48,23 +48,29 @@ def expression_of(name: str) -> Expression:
 
 @dataclass(frozen=True, eq=False)
 class Key:
-    """What a table is looked up by: `levels`, or else the bands between `limits`."""
+    """What a table is looked up by: `levels`, or else the bands between `limits`. With
+    `has_missing`, one more after those is for a policy with no value."""
 
     name: str
     levels: list[Level] | None = None
     limits: Floats | None = None
     holds_upper: bool = False
+    has_missing: bool = False
 
     @cached_property
     def variable(self) -> Variable:
         is_coded = self.levels is not None
-        options = {"missing": "level"} if MISSING in (self.levels or []) else {}
+        options = {"missing": "level"} if self.has_missing or MISSING in (self.levels or []) else {}
         label = f"the {'level' if is_coded else 'band'} of {self.name}{' or none' * bool(options)}"
         return Variable(self.name, label, expression_of(self.name), "C" * is_coded, options)
 
     @property
     def size(self) -> int:
-        return len(self.levels or []) if self.limits is None else self.limits.size - 1
+        return (
+            len(self.levels or [])
+            if self.limits is None
+            else self.limits.size - 1 + self.has_missing
+        )
 
     @cached_property
     def position(self) -> Lookup:
@@ -79,21 +85,28 @@ class Key:
         is_single = getattr(values, "dtype", None) == np.float32  # whose 0.2 is not above 0.2
         with np.errstate(over="ignore"):
             limits = self.limits.astype(np.float32).astype(float) if is_single else self.limits
-        codes = bands_of(limits, as_numbers(values, self.name), self.holds_upper) - 1
-        return np.where(codes < self.size, codes, -1)
+        codes = bands_of(limits, numbers := as_numbers(values, self.name), self.holds_upper) - 1
+        codes = np.where(codes < limits.size - 1, codes, -1)
+        return np.where(np.isnan(numbers), self.size - 1, codes) if self.has_missing else codes
 
     def code_of(self, value: Any) -> int:
+        value = np.nan if self.has_missing and value == MISSING else value
         return int(self.codes(read_column([value], self.name))[0])
 
     def columns(self, codes: Any) -> dict[str, Any]:
         if self.limits is None:
             return {self.name: pd.Series(self.levels, dtype=object).to_numpy()[codes]}
         low, high = (self.name + ending for ending in ENDINGS[self.holds_upper])
-        return {low: self.limits[codes], high: self.limits[codes + 1]}
+        ends: Any = np.array([self.limits[:-1], self.limits[1:]])
+        if self.has_missing:
+            ends = np.hstack([ends.astype(object), np.full((2, 1), MISSING, object)])
+        return {low: ends[0, codes], high: ends[1, codes]}
 
     def label(self, code: int) -> str:
         if self.limits is None:
             return f"{self.name} {(self.levels or [])[code]!r}"
+        if code == self.limits.size - 1:
+            return f"{self.name} {MISSING}"
         low, high = (ending[1:] for ending in ENDINGS[self.holds_upper])
         return f"{self.name} {low} {self.limits[code]:.12g} {high} {self.limits[code + 1]:.12g}"
 
@@ -170,7 +183,7 @@ class RatingTable:
                 f"so lacks {first_few([f'{x:g}' for x in np.unique(numbers)[:1000]], 3)}"
             )
             _refuse_or_warn(text, lost.size, unseen, "at the nearest end")
-            codes[lost] = np.where(numbers > key.limits[0], key.size - 1, 0)
+            codes[lost] = np.where(numbers > key.limits[0], key.limits.size - 2, 0)
             return codes
         column = factorise(values)
         levels = [column.levels[k] for k in np.unique(column.codes[lost])]

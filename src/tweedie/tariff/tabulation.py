@@ -93,7 +93,13 @@ class Tabulation:
         bands = {axis: x.bands(scale * np.sqrt(x.variation)) for axis, x in self.profiles.items()}
         bands |= self._fixed
         keys = [
-            Key(heading(axis.expression, True), None, bands[axis].limits, bands[axis].holds_upper)
+            Key(
+                heading(axis.expression, True),
+                None,
+                bands[axis].limits,
+                bands[axis].holds_upper,
+                axis.has_missing,
+            )
             if axis.spread
             else Key(heading(axis.expression, False), axis.levels)
             for axis in self.group.axes
@@ -109,7 +115,13 @@ class Tabulation:
 
         def grids(own: dict[Axis, Bands]) -> list[Any]:
             return [
-                own[axis].samples(most) if axis.spread else np.arange(key.size)[:, None]
+                np.pad(
+                    own[axis].samples(most),
+                    ((0, int(key.has_missing)), (0, 0)),
+                    constant_values=np.nan,
+                )
+                if axis.spread
+                else np.arange(key.size)[:, None]
                 for axis, key in zip(self.group.axes, keys, strict=True)
             ]
 

@@ -12,11 +12,11 @@ from tweedie.design.sample import Sample
 from tweedie.design.usage import Spread, Usage
 from tweedie.errors import DataError, refitting
 from tweedie.fitted.predictor import Predictor
-from tweedie.formula.expressions import Expression
+from tweedie.formula.expressions import Expression, called
 from tweedie.frames.columns import Coded, Column, Level, Mask, as_numbers, code_type, is_missing
 from tweedie.solvers.covariance import Covariance
 from tweedie.solvers.penalty import Term
-from tweedie.terms.kind import OTHER
+from tweedie.terms.kind import MISSING, OTHER
 from tweedie_core.arrays import Floats
 from tweedie_core.matrix import Matrix
 
@@ -37,6 +37,13 @@ class Axis:
     @property
     def is_stepped(self) -> bool:
         return all(encoder.levels is not None for encoder in self.encoders.values())
+
+    @property
+    def has_missing(self) -> bool:
+        """Whether it is a number that a rated policy may lack."""
+        own = self.encoders.values()
+        is_kept = self.spread is not None and all(e.variable.keeps_missing for e in own)
+        return is_kept and any(MISSING in (e.levels or []) for e in own)
 
     @property
     def is_random(self) -> bool:
@@ -86,7 +93,8 @@ class Axis:
 def _axis_of(encoder: Encoder, usage: Usage) -> Axis:
     """A function of one numeric column is looked up by that column."""
     expression = encoder.variable.expression
-    column = "" if encoder.variable.is_coded else expression.transformed
+    is_time = called(expression.tree) == "years"  # whose column has no values between its own
+    column = "" if encoder.variable.is_coded or is_time else expression.transformed
     if column and (spread := usage.spreads([column]).get(column)):
         return Axis(Expression.column(column), spread)
     if not encoder.is_numeric:
@@ -149,6 +157,8 @@ class Group:
             for name, encoder in axis.encoders.items():
                 column: Any = axis.value_of(encoder, own)
                 wrong = ~np.isfinite(column) if encoder.is_numeric else is_missing(column)
+                if axis.has_missing:
+                    wrong &= ~np.isnan(own)
                 values[name] = (
                     np.where(wrong, encoder.span[0], column) if encoder.is_numeric else column
                 )

@@ -7,6 +7,7 @@ from tweedie.terms.fused import Fused
 from tweedie.terms.grouped import Grouped
 from tweedie.terms.kind import Factor, Kind
 from tweedie.terms.lumped import Lumped
+from tweedie.terms.missing import Missing
 from tweedie.terms.natural_spline import NaturalSpline
 from tweedie.terms.penalised_spline import PenalisedSpline
 from tweedie.terms.polynomial import Polynomial
@@ -26,5 +27,6 @@ KINDS: dict[str, type[Kind]] = {
         PenalisedSpline,
         RandomEffect,
         Fused,
+        Missing,
     )
 }

@@ -39,7 +39,7 @@ def b_splines(knots: Floats, degree: int) -> Basis:
 
 
 class BSpline(Spline):
-    name, arguments = "bs", ("df", "knots", "degree", *BOUNDS)
+    name, arguments = "bs", ("df", "knots", "degree", *BOUNDS, "missing")
     is_local = True
 
     def inner_knots(self, numbers: Numbers) -> Floats:

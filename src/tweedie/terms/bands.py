@@ -8,14 +8,21 @@ import numpy as np
 from tweedie.errors import DataError
 from tweedie.frames.columns import Coded, Column, as_level, as_numbers, code_type
 from tweedie.frames.numbers import Numbers
-from tweedie.terms.kind import Factor
+from tweedie.terms.kind import MISSING, Factor
 from tweedie_core.arrays import Floats
 from tweedie_core.scans import bands_of
 
 
 class Bands(Factor):
     name, reads_numbers = "cut", True
-    arguments: ClassVar[tuple[str, ...]] = ("breaks", "right", "labels", "base", "monotone")
+    arguments: ClassVar[tuple[str, ...]] = (
+        "breaks",
+        "right",
+        "labels",
+        "base",
+        "monotone",
+        "missing",
+    )
     closed_right: ClassVar[bool] = True
 
     def learn(self, numbers: Numbers) -> Floats:
@@ -47,6 +54,6 @@ class Bands(Factor):
             with np.errstate(over="ignore"):
                 breaks = breaks.astype(np.float32).astype(np.float64)
         codes = bands_of(breaks, values, right)
-        return Coded(
-            np.where(np.isnan(values), -1, codes).astype(code_type(len(names))), names, True
-        )
+        codes = np.where(np.isnan(values), len(names) if self.keeps_missing else -1, codes)
+        names += [MISSING] * self.keeps_missing
+        return Coded(codes.astype(code_type(len(names))), names, True)

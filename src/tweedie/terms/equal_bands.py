@@ -10,7 +10,7 @@ from tweedie_core.arrays import Floats
 class EqualBands(Bands):
     """Ties can leave fewer bands than were asked for."""
 
-    name, arguments, by_exposure = "qcut", ("bands", "base", "monotone"), True
+    name, arguments, by_exposure = "qcut", ("bands", "base", "monotone", "missing"), True
 
     def learn(self, numbers: Numbers) -> Floats:
         """A break may move by a hundredth of a band, to be a round number."""

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from tweedie.errors import DataError
-from tweedie.frames.columns import Coded, Column, Level, factorise
+from tweedie.frames.columns import Coded, Column, Level, factorise, with_missing_as
 from tweedie.frames.levels import Lookup
 from tweedie.frames.numbers import Numbers
 from tweedie.terms.bands import Bands
+from tweedie.terms.kind import MISSING
 from tweedie.terms.prior import Prior
 from tweedie_core.arrays import Floats
 
@@ -34,7 +35,8 @@ class Fusion(Prior):
 
     def table(self, rows: Any, knots: Floats, credibility: Floats, sd: float) -> Any:
         """Neighbours of one effect become one band."""
-        starts = np.flatnonzero(np.abs(np.diff(rows["effect"], prepend=np.inf)) > 1e-11)
+        differs = np.abs(np.diff(rows["effect"], prepend=np.inf)) > 1e-11
+        starts = np.flatnonzero(differs | (rows["level"] == MISSING))
         levels = rows["level"].tolist()
         ends = pairwise([*starts, len(levels)])
         names = [_joined(levels[a], levels[b - 1], bool(knots.size)) for a, b in ends]
@@ -45,7 +47,12 @@ class Fusion(Prior):
 class Fused(Bands):
     """Numbers start in at most k bands, each from a value up to the next."""
 
-    name, arguments, reads_levels, prior = "fuse", ("k", "order", "monotone"), True, Fusion()
+    name, arguments, reads_levels, prior = (
+        "fuse",
+        ("k", "order", "monotone", "missing"),
+        True,
+        Fusion(),
+    )
     closed_right = False
 
     def learn(self, numbers: Numbers) -> Floats:
@@ -60,8 +67,11 @@ class Fused(Bands):
     def levels(self, knots: Floats, values: Column) -> Coded:
         if knots.size:
             return super().levels(knots, values)
-        column, order = factorise(values), self.options.get("order")
-        if order is None:
+        column = self._in_order(factorise(values))
+        return with_missing_as(MISSING, column) if self.keeps_missing else column
+
+    def _in_order(self, column: Coded) -> Coded:
+        if (order := self.options.get("order")) is None:
             return column
         if not isinstance(order, list) or len(set(map(str, order))) < len(order):
             raise DataError(f"order in {self.label} must list each level once.")

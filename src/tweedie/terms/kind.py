@@ -49,6 +49,12 @@ class Kind:
         return check_number(f"penalty in {self.label}", given, "a positive number", 0, 1e100)
 
     @property
+    def keeps_missing(self) -> bool:
+        if (given := self.options.get("missing")) is not None:
+            check_choice(f"missing in {self.label}", given, ("level",))
+        return given is not None
+
+    @property
     def direction(self) -> int:
         """1 or -1 if the effect is held rising or falling, else 0."""
         if (given := self.options.get("monotone")) is None:
@@ -82,12 +88,6 @@ class Factor(Kind):
     arguments: ClassVar[tuple[str, ...]] = ("base", "missing", "monotone")
     reads_numbers = False
     pools_unseen: ClassVar[bool] = False  # whether a new value joins the level OTHER
-
-    @property
-    def keeps_missing(self) -> bool:
-        if (given := self.options.get("missing")) is not None:
-            check_choice(f"missing in {self.label}", given, ("level",))
-        return given is not None
 
     def levels(self, knots: Floats, values: Column) -> Coded:
         return factorise(values)

@@ -21,7 +21,7 @@ def _column_sums(part: Counted, basis: Basis) -> Floats:
 
 
 class NaturalSpline(Spline):
-    name, arguments = "cr", ("df", "knots", *BOUNDS, "constraints")
+    name, arguments = "cr", ("df", "knots", *BOUNDS, "constraints", "missing")
 
     def inner_knots(self, numbers: Numbers) -> Floats:
         if self.options.get("constraints", "center") != "center":

@@ -54,7 +54,12 @@ class Roughness(Prior):
 class PenalisedSpline(Smooth):
     """One margin of a curve or a surface. The options `margin` and `margins` say which."""
 
-    name, arguments, most_columns, prior = "s", ("k", "by", "monotone", "penalty"), 2, Roughness()
+    name, arguments, most_columns, prior = (
+        "s",
+        ("k", "by", "monotone", "penalty", "missing"),
+        2,
+        Roughness(),
+    )
     is_local = True
 
     def _size(self) -> int:

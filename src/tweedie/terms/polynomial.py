@@ -28,7 +28,7 @@ def _last_sums(part: Counted, recurrence: Floats) -> Floats:
 class Polynomial(Smooth):
     """The knots are the pairs (centre, norm) of the three-term recurrence."""
 
-    name, arguments = "poly", ("degree", "raw")
+    name, arguments = "poly", ("degree", "raw", "missing")
 
     def learn(self, numbers: Numbers) -> Floats:
         """Run Stieltjes's procedure."""

@@ -25,4 +25,4 @@ class OneVariance(Prior):
 class RandomEffect(Factor):
     """With several columns, the levels are their cells."""
 
-    name, arguments, most_columns, prior = "re", ("penalty",), 4, OneVariance()
+    name, arguments, most_columns, prior = "re", ("penalty", "missing"), 4, OneVariance()

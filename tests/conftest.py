@@ -19,6 +19,12 @@ def policies():
     return support.policies()
 
 
+@pytest.fixture
+def at_maximum(monkeypatch):
+    """Leave a model with re() at its maximum, which is what other programs report."""
+    monkeypatch.setattr("tweedie.models.balance.random_terms", lambda part: [])
+
+
 @pytest.fixture(params=support.INSTRUCTION_SETS)
 def instructions(request, monkeypatch):
     """Run the test on each kind of vector code that this processor has."""

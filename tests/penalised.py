@@ -26,8 +26,11 @@ def curved(rows=3000, seed=0, towns=40):
     return data.assign(town=town, truth=mu, claims=claims, rate=rate, amount=rate * data.exposure)
 
 
-def margin(x, knots):
-    """Return the B-splines, their roughness, and the projections on the line and the constant."""
+def margin(x, knots, origin):
+    """Return the B-splines, their roughness, and the projections on the line and the constant.
+    For a skewed column, the penalties are those of the same coefficients in its logarithm."""
+    columns = BSpline(np.pad(knots, 3, "edge"), np.eye(knots.size + 2), 3)(x.clip(*knots[[0, -1]]))
+    knots = knots if origin is None else np.log(knots - origin)
     padded = np.pad(knots, 3, "edge")
     splines = BSpline(padded, np.eye(knots.size + 2), 3)
     nodes, weights = np.polynomial.legendre.leggauss(2)
@@ -38,7 +41,7 @@ def margin(x, knots):
     line = np.convolve(padded[1:-1], np.ones(3), "valid")
     line -= line.mean()
     return (
-        splines(np.clip(x, knots[0], knots[-1])),
+        columns,
         rough / np.linalg.eigvalsh(rough)[2],
         np.outer(line, line) / (line @ line),
         np.full(rough.shape, 1 / line.size),
@@ -51,7 +54,7 @@ def term(fit, label, data):
     names = next(t for t in layout.formula.terms if layout.formula.label(t) == label)
     columns = [layout.encoders[name].variable.expression.text for name in names]
     margins = [
-        margin(data[column].to_numpy(), layout.encoders[name].knots)
+        margin(data[column].to_numpy(), layout.encoders[name].knots, layout.encoders[name].origin)
         for name, column in zip(names, columns, strict=True)
         if layout.encoders[name].basis
     ]

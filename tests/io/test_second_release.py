@@ -70,6 +70,7 @@ def test_fits_predict_as_they_did(name, tmp_path):
 
 @pytest.mark.filterwarnings("ignore::tweedie.DataWarning")
 @pytest.mark.parametrize("name", EXPECTED["rows"])
+@pytest.mark.usefixtures("at_maximum")
 def test_pickled_fits_are_fitted_again_as_they_were(name):
     assert_allclose(of_rows(unpickled(name)), EXPECTED["rows"][name], 1e-4)
 

@@ -32,6 +32,7 @@ def curvature(data):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.usefixtures("at_maximum")
 def test_mgcv_at_the_same_penalty(name):
     (factor, labels), expected = MODELS[name], MGCV[name]
     job = fitted(" + ".join([factor, *labels]), scale=SCALE)._run.job
@@ -45,8 +46,9 @@ def test_mgcv_at_the_same_penalty(name):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.usefixtures("at_maximum")
 def test_mgcv_chooses_the_same_smoothness(name):
-    """It also differentiates the working weights, which moves its optimum a little."""
+    """By its Fellner-Schall iteration, which like ours holds the working weights."""
     (factor, labels), expected = MODELS[name], MGCV[name]
     fit = fitted(" + ".join([factor, *labels]), scale=SCALE)
     assert_allclose(fit.smooths.degrees, expected["degrees"], rtol=0.01)
@@ -109,6 +111,7 @@ def test_a_thin_or_unseen_level_gets_the_mean():
 
 
 @pytest.mark.parametrize("is_nested", [False, True])
+@pytest.mark.usefixtures("at_maximum")
 def test_two_large_factors_equal_the_dense_fit(is_nested):
     data = curved(6000, towns=520)
     other = data.town // 1.25 if is_nested else np.random.default_rng(5).integers(420, size=6000)

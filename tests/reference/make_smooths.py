@@ -22,7 +22,8 @@ for name, (factor, labels) in penalised.MODELS.items():
         X <- matrix(X, ncol = {size}, byrow = TRUE)
         S <- lapply(asplit(array(S, c({size}, {size}, {len(penalties)})), 3), as.matrix)
         m <- gam(y ~ X - 1, Tweedie({penalised.P}, "log"), weights = w, paraPen = list(X = S),
-                 method = "REML", scale = {penalised.SCALE}, control = list(epsilon = 1e-12))
+                 method = "REML", scale = {penalised.SCALE}, optimizer = "efs",
+                 control = list(epsilon = 1e-12, efs.tol = 1e-9))
         new <- predict(m, list(X = X[1:20, ]), se.fit = TRUE)"""
     answer = r.run(
         "mgcv", "c(new$fit, new$se.fit, m$sp, m$edf)", setup,

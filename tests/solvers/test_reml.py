@@ -20,6 +20,7 @@ def crossed(**options):
     return data, tw.glm(CROSSED, data, exposure="exposure", p=P, **options)
 
 
+@pytest.mark.usefixtures("at_maximum")
 def test_crossed_effects_settle_at_the_restricted_likelihoods_maximum():
     data, fit = crossed(scale=SCALE)
     cells = data.brand.cat.codes.astype(int) * 22 + data.region.cat.codes

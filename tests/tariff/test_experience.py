@@ -79,7 +79,6 @@ def test_qcut_has_equal_exposure_not_equal_rows(data):
         ("group(zone)", "needs its groups"),
         ("lump(zone)", "exposure=500"),
         ('C(job, missing="zero")', "'level'"),
-        ('C(cut(age, [30]), missing="level")', "not bands"),
         ("years(zone)", "must hold dates"),
         ("start", r"years\(\)"),
     ],

@@ -56,6 +56,7 @@ class Encoder:
     merged: dict[Level, Level] = field(default_factory=dict)  # values that count as a level
     means: Floats = field(default_factory=lambda: np.zeros(0))  # of a centred curve's columns
     filler: float | None = None  # where a curve is read for a row with no value
+    origin: float | None = None  # from which a skewed curve's distances count by their logarithms
     # For sparse products of factors that begin with this one, the codes of the cells that occur.
     cells: dict[tuple[str, ...], NDArray[np.intp]] = field(default_factory=dict)
 
@@ -252,7 +253,8 @@ def learn(variables: list[Variable], samples: Parts[Sample]) -> dict[str, Encode
             return Encoder(variable)
         kind = variable.kind
         numbers = _numbers_of(variable, kind.by_exposure, samples)
-        encoder = Encoder(variable, None, kind.learn(numbers), numbers.span)
+        knots, origin = kind.fixed(numbers)
+        encoder = Encoder(variable, None, knots, numbers.span, origin=origin)
         if not isinstance(kind, Smooth):
             return encoder
         if kind.keeps_missing:

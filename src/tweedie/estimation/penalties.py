@@ -23,7 +23,8 @@ def rough_scale(portfolio: Portfolio) -> float:
 def _margins(portfolio: Portfolio, term: Term) -> list[tuple[Any, Floats]]:
     layout = portfolio.coding.layout
     prior, encoders = layout.formula.prior(term), map(layout.encoders.__getitem__, term)
-    return [(e.variable.kind, e.knots) for e in encoders if e.variable.prior is prior]
+    own = ((e.variable.kind, e) for e in encoders if e.variable.prior is prior)
+    return [(kind, kind.scale(e.knots, e.origin)) for kind, e in own if kind]
 
 
 def _tuned_block(portfolio: Portfolio, term: Term) -> Block:

@@ -73,11 +73,8 @@ def later_from(
 
 def _later_keys(encoder: Encoder) -> dict[str, Any]:
     """Return what the first release did not store. A variable without "reading" keeps its own."""
-    used = {
-        "merged": bool(encoder.merged),
-        "means": bool(encoder.means.size),
-        "filler": encoder.filler is not None,
-    }
+    used = {"merged": bool(encoder.merged), "means": bool(encoder.means.size)}
+    used |= {name: getattr(encoder, name) is not None for name in ("filler", "origin")}
     keys = packed(encoder, tuple(name for name in used if used[name]))
     if encoder.cells:
         keys["cells"] = [[term, pack(codes.astype(float))] for term, codes in encoder.cells.items()]
@@ -114,7 +111,7 @@ def _encoder_from(state: dict[str, Any]) -> Encoder:
     ):
         raise ValueError("a variable does not match its name or levels")
     low, high = map(float, values.pop("span"))
-    later = {"merged": dict, "means": np.ndarray, "filler": float}
+    later = {"merged": dict, "means": np.ndarray, "filler": float, "origin": float}
     values |= unpacked(state, {key: kind for key, kind in later.items() if key in state})
     values["cells"] = {tuple(t): unpack(x).astype(np.intp) for t, x in state.get("cells", [])}
     return Encoder(replace(variable, released="reading" not in state), span=(low, high), **values)

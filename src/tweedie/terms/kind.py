@@ -41,6 +41,14 @@ class Kind:
         """Return the knots for the values that the model is fitted to."""
         raise NotImplementedError
 
+    def fixed(self, numbers: Numbers) -> tuple[Floats, float | None]:
+        """Return the knots, and the origin if they are even in the logarithm of the distance."""
+        return self.learn(numbers), None
+
+    def scale(self, knots: Floats, origin: float | None) -> Floats:
+        """Return the knots on the scale where a penalty is measured."""
+        return knots
+
     @property
     def penalty(self) -> float:
         """The weight of its penalty in units of exposure, or NaN if that is to be estimated."""

@@ -16,6 +16,8 @@ from tweedie_core.arrays import Floats
 from tweedie_core.curves import Basis
 from tweedie_core.scans import Tally
 
+_SKEWED = 2.5  # the longer tail over the shorter, from the median to the 2.5% points
+
 
 class Modes(NamedTuple):
     """Orthonormal rows of coefficients: the constant, the straight line, then ever rougher curves.
@@ -51,6 +53,40 @@ class Roughness(Prior):
         )
 
 
+def _origin(quantiles: Floats, span: Floats) -> float | None:
+    """For a skewed column, return the point from which the logarithms of its distances are about
+    symmetric. It lies a little beyond the short tail."""
+    low, middle, high = quantiles[[1, quantiles.size // 2, -2]]
+    short, long = sorted([middle - low, high - middle])
+    if not long > _SKEWED * short > 0 or np.unique(quantiles).size < 10:
+        return None
+    side, near, end = (1, low, span[0]) if middle - low == short else (-1, high, span[1])
+    least = abs(middle - end) + 0.02 * abs(near - end) + 1e-9 * abs(middle)
+    return float(middle - side * max(short * long / (long - short), least))
+
+
+def _logarithms(values: Floats, origin: float) -> Floats:
+    """They rise with the values, on either side of the origin."""
+    return np.asarray(np.sign(values - origin) * np.log(np.abs(values - origin)))
+
+
+def _knots(quantiles: Floats, span: Floats, size: int) -> Floats:
+    """Space them evenly, but for a thin tail, and keep wild values outside them."""
+    middle, (least, most) = quantiles[quantiles.size // 2], span
+    low, high = (end + 2 * (end - middle) for end in quantiles[[0, -1]])
+    low, high = (
+        max(least, low) if low < middle else least,
+        min(most, high) if high > middle else most,
+    )
+    points = np.unique([low, *quantiles, high])
+    arcs = np.diff(points) / (high - low)
+    pieces = min(size - 3, arcs.size)
+    for _ in range(100):  # no gap between quantiles takes more than one piece
+        arcs = np.minimum(arcs, arcs.sum() / pieces)
+    along = np.append(0, arcs.cumsum())
+    return np.unique(np.interp(np.linspace(0, along[-1], pieces + 1), along, points))
+
+
 class PenalisedSpline(Smooth):
     """One margin of a curve or a surface. The options `margin` and `margins` say which."""
 
@@ -68,26 +104,23 @@ class PenalisedSpline(Smooth):
             return replace(self, options={"k": given[self.options["margin"]]}).count("k", 4)
         return self.count("k", 4, 15 if margins == 1 else 8)
 
-    def learn(self, numbers: Numbers) -> Floats:
-        """Space the knots evenly, but for a thin tail, and keep wild values outside them."""
-        size, (least, most) = self._size(), numbers.span
-        if least == most:
+    def fixed(self, numbers: Numbers) -> tuple[Floats, float | None]:
+        size, span = self._size(), np.array(numbers.span)
+        if span[0] == span[1]:
             raise DataError(f"{self.label} needs at least two distinct values.")
         shares = np.array([0.005, *np.linspace(0, 1, 2 * max(size, 20) + 1)[1:-1], 0.995])
         inner = np.sort(numbers.quantiles(shares))
-        middle = inner[inner.size // 2]
-        low, high = (end + 2 * (end - middle) for end in inner[[0, -1]])
-        low, high = (
-            max(least, low) if low < middle else least,
-            min(most, high) if high > middle else most,
-        )
-        points = np.unique([low, *inner, high])
-        arcs = np.diff(points) / (high - low)
-        pieces = min(size - 3, arcs.size)
-        for _ in range(100):  # no gap between quantiles takes more than one piece
-            arcs = np.minimum(arcs, arcs.sum() / pieces)
-        along = np.append(0, arcs.cumsum())
-        return np.unique(np.interp(np.linspace(0, along[-1], pieces + 1), along, points))
+        if (origin := _origin(inner, span)) is None:
+            return _knots(inner, span, size), None
+        side = np.sign(span[0] - origin)
+        ends = _logarithms(span, origin)
+        even = _knots(_logarithms(inner, origin), ends, size)
+        knots = origin + side * np.exp(side * even)
+        knots[[0, -1]] = np.where(even[[0, -1]] == ends, span, knots[[0, -1]])
+        return knots, origin
+
+    def scale(self, knots: Floats, origin: float | None) -> Floats:
+        return knots if origin is None else _logarithms(knots, origin)
 
     def basis(self, knots: Floats) -> Basis:
         return b_splines(knots, 3)

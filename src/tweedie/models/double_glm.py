@@ -14,6 +14,7 @@ from tweedie.design.sample import Sample
 from tweedie.errors import ConvergenceWarning, DataError, check_power, first_few, warn
 from tweedie.estimation import power as search
 from tweedie.estimation.double import DoubleFit
+from tweedie.estimation.passes import Point
 from tweedie.estimation.penalties import penalty_of
 from tweedie.estimation.warm_start import Earlier
 from tweedie.fitted.checks import with_deviance
@@ -35,6 +36,7 @@ from tweedie.models.balance import balance_notes, premiums
 from tweedie.models.glm import read_source
 from tweedie.models.glm_job import unsettled_notes
 from tweedie.models.job import Job, refuse_priors, ridge_by_term
+from tweedie.models.large_claims import large_claim_notes
 from tweedie.models.varying import VaryingDispersionFit
 from tweedie.solvers.penalty import Penalty
 from tweedie_core.arrays import Floats
@@ -142,6 +144,12 @@ class DoubleGLMJob(Job[DoubleRecord]):
 
         (for_mean, for_spread), loglik, degrees = state.finish()
         earlier = {"mean": Earlier.of(mean, *for_mean[:2])} if converged else {}
+        # The rows' dispersions are taken at their typical value.
+        typical = (
+            spread.survey.gram.left[:, 0] @ for_spread.coefficients / spread.coding.exposure[0]
+        )
+        at, inverse = Point(for_mean.coefficients, power.p), for_mean.covariance
+        notes += large_claim_notes(mean, at, inverse * float(np.exp(-typical)))
         covariance = self.covariance
         if covariance == "model" or too_few_clusters(clusters, max(mean.rank, spread.rank), notes):
             covariance = "model"

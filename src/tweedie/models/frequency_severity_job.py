@@ -33,6 +33,7 @@ from tweedie.inference.sandwich import Scored, shape_meat, too_few_clusters
 from tweedie.models import balance
 from tweedie.models.glm_job import solver_notes
 from tweedie.models.job import Job
+from tweedie.models.large_claims import large_claim_notes
 from tweedie.models.scales import from_residuals
 from tweedie.solvers.covariance import Covariance
 from tweedie_core.arrays import Floats
@@ -229,6 +230,7 @@ class FrequencySeverityJob(Job[FrequencySeverityRecord]):
         if balance.random_terms(count):
             count = balance.premiums(counts, count)[0]
         notes += coding_notes(size.coding) + severity.power.notes()
+        notes += large_claim_notes(widest, severity.mean.point, severity.mean.inverse_information)
         totals = replace(
             Totals.of(counts),
             amount=sizes.survey.total,

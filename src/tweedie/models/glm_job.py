@@ -27,6 +27,7 @@ from tweedie.inference.sandwich import (
 )
 from tweedie.models.balance import balance_notes, premiums
 from tweedie.models.job import Job, Run
+from tweedie.models.large_claims import large_claim_notes
 from tweedie.models.scales import from_residuals, pearson_notes
 from tweedie.solvers.covariance import Covariance
 from tweedie.solvers.penalty import Penalty
@@ -160,6 +161,7 @@ class GLMJob(Job[GLMRecord]):
         """Return the fields that a GLM and a GEE share."""
         mean, portfolio = solution.mean, solution.portfolio
         part = Predictor.of(portfolio, mean.point.coefficients, covariance[1], mean.terms)
+        notes = notes + large_claim_notes(portfolio, mean.point, mean.inverse_information)
         part, balance, left = premiums(portfolio, part, self.link_power, self.balance)
         return {
             "balance": balance,

@@ -3,10 +3,11 @@
 import numpy as np
 
 from tweedie.design.portfolio import Portfolio
-from tweedie.design.rows import Claims, Rows
+from tweedie.design.rows import Claims
 from tweedie.errors import Note, counted, first_few
 from tweedie.estimation.mean import MeanFit
 from tweedie.estimation.passes import Point
+from tweedie.models.large_claims import in_frame
 from tweedie_core.arrays import Floats
 
 _SHOWN = 5
@@ -24,11 +25,6 @@ def _largest_terms(claims: Claims, at: Point) -> Floats:
     top = np.argpartition(-terms, max(min(_SHOWN, terms.size) - 1, 0))[:_SHOWN]
     rows = top if claims.index is None else claims.index[top]
     return np.array([terms[top], claims.weight[top], rows])
-
-
-def _in_frame(rows: Rows, positions: Floats) -> list[int]:
-    index, kept = positions.astype(np.intp), rows.sample.kept
-    return list(map(int, index if kept is None else kept[index]))
 
 
 def pearson_notes(portfolio: Portfolio, mean: MeanFit) -> list[str]:
@@ -49,7 +45,7 @@ def pearson_notes(portfolio: Portfolio, mean: MeanFit) -> list[str]:
         terms, weights, places = found[:, found[0] >= found[0, 0] / 10]
         where = f"weights {first_few([f'{weight:.2g}' for weight in weights])}"
         if len(portfolio.rows) == 1:
-            where = f"positions {first_few(portfolio.rows.collect(_in_frame, places)[0])}; {where}"
+            where = f"positions {first_few(portfolio.rows.collect(in_frame, places)[0])}; {where}"
         text += f"{terms.sum() / mean.pearson:.0%} of it comes from {counted(terms.size, 'row')} "
         text += f"({where}). "
     else:

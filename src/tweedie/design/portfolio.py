@@ -55,11 +55,12 @@ class Portfolio:
     # Those that are estimated are weighed at this scale, or else at the pooled one of any clusters.
     scale: float | None = None
     clusters: Parts[Clusters] | None = None
+    has_lasso: bool = False
 
     @property
     def is_penalised(self) -> bool:
         formula = self.coding.layout.formula
-        return bool(self.ridge or formula.tuned or formula.directions)
+        return bool(self.ridge or self.has_lasso or formula.tuned or formula.directions)
 
     @cached_property
     def claims(self) -> Parts[Claims]:
@@ -271,6 +272,7 @@ def prepare(
         held or {},
         None if isinstance(scale, str) else scale,
         clusters,
+        bool(selected),
     )
 
 

@@ -80,6 +80,8 @@ class LassoJob(GLMJob):
         under a lasso about the size of noise."""
         base, joint = self._unit(portfolio), "counts" in self.source.inputs.roles
         noise = np.sqrt(rough_scale(portfolio) * portfolio.coding.exposure[0])
+        if portfolio.rank > portfolio.survey.claim_rows / 2:  # the largest noise of so many columns
+            noise *= np.sqrt(np.log(portfolio.rank + 1) / 2)
         rough = sized(base, noise, self.l1_ratio)
         if self.p is None:
             power, mean, _ = fit_power(portfolio, 0, joint, None, rough)

@@ -9,7 +9,7 @@ import pandas as pd
 from tweedie import progress as progressing
 from tweedie.design import folds as folding
 from tweedie.design.sample import Sample
-from tweedie.errors import DataError, check_power, counted, refitting, warn
+from tweedie.errors import DataError, check_power, counted, first_few, refitting, warn
 from tweedie.experience.evaluation import Evaluation, check_deviance_exists, unit_deviances
 from tweedie.fitted.record import Record
 from tweedie.models.fit import Fit, run_of
@@ -80,6 +80,19 @@ def _held_out(part: tuple[Sample, folding.Labels], fold: int, fit: Record, p: fl
     sample = part[0].take(np.flatnonzero(part[1] == fold))
     with refitting():
         rates = fit.rates(sample, "base") if sample.total.size else np.zeros(0)
+    if not np.isfinite(rates).all():
+        wild = np.flatnonzero(~np.isfinite(rates))
+        rows = wild if sample.kept is None else sample.kept[wild]
+        numbers = {n: x for n, x in sample.values.items() if isinstance(x, np.ndarray)}
+        far = {
+            n: abs(x[wild[0]] - np.median(x)) / (np.median(abs(x)) or 1) for n, x in numbers.items()
+        }
+        name = max(far, key=far.__getitem__, default="")
+        raise DataError(
+            f"The other folds give no finite rate at positions {first_few(rows.tolist())}"
+            + (f", where {name} is {numbers[name][wild[0]]:g}" if name else "")
+            + ". Correct the value, or limit it with clip() or s()."
+        )
     check_deviance_exists(sample, rates, p)
     return np.array([sample.total, sample.weight, rates, unit_deviances(sample, rates, p)])
 

@@ -10,7 +10,7 @@ import numpy as np
 from tweedie.design.encoders import Encoder
 from tweedie.design.layout import Layout
 from tweedie.design.sample import Sample
-from tweedie.frames.columns import Coded
+from tweedie.frames.columns import Coded, as_numbers
 from tweedie.frames.numbers import roundest
 from tweedie.frames.parts import Parts
 from tweedie_core.arrays import Floats
@@ -44,15 +44,10 @@ class Spread:
 
     @classmethod
     def across(cls, low: float, high: float, is_whole: bool = False) -> "Spread":
-        is_whole &= high - low <= _MOST_WHOLE
-        values = (
-            np.arange(low, high + 1)
-            if is_whole
-            else _grid(low, high)
-            if low < high
-            else np.array([low])
-        )
-        return cls(values, np.full(values.size, np.nan), high, is_whole)
+        is_listed = is_whole and high - low <= _MOST_WHOLE
+        values = np.arange(low, high + 1) if is_listed or low == high else _grid(low, high)
+        values = values[values % 1 == 0] if is_whole else values
+        return cls(values, np.full(values.size, np.nan), high, is_listed)
 
     @property
     def _shares(self) -> Floats:
@@ -64,12 +59,17 @@ class Spread:
     def median(self) -> float:
         return float(self.values.take(self._shares.searchsorted(0.5 - 1e-9), mode="clip"))
 
-    def points(self, most: int) -> Floats:
-        """Return every value if there are few; else round ones, closer where the exposure is."""
+    def points(self, most: int, scale: Floats | None = None) -> Floats:
+        """Return every value if there are few; else round ones, closer where the exposure is.
+        They are otherwise even in `scale`, a function of the values, if there is one."""
         values = self.values
         if values.size <= (8 * most if self.is_whole and most > 20 else most):
             return values
-        ranks = np.linspace(0, 1, values.size)
+        ranks = (
+            np.linspace(0, 1, values.size)
+            if scale is None
+            else (scale - scale[0]) / (scale[-1] - scale[0])
+        )
         along = (
             (self._shares + ranks) / 2
             if np.isfinite(self.exposure).all()
@@ -199,6 +199,20 @@ class Usage:
         text = encoder.variable.expression.text
         return self.spreads([text]).get(text) or Spread.across(*encoder.span)
 
+    def own_units(self, encoder: Encoder) -> tuple[Spread, Floats] | None:
+        """If a curve is in a monotone function of one column, such as its logarithm, return the
+        column's spread and that function of its values."""
+        expression = encoder.variable.expression
+        if not (column := expression.transformed) or "years(" in expression.text:
+            return None
+        if not (spread := self.spreads([column]).get(column)) or spread.values.size < 2:
+            return None
+        scale = as_numbers(expression.evaluate({column: spread.values}), expression.text)
+        is_monotone = (
+            np.isfinite(scale).all() and abs(np.sign(np.diff(scale)).sum()) == scale.size - 1
+        )
+        return (spread, scale) if is_monotone else None
+
     def points(self, layout: Layout, term: tuple[str, ...]) -> dict[str, Floats]:
         """Return the values at which each of a term's curves is tabulated."""
         curves = [name for name in term if layout.encoders[name].basis]
@@ -207,7 +221,11 @@ class Usage:
         return {name: self._points(layout.encoders[name], most) for name in curves}
 
     def _points(self, encoder: Encoder, most: int) -> Floats:
-        points = self.of_curve(encoder).points(most)
+        if own := self.own_units(encoder):
+            spread, scale = own
+            points = np.sort(scale[spread.values.searchsorted(spread.points(most, scale))])
+        else:
+            points = self.of_curve(encoder).points(most)
         return points if encoder.filler is None else np.union1d(points, [encoder.filler])
 
     def of_term(self, layout: Layout, term: tuple[str, ...]) -> Floats | float:
@@ -215,7 +233,11 @@ class Usage:
         points, key = self.points(layout, term), layout.formula.label(term)
         factors = layout.by_term[term][0].factors
         if len(points) == 1 and not factors:
-            return self.of_curve(layout.encoders[next(iter(points))]).within(*points.values())
+            ((name, starts),) = points.items()
+            own = self.own_units(layout.encoders[name])
+            if own and own[1][0] < own[1][-1]:
+                return own[0].within(np.interp(starts, own[1], own[0].values))
+            return self.of_curve(layout.encoders[name]).within(starts)
         if key not in self.crossed and self.samples is not None:
             numbers = [
                 (layout.encoders[name].variable.expression.text, x) for name, x in points.items()

@@ -9,7 +9,9 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from tweedie.design.encoders import Encoder
 from tweedie.design.sample import Sample
+from tweedie.design.usage import Usage
 from tweedie.errors import ConvergenceWarning, DataError, DataWarning, refitting
 from tweedie.experience.evaluation import with_errors
 from tweedie.experience.premiums import PremiumComparison, view_of
@@ -18,9 +20,11 @@ from tweedie.fitted.record import Record
 from tweedie.inference.cautions import likelihood_notes
 from tweedie.models import hypotheses
 from tweedie.report import views
+from tweedie_core.arrays import Floats
 
 Figure = TypeVar("Figure")
 _MOST_ROWS, _MOST_TERMS = 200_000, 30
+_BARS = 30
 
 
 def _if_any(figure: Callable[[], Figure]) -> Figure | None:
@@ -30,12 +34,41 @@ def _if_any(figure: Callable[[], Figure]) -> Figure | None:
         return None
 
 
-def curves(fit: Record) -> dict[str, int]:
+def _curve(usage: Usage, encoder: Encoder, levels: Floats) -> views.Curve:
+    expression, own = encoder.variable.expression, usage.own_units(encoder)
+    spread, values = own[0] if own else usage.of_curve(encoder), levels
+    if own:
+        order = np.argsort(own[1])
+        values = np.interp(levels, own[1][order], spread.values[order])
+    low, high = values.min(), values.max()
+    is_logarithmic = bool((own or encoder.origin is not None) and 0 < 20 * low < high)
+    if is_logarithmic:
+        edges = np.geomspace(low, high, _BARS + 1)
+        edges = np.unique(np.ceil(edges)) if not (spread.values % 1).any() else edges
+    elif spread.is_whole:
+        step = np.ceil((high + 1 - low) / (2.5 * _BARS))
+        edges = np.arange(low, high + 1 + step, step) - 0.5
+    else:
+        edges = np.linspace(low, high, _BARS + 1)
+    return views.Curve(
+        name=expression.transformed if own else expression.text,
+        levels=levels,
+        values=values,
+        is_logarithmic=is_logarithmic,
+        edges=edges,
+        exposure=spread.within(edges[:-1]),
+    )
+
+
+def curves(fit: Record) -> dict[str, list[views.Curve]]:
     return {
-        part.layout.formula.label(term): count
-        for part in fit.parts.values()
+        part.layout.formula.label(term): [
+            _curve(part.usage, part.layout.encoders[name], levels)
+            for name, levels in points.items()
+        ]
+        for part in (fit.rating_parts if not fit.networks else [])
         for term in part.layout.formula.terms
-        if (count := sum(bool(part.layout.encoders[name].basis) for name in term))
+        if (points := part.usage.points(part.layout, term))
     }
 
 
@@ -80,7 +113,7 @@ def overview(fit: Record, all_coefficients: bool = False) -> views.Pricing:
         notes=(*fit.notes, *cautions),
         relativities=fit.relativities() if is_tariff else None,
         omissions=omissions(fit),
-        curves=curves(fit),
+        curves=curves(fit) if is_tariff else {},
         smooths=hypotheses.smooths(fit),
         coefficients={
             name: part.table()[~part.is_tuned()]

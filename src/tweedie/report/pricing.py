@@ -59,7 +59,7 @@ def _facts(model: Pricing) -> dict[str, str]:
     return facts
 
 
-def _relativity_table(table: Any, most_levels: int, curves: dict[str, int]) -> Table:
+def _relativity_table(table: Any, most_levels: int, curves: dict[str, Any]) -> Table:
     by_term = table["exposure"].fillna(np.inf).groupby(table["term"])
     # A curve is shown at even steps down its rows, and a factor at its largest levels.
     step = -(-by_term.transform("size") // most_levels)

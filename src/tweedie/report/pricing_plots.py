@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from tweedie.distribution import Tweedie
-from tweedie.errors import DataError, suggestion
+from tweedie.errors import DataError, require, suggestion
 from tweedie.estimation.power import Power, critical_value
 from tweedie.report.canvas import (
     BLUE,
@@ -19,6 +19,7 @@ from tweedie.report.canvas import (
     plain,
     with_thousands,
 )
+from tweedie.report.views import Curve
 from tweedie_core.arrays import Floats
 
 MOST_LEVELS = 60
@@ -64,6 +65,19 @@ def thinned(curve: Any) -> Any:
     return curve.iloc[np.unique(np.linspace(0, len(curve) - 1, _MOST_POINTS).astype(int))]
 
 
+def _logarithmic(axis: Any) -> None:
+    """Call it once the limits are set. The ticks are plain numbers, however short the range."""
+    getattr(axis.axes, f"set_{axis.axis_name}scale")("log")
+    low, high = axis.get_view_interval()
+    ticker = require("matplotlib.ticker", "plots")
+    steps = (1,) if high > 300 * low else (1, 2, 5) if high > 12 * low else (1, 1.5, 2, 3, 5, 7)
+    axis.set_major_locator(
+        ticker.LogLocator(subs=steps) if high > 3 * low else ticker.AutoLocator()
+    )
+    axis.set_minor_locator(ticker.NullLocator())
+    with_thousands(axis)
+
+
 def drivers(table: Any, ax: Any) -> Any:
     table = table[:15][::-1]
     ax = axes(
@@ -72,14 +86,19 @@ def drivers(table: Any, ax: Any) -> Any:
     ax.barh(range(len(table)), table["high"] - table["low"], 0.6, table["low"], color=BLUE)
     ax.axvline(1, color=GREY, linewidth=0.8)
     label_ticks(ax.yaxis, table.index)
-    ax.use_sticky_edges = False
+    ax.set_xlim(min(table["low"].min(), 1) / 1.05, max(table["high"].max(), 1) * 1.05)
+    _logarithmic(ax.xaxis)
     return ax
 
 
-def _curves(rows: Any, ax: Any) -> None:
-    """Draw a curve for each level, over the exposure of all per unit of its variable."""
+def _along(curve: Curve, levels: Any) -> Floats:
+    return np.asarray(np.interp(levels.astype(float), curve.levels, curve.values))
+
+
+def _curves(rows: Any, curve: Curve, ax: Any) -> None:
+    """Draw a curve for each level, over the exposure of all."""
     pieces = rows["level"].map(str).str.rpartition(":")
-    rows = rows.assign(group=pieces[0], x=pieces[2].astype(float))
+    rows = rows.assign(group=pieces[0], x=_along(curve, pieces[2]))
     sizes = rows.groupby("group", sort=False)["exposure"].sum()
     for group in sizes.index[sizes.rank(method="first", ascending=False) <= MOST_CURVES]:
         own = rows[rows["group"] == group]
@@ -96,22 +115,28 @@ def _curves(rows: Any, ax: Any) -> None:
         )
     if len(sizes) > 1:
         cut = f"The {MOST_CURVES} largest of {len(sizes):,}" if len(sizes) > MOST_CURVES else None
-        ax.legend(frameon=False, title=cut, ncols=1 + (len(sizes) > 4))
-    exposure = rows.groupby("x")["exposure"].sum(min_count=1)
-    if exposure.notna().all() and len(exposure) > 1:
-        widths = np.diff(exposure.index, append=2 * exposure.index[-1] - exposure.index[-2])
-        exposure_bars(
-            ax,
-            exposure / widths * widths.min(),
-            exposure.index + widths / 2 * (np.ptp(widths) > 0),
-            widths,
+        lines = ax.get_lines()
+        ax.legend(
+            lines,
+            [x.get_label() for x in lines],
+            frameon=False,
+            title=cut,
+            ncols=1 + (len(sizes) > 4),
         )
+    if np.isfinite(curve.exposure).all() and curve.exposure.any():
+        edges = curve.edges
+        exposure_bars(ax, curve.exposure, (edges[:-1] + edges[1:]) / 2, np.diff(edges))
+    if curve.is_logarithmic:
+        ax.set_xlim(curve.edges[0], curve.edges[-1])
+        _logarithmic(ax.xaxis)
 
 
-def _surface(rows: Any, name: str, ax: Any) -> Any:
+def _surface(rows: Any, name: str, curves: list[Curve], ax: Any) -> Any:
     """Draw a term of two curves, for its largest level, blank where there is no exposure."""
     pieces = (":" + rows["level"]).str.rsplit(":", n=2, expand=True)
-    rows = rows.assign(group=pieces[0], x=pieces[1].astype(float), y=pieces[2].astype(float))
+    rows = rows.assign(
+        group=pieces[0], x=_along(curves[-2], pieces[1]), y=_along(curves[-1], pieces[2])
+    )
     group = rows.groupby("group", sort=False)["exposure"].sum().idxmax()
     own = rows[rows["group"] == group]
     grid = own.assign(relativity=own["relativity"].mask(own["exposure"] == 0)).pivot(
@@ -121,8 +146,8 @@ def _surface(rows: Any, name: str, ax: Any) -> Any:
     ax = axes(
         ax,
         f"Relativities of {name}{group and ' for ' + group[1:]}",
-        "Its first variable",
-        "Its second",
+        curves[-2].name,
+        curves[-1].name,
     )
     mesh = ax.pcolormesh(
         grid.columns,
@@ -133,6 +158,10 @@ def _surface(rows: Any, name: str, ax: Any) -> Any:
         vmin=np.exp(-reach),
         vmax=np.exp(reach),
     )
+    for axis, curve in zip((ax.xaxis, ax.yaxis), curves[-2:], strict=True):
+        if curve.is_logarithmic:
+            ax.set(**{f"{axis.axis_name}lim": (curve.values.min(), curve.values.max())})
+            _logarithmic(axis)
     ticks = np.exp(np.linspace(-reach, reach, 5))
     ax.figure.colorbar(
         mesh, ax=ax, label="Relativity", ticks=ticks, format="{x:.2f}"
@@ -140,18 +169,19 @@ def _surface(rows: Any, name: str, ax: Any) -> Any:
     return ax
 
 
-def relativities(table: Any, term: str, level: float, ax: Any, curves: dict[str, int]) -> Any:
+def relativities(
+    table: Any, term: str, level: float, ax: Any, curves: dict[str, list[Curve]]
+) -> Any:
     name = term if (table["term"] == term).any() else term.removeprefix("C(").removesuffix(")")
     if not (table["term"] == name).any():
         raise DataError(f"The model has no term {term!r}. {suggestion(term, table['term'])}")
-    rows, label = table[table["term"] == name], name
-    if curves.get(name, 0) > 1:
-        return _surface(rows, name, ax)
-    if name not in curves:
-        rows, label = largest_levels(rows, name)
+    rows = table[table["term"] == name]
+    if len(own := curves.get(name, [])) > 1:
+        return _surface(rows, name, own, ax)
+    rows, label = (rows, own[0].name) if own else largest_levels(rows, name)
     ax = axes(ax, f"Relativities of {name}", label, f"Relativity, with {100 * level:g}% interval")
-    if name in curves:
-        _curves(rows, ax)
+    if own:
+        _curves(rows, own[0], ax)
     else:
         x = np.arange(len(rows))
         ax.vlines(x, rows["lower"], rows["upper"].clip(upper=1e100), color=BLUE)
@@ -160,14 +190,26 @@ def relativities(table: Any, term: str, level: float, ax: Any, curves: dict[str,
         if rows["exposure"].notna().all():
             exposure_bars(ax, rows["exposure"])
     ax.axhline(1, color=GREY, linewidth=0.8)
-    # Neither a thin level nor its interval may flatten the others.
-    solid = rows[~(rows["upper"] > 4 * rows["lower"])] if len(rows) > 2 else rows
-    top = min(
-        np.nan_to_num(rows["upper"]).max(),
-        1.6 * max(solid["relativity"].max(), 1) if len(solid) else np.inf,
-    )
-    ax.set_ylim(0, 1.05 * max(1, min(top, 2 * rows["relativity"].max())))
+    _frame_relativities(rows, ax)
     return ax
+
+
+def _frame_relativities(rows: Any, ax: Any) -> None:
+    """Neither a thin level nor its interval may flatten the others. What is cut off is marked."""
+    solid = rows[(rows["relativity"] > 0) & ~(rows["upper"] > 4 * rows["lower"])]
+    sure = np.append(solid["relativity"], 1)
+    every = rows[["lower", "relativity", "upper"]].to_numpy().ravel()
+    every = np.append(every[(every > 0) & (every < np.inf)], 1)
+    slack = 1.6 if len(solid) > 1 else 10
+    low, high = max(every.min(), sure.min() / slack), min(every.max(), sure.max() * slack)
+    margin = max((high / low) ** 0.05, 1.01)
+    ax.set_ylim(low / margin, high * margin)
+    _logarithmic(ax.yaxis)
+    for line in [x for x in ax.lines if x.get_marker() == "o"]:
+        x, y = (np.asarray(each, float) for each in line.get_data())
+        for beyond, end, marker in ((y < low / margin, low, "v"), (y > high * margin, high, "^")):
+            if beyond.any():
+                ax.plot(x[beyond], np.full(beyond.sum(), end), marker, color=BLUE)
 
 
 def lasso_path(table: Any, effects: Any, chosen: float, ax: Any) -> Any:
@@ -181,12 +223,18 @@ def lasso_path(table: Any, effects: Any, chosen: float, ax: Any) -> Any:
         linewidth=0.5,
         alpha=0.4,
     )
-    for name in largest.index:
-        ax.plot(table["penalty"], effects[name], ".-"[len(table) > 1], label=plain(name))
+    named = [ax.plot(table["penalty"], effects[x], ".-"[len(table) > 1])[0] for x in largest.index]
     ax.axvline(chosen, color=GREY, linestyle=":")
     ax.set_xscale("log" if chosen > 0 else "linear")
     ax.invert_xaxis()
-    ax.legend(frameon=False, fontsize="x-small", ncols=2, loc="lower left")
+    ax.legend(
+        named,
+        list(map(plain, largest.index)),
+        frameon=False,
+        fontsize="x-small",
+        ncols=2,
+        loc="lower left",
+    )
     if table["held_out_deviance"].notna().all():
         right = ax.twinx()
         right.plot(

@@ -9,6 +9,19 @@ from tweedie_core.arrays import Floats
 
 
 @dataclass(frozen=True, kw_only=True)
+class Curve:
+    """The axis of a curve. The `levels` of its table stand for these `values` of the column `name`.
+    `exposure` lies between `edges`, which are even on the axis."""
+
+    name: str
+    levels: Floats
+    values: Floats
+    is_logarithmic: bool
+    edges: Floats
+    exposure: Floats
+
+
+@dataclass(frozen=True, kw_only=True)
 class Pricing:
     """A pricing model. `loglik`, `aic` and `relativities` are None where it has none."""
 
@@ -34,7 +47,7 @@ class Pricing:
     notes: tuple[str, ...]
     relativities: Any
     omissions: list[str]  # the multipliers that are not among the relativities
-    curves: dict[str, int]  # for each term that has curves, how many
+    curves: dict[str, list[Curve]]  # for each term that has any
     smooths: Any
     coefficients: dict[str, Any]  # a table for each part that is to be shown
 

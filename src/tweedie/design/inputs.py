@@ -63,7 +63,15 @@ class Reader:
                     )
                 roles[name] = self.inputs.roles[name]
         threads = check_threads(self.inputs.threads)
-        return Request(self.variables, roles, p, threads, signed=p == 0, empty=self._with_empty)
+        return Request(
+            self.variables,
+            roles,
+            p,
+            threads,
+            signed=p == 0,
+            empty=self._with_empty,
+            factors=self.levels,
+        )
 
     @cached_property
     def _with_empty(self) -> list[str]:

@@ -53,6 +53,7 @@ class Request:
     signed: bool = False  # whether negative amounts are allowed
     shared: bool = True  # whether the user keeps the frame, and so might change it
     empty: Collection[str] = ()  # columns in which the model has empty text as a level
+    factors: Collection[str] = ()  # columns whose levels the model has
 
 
 @dataclass(frozen=True)
@@ -186,11 +187,11 @@ def _role_expression(table: Container[str], given: str) -> Expression:
     return Expression.of(parse_python(given))
 
 
-def _typed(variable: Variable, values: Column) -> Column:
+def _typed(variable: Variable, values: Column, factors: Collection[str]) -> Column:
     kind = variable.kind
     if kind and not kind.reads_numbers:
         return with_missing_as(MISSING, values) if variable.keeps_missing else factorise(values)
-    if isinstance(values, Times):
+    if isinstance(values, Times) and (kind or variable.expression.text not in factors):
         raise DataError(
             f"{variable.expression.text!r} holds dates or times. Write it inside years() for "
             "a trend, or inside C() for a level per date."
@@ -257,7 +258,8 @@ class Reading:
         }
         self.keys = {name: value(name, argument) for name, argument in request.keys.items()}
         self.values = {
-            v.name: _typed(v, v.expression.evaluate(self.columns, v.released)) for v in variables
+            v.name: _typed(v, v.expression.evaluate(self.columns, v.released), request.factors)
+            for v in variables
         }
         self.raw = {
             name: self.columns[name]

@@ -15,7 +15,7 @@ from tweedie.cli.terminal import Progress
 from tweedie.design.inputs import reader_of
 from tweedie.errors import DataError
 from tweedie.experience.evaluation import rows_used
-from tweedie.frames.columns import looks_numeric
+from tweedie.frames.columns import looks_numeric, plain_arrow
 from tweedie.frames.table import Table
 from tweedie.io.table_rows import Contents
 from tweedie.io.tables import read_contents, refuse_stray_text
@@ -89,9 +89,13 @@ def _numbers_where_exact(column: Any) -> Any:
 def write_beside(contents: Contents, columns: dict[str, Any], path: str | None) -> None:
     """Write every row as it was, with new columns. A row of totals has none of those."""
     table = contents.as_typed().reset_index(drop=True)
-    if contents.is_text and path and check_table_target(path) in {".xlsx", ".parquet"}:
-        for k in range(table.shape[1]):
+    suffix = check_table_target(path) if path else ".csv"
+    for k, kind in enumerate(table.dtypes):
+        if contents.is_text and suffix in {".xlsx", ".parquet"}:
             table.isetitem(k, _numbers_where_exact(table.iloc[:, k]))
+        elif isinstance(kind, pd.ArrowDtype) and suffix != ".parquet":
+            cells = plain_arrow(table.iloc[:, k].array.__arrow_array__())
+            table.isetitem(k, pd.arrays.ArrowExtensionArray(cells))
     for name, values in columns.items():
         full = np.full(len(table), np.nan)
         full[slice(None) if contents.rows is None else contents.rows] = values
@@ -104,6 +108,8 @@ def write_beside(contents: Contents, columns: dict[str, Any], path: str | None) 
         write_table(table, path, defuse=not contents.is_text)
     else:
         text = table if contents.is_text else csv_safe(table)
+        if hasattr(sys.stdout, "reconfigure") and not sys.stdout.isatty():
+            sys.stdout.reconfigure(encoding="utf-8")  # as in a file, whatever the code page
         text.to_csv(sys.stdout, index=False, lineterminator="\n")
 
 

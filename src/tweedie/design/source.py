@@ -1,14 +1,18 @@
 """A frame's usable rows, in one part or in many."""
 
+import re
 from dataclasses import replace
 from typing import Any
 
 from tweedie.design import problems
 from tweedie.design.sample import Request, Sample, columns_used, read_sample
-from tweedie.errors import DataError, check_choice
-from tweedie.frames.partitions import DaskParts, check_named
+from tweedie.errors import DataError, check_choice, first_few, warn
+from tweedie.frames.columns import Coded
+from tweedie.frames.partitions import DaskParts, check_named, with_own_types
 from tweedie.frames.parts import Parts
 from tweedie.frames.table import Table, is_dask
+
+_NUMBER = re.compile(r"-?(0|[1-9]\d*)(\.\d+)?(E[-+]\d+)?")
 
 
 def as_parts(data: Any, request: Request, threads: int | None) -> tuple[Parts[Any], Request]:
@@ -18,9 +22,36 @@ def as_parts(data: Any, request: Request, threads: int | None) -> tuple[Parts[An
     check_named({**request.roles, **request.keys})
     table = Table(data._meta)
     wanted = list(dict.fromkeys(map(table.label, columns_used(table, request)[1])))
-    parts: Parts[Any] = DaskParts([(piece,) for piece in data[wanted].to_delayed()])
+    pieces = with_own_types(data[wanted]).to_delayed()
+    parts: Parts[Any] = DaskParts([(piece,) for piece in pieces])
     # The scheduler already runs a task on every core.
     return parts, replace(request, threads=threads or 1, shared=False)
+
+
+def _may_be_numbers(sample: Sample, name: str) -> bool:
+    column = sample.values.get(name)
+    return (
+        isinstance(column, Coded)
+        and not column.ordered
+        and all(isinstance(level, str) and _NUMBER.fullmatch(level) for level in column.levels)
+    )
+
+
+def _numeric_texts(sample: Sample, names: list[str]) -> set[str]:
+    return {name for name in names if _may_be_numbers(sample, name)}
+
+
+def _doubt_texts(samples: Parts[Sample], request: Request) -> list[str]:
+    """Dask makes text of decimals, and its graph does not always show which columns held them."""
+    names = [variable.name for variable in request.variables if not variable.kind]
+    if not (found := sorted(set.intersection(*samples.collect(_numeric_texts, names)))):
+        return []
+    return [
+        warn(
+            f"Fitted as a factor, though all its text is numbers: {first_few(found)}. Dask makes "
+            f"text of decimals, so convert the column with astype(float), or write C({found[0]})."
+        )
+    ]
 
 
 def read_samples(
@@ -39,4 +70,4 @@ def read_samples(
     notes = problems.settle(found, missing, invalid)
     if sum(rows for rows, _ in accounts) == sum(problem.rows for problem in found):
         raise DataError(" ".join(["The data has no usable rows.", *notes]))
-    return samples, notes
+    return samples, notes if samples.is_local else notes + _doubt_texts(samples, request)

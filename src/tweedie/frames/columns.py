@@ -1,9 +1,11 @@
 """Columns of pandas, Polars and Arrow frames, as numbers or as codes. Copied only if need be."""
 
 from dataclasses import dataclass
+from datetime import date, time, timedelta
 from decimal import Decimal
 from numbers import Real
 from typing import Any, TypeAlias
+from uuid import UUID
 
 import numpy as np
 import pandas as pd
@@ -53,6 +55,8 @@ def as_level(value: Any) -> Level:
             if number == number and abs(number) != np.inf and number == int(number)
             else float(number)
         )
+    if isinstance(value, timedelta):  # Python and pandas spell a duration differently
+        value = pd.Timedelta(value)
     return str(value).removesuffix(" 00:00:00")
 
 
@@ -135,38 +139,56 @@ def _factorise_series(series: Any) -> tuple[Any, Any]:
     return codes, values
 
 
+def _unusable(name: str, what: object = "lists or other such values") -> DataError:
+    return DataError(
+        f"{name!r} holds {what}, which cannot be levels or numbers. Convert the column."
+    )
+
+
+def _from_numpy(numbers: NDArray[Any]) -> NDArray[Any]:
+    """Floats are single or double, and bytes are in this machine's order."""
+    if numbers.dtype.kind == "f":
+        return numbers.astype(np.float32 if numbers.itemsize <= 4 else np.float64, copy=False)
+    return numbers.astype(numbers.dtype.newbyteorder("="), copy=False)
+
+
 def _from_pandas(series: Any, name: str) -> Column:
     if isinstance(series.dtype, pd.SparseDtype):
         series = series.sparse.to_dense()
     kind = series.dtype.kind
     if isinstance(series.dtype, pd.CategoricalDtype):
-        return _categories(
-            series.array.codes, index_items(series.dtype.categories), series.dtype.ordered
-        )
+        listed = series.dtype.categories
+        is_float = listed.dtype.kind == "f"  # a list would lose that they are single
+        values = read_column(listed, name) if is_float else index_items(listed)
+        return _categories(series.array.codes, values, series.dtype.ordered)
     if isinstance(series.dtype, np.dtype) and kind in "fiu":
-        return np.asarray(series.values)
+        return _from_numpy(np.asarray(series.values))
     if isinstance(series.dtype, pd.ArrowDtype) or getattr(series.dtype, "storage", "") == "pyarrow":
-        import pyarrow
-
-        return _from_arrow(pyarrow.chunked_array(series.array.__arrow_array__()), name)
+        return _from_arrow(series.array.__arrow_array__(), name)
     if kind in "fiu":
+        own = series.dtype.numpy_dtype
         numbers: NDArray[Any] = series.to_numpy(
-            *((np.float64, False, np.nan) if series.hasnans else (series.dtype.numpy_dtype,))
+            *((own if kind == "f" else np.float64, False, np.nan) if series.hasnans else (own,))
         )
         return (
             _from_objects(series.tolist(), name) if kind != "f" and _is_long(numbers) else numbers
         )
     if kind == "c":
-        raise DataError(f"{name!r} holds complex numbers.")
+        raise _unusable(name, "complex numbers")
     try:
         codes, values = _factorise_series(series)
     except TypeError:
-        raise DataError(f"{name!r} holds lists or other values that cannot be levels.") from None
-    return _text_or_numbers(_coded(codes, values.tolist()), name, kind in "Mm")
+        raise _unusable(name) from None
+    return _by_contents(codes, values.tolist(), name, kind in "Mm")
 
 
-def _text_or_numbers(column: Coded, name: str, is_time: bool) -> Column:
-    if is_time:  # a stray timestamp must not become a factor with a level per row
+def _by_contents(codes: Any, values: list[Any], name: str, is_time: bool) -> Column:
+    """Return a column as times, numbers or a factor, by what its distinct values are."""
+    column, kinds = _coded(codes, values), set(map(type, values))
+    if any(issubclass(kind, complex | np.complexfloating) for kind in kinds):
+        raise _unusable(name, "complex numbers")
+    # A stray timestamp must not become a factor with a level per row.
+    if is_time or (kinds and all(issubclass(kind, date | time | timedelta) for kind in kinds)):
         return Times(column.codes, column.levels)
     if column.levels and all(type(level) in {int, float} for level in column.levels):
         if any(type(level) is int and abs(level) > 2**53 for level in column.levels):
@@ -195,66 +217,148 @@ def _from_objects(values: list[Any], name: str) -> Column:
     return _from_pandas(pd.Series(values, dtype=object), name)
 
 
+def plain_arrow(array: Any) -> Any:
+    """Return a chunked Arrow array in a type that Arrow's and pandas' functions all take."""
+    import pyarrow as pa
+
+    kind = array.type
+    extension = getattr(kind, "extension_name", "")
+    if extension == "arrow.uuid":
+        cells = (cell for chunk in array.chunks for cell in chunk.storage.to_pylist())
+        return pa.chunked_array([[x and str(UUID(bytes=x)) for x in cells]], pa.large_string())
+    if extension in {"arrow.json", "arrow.bool8"}:
+        stored = pa.chunked_array([chunk.storage for chunk in array.chunks], kind.storage_type)
+        return stored.cast(pa.bool_()) if extension == "arrow.bool8" else plain_arrow(stored)
+    if pa.types.is_run_end_encoded(kind):
+        import pyarrow.compute
+
+        return plain_arrow(pyarrow.compute.run_end_decode(array))
+    if pa.types.is_dictionary(kind):  # the chunks' levels together may outgrow narrow codes
+        values = plain_arrow(
+            pa.chunked_array([x.dictionary for x in array.chunks], kind.value_type)
+        )
+        if values.type == kind.value_type or not getattr(kind.value_type, "extension_name", ""):
+            return array.cast(pa.dictionary(pa.int32(), values.type, kind.ordered))
+    if str(kind) in {"string_view", "binary_view"}:
+        return array.cast(pa.large_string() if str(kind) == "string_view" else pa.large_binary())
+    return array
+
+
+def _from_dictionary(array: Any, name: str) -> Coded:
+    """Each chunk has its own list of values, which may repeat one or hold a null."""
+    import pyarrow as pa
+
+    lists = [chunk.dictionary for chunk in array.chunks]
+    values = factorise(_from_arrow(pa.chunked_array(lists, array.type.value_type), name))
+    codes, start = [values.codes[:0]], 0
+    for chunk, listed in zip(array.chunks, lists, strict=True):
+        own = np.append(values.codes[start : start + len(listed)], np.int8(-1))
+        codes.append(own[chunk.indices.cast(pa.int32()).fill_null(-1).to_numpy()])
+        start += len(listed)
+    return _categories(np.concatenate(codes), values.levels, array.type.ordered)
+
+
 def _from_arrow(array: Any, name: str) -> Column:
+    import pyarrow as pa
+
+    array = array if hasattr(array, "chunks") else pa.chunked_array([array])
+    try:
+        if pa.types.is_dictionary(array.type):
+            return _from_dictionary(array, name)
+        return _from_plain_arrow(plain_arrow(array), name)
+    except (pa.ArrowException, OverflowError) as error:
+        raise DataError(f"Cannot read {name!r}, of Arrow's type {array.type}: {error}") from None
+
+
+def _from_plain_arrow(array: Any, name: str) -> Column:
     import pyarrow as pa
 
     kind = array.type
     if pa.types.is_floating(kind):
-        return np.asarray(array.to_numpy())
+        return _from_numpy(np.asarray(array.to_numpy()))
     if pa.types.is_integer(kind) or pa.types.is_decimal(kind) or pa.types.is_null(kind):
-        numbers = np.asarray(
-            (array if pa.types.is_integer(kind) else array.cast(pa.float64())).to_numpy()
-        )
+        # Only by way of its digits does a decimal become the nearest float.
+        plain = array if pa.types.is_integer(kind) else array.cast(pa.string()).cast(pa.float64())
+        numbers = np.asarray(plain.to_numpy())
         return _from_objects(array.to_pylist(), name) if _is_long(numbers) else numbers
+    if getattr(kind, "extension_name", "").startswith("pandas."):  # periods and intervals
+        return _from_pandas(array.to_pandas(), name)
     if pa.types.is_nested(kind):
-        raise DataError(f"{name!r} holds lists or other values that cannot be levels.")
-    is_dictionary = pa.types.is_dictionary(kind)
+        raise _unusable(name)
+    if isinstance(kind, pa.BaseExtensionType) or pa.types.is_interval(kind):
+        raise _unusable(name, f"values of Arrow's type {kind}")
     if not len(array):  # older versions of Arrow cannot join no chunks of codes
-        return _coded([], [], is_dictionary)
-    coded = array.unify_dictionaries() if is_dictionary else array.dictionary_encode()
-    coded = coded.combine_chunks()
-    if coded.dictionary.null_count:
-        return _from_arrow(array.cast(kind.value_type), name)
-    indices = coded.indices.cast(pa.int32()).fill_null(-1) if coded.null_count else coded.indices
-    given = indices.to_numpy(), coded.dictionary.to_pylist()
-    if is_dictionary:
-        return _categories(*given, kind.ordered)
-    return _text_or_numbers(_coded(*given), name, pa.types.is_temporal(kind))
+        return _coded([], [])
+    coded = array.dictionary_encode().combine_chunks()
+    codes = coded.indices.fill_null(-1) if coded.null_count else coded.indices
+    values = coded.dictionary.to_pylist()
+    return _by_contents(codes.to_numpy(), values, name, pa.types.is_temporal(kind))
 
 
 def _from_polars(series: Any, name: str) -> Column:
     import polars as pl
 
     kind = series.dtype
+    if kind.is_float():
+        return _from_numpy(series.to_numpy())
     if kind.is_numeric() or kind == pl.Null:
-        plain = kind.is_float() or (kind.is_integer() and kind != pl.Int128)
-        numbers = np.asarray((series if plain else series.cast(pl.Float64)).to_numpy())
-        is_exact = kind.is_float() or not _is_long(numbers)
-        return numbers if is_exact else _from_objects(series.to_list(), name)
+        plain = series.cast(pl.String) if kind.is_decimal() else series  # as for Arrow
+        if not kind.is_integer() or "128" in str(kind) or series.null_count():
+            plain = plain.cast(pl.Float64)
+        numbers = np.asarray(plain.to_numpy())
+        return _from_objects(series.to_list(), name) if _is_long(numbers) else numbers
     if kind in (pl.String, pl.Categorical, pl.Enum):
         ordered = kind == pl.Enum
         if not ordered:
             series = series.cast(pl.Enum(series.unique().drop_nulls().cast(pl.String)))
         codes = series.to_physical().cast(pl.Int32).fill_null(-1).to_numpy()
         return _coded(codes, series.dtype.categories.to_list(), ordered)
-    return _from_pandas(pd.Series(series.to_numpy()), name)
+    if hasattr(kind, "ext_name"):
+        return _from_arrow(series.to_arrow(), name)
+    if kind.is_nested():
+        raise _unusable(name)
+    values = pd.Series(series.to_numpy())
+    if zone := getattr(kind, "time_zone", None):  # NumPy's times are those of UTC
+        values = values.dt.tz_localize("UTC").dt.tz_convert(zone)
+    return _from_pandas(values, name)
+
+
+def library_of(values: Any) -> str:
+    return type(values).__module__.partition(".")[0]
 
 
 def read_column(values: Any, name: str) -> Column:
-    """Return a series of any frame library, an array or a list as a column."""
-    library = type(values).__module__.partition(".")[0]
+    """Return a series of any frame library, an array or a list as a column.
+
+    This is the one rule by which a column becomes values, whatever holds it.
+    """
+    library = library_of(values)
     if library == "polars" and hasattr(values, "dtype"):
         return _from_polars(values, name)
-    if library == "pyarrow" and hasattr(values, "chunks"):
+    if library == "pyarrow" and hasattr(values, "null_count"):
         return _from_arrow(values, name)
     if type(values) is np.ndarray and values.ndim == 1 and values.dtype.kind in "fiu":
-        return values
+        return _from_numpy(values)
     if not isinstance(values, pd.Series):
         try:
             if np.ndim(values) != 1:
                 raise ValueError
-            values = pd.Series(values if library != "pyarrow" else values.to_pandas())
+            values = pd.Series(values)
         except (TypeError, ValueError):
             found = f"the shape {values.shape}" if hasattr(values, "shape") else repr(values)[:40]
             raise DataError(f"{name} must have one value per row, not {found}.") from None
     return _from_pandas(values, name)
+
+
+def as_series(values: Any, name: str) -> Any:
+    """Return a column's values in one of pandas' plain types, with times as their text."""
+    try:
+        column = read_column(values, name)
+    except DataError:  # it is refused if it is ever used
+        return pd.Series([[]] * len(values), dtype=object)
+    if not isinstance(column, Coded):
+        return pd.Series(column)
+    if not column.ordered:
+        return pd.Series(np.array([*column.levels, None], object)[column.codes], dtype=object)
+    is_ranked = not isinstance(column, Unranked)
+    return pd.Series(pd.Categorical.from_codes(column.codes, column.levels, is_ranked))

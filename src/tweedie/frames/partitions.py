@@ -5,13 +5,24 @@ import pickle
 import sys
 import uuid
 from collections.abc import Callable, Mapping
+from datetime import date
+from decimal import Decimal
 from functools import reduce
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from tweedie.errors import DataError
 from tweedie.frames.parts import Part, Parts, Result
+
+# For each kind of Python object that Dask turns into text, the way back.
+_PARSERS: dict[str, Callable[[str], Any]] = {
+    **dict.fromkeys(("decimal", "integer", "floating", "mixed-integer-float"), Decimal),
+    "boolean": {"True": True, "False": False}.__getitem__,
+    "date": date.fromisoformat,
+    "datetime": pd.Timestamp,
+}
 
 
 class _Kept:
@@ -165,6 +176,43 @@ class DaskParts(Parts[Part]):
         return self.zip(DaskParts([(_Kept(value),) for value in values]))
 
 
+def _parsed(frame: Any, kinds: dict[Any, str]) -> Any:
+    frame = frame.copy(deep=False)
+    for name, kind in kinds.items():
+        codes, texts = frame[name].factorize()
+        try:
+            values = np.array([*map(_PARSERS[kind], texts), None], object)
+        except (ArithmeticError, KeyError, ValueError):
+            raise DataError(
+                f"Dask has made text of the {kind} values of {name!r}, and they have changed "
+                "since. Give the column a type before the frame goes to Dask."
+            ) from None
+        frame[name] = pd.Series(values[codes], frame.index, object)
+    return frame
+
+
+def with_own_types(data: Any) -> Any:
+    """Return a Dask DataFrame with the numbers, dates and truth values that `from_pandas` made text
+    of, as it does of every column of objects. A column that the user has set since stays text."""
+    texts = [name for name, kind in data.dtypes.items() if isinstance(kind, pd.StringDtype)]
+    kinds: dict[Any, set[str]] = {name: set() for name in texts}
+    for step in data.expr.walk() if texts and hasattr(data, "expr") else ():
+        if (action := type(step).__name__) == "FromPandas":
+            source = getattr(step.frame, "_data", None)
+            for name, column in source.items() if isinstance(source, pd.DataFrame) else ():
+                if name in kinds:
+                    kinds[name].add(pd.api.types.infer_dtype(column))
+        elif action in {"Assign", "AsType"}:
+            names = step.keys if action == "Assign" else step.operand("dtypes")
+            for name in kinds.keys() & (names if isinstance(names, list | dict) else step.columns):
+                kinds[name].add("string")
+    lost = {name: min(x) for name, x in kinds.items() if len(x) == 1 and x <= _PARSERS.keys()}
+    if not lost:
+        return data
+    restore = _Call(_parsed, (lost,))
+    return data.map_partitions(restore, meta=restore(data._meta), enforce_metadata=False)
+
+
 def check_named(arguments: Mapping[str, Any]) -> None:
     for name, value in arguments.items():
         if not isinstance(value, str | int | float | None):
@@ -173,7 +221,9 @@ def check_named(arguments: Mapping[str, Any]) -> None:
 
 def lazily(data: Any, predict: Callable[[Any], Any]) -> Any:
     """Return a Dask Series of a function's values on each partition, without computing it."""
-    return data.map_partitions(_series, _Call(predict), meta=("prediction", "float64"))
+    return with_own_types(data).map_partitions(
+        _series, _Call(predict), meta=("prediction", "float64")
+    )
 
 
 def _series(frame: Any, predict: _Call) -> Any:

@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 
 from tweedie.errors import DataError, counted, suggestion
-from tweedie.frames.columns import Column, index_items, read_column
+from tweedie.frames.columns import Column, as_series, index_items, library_of, read_column
+from tweedie.frames.partitions import with_own_types
 
 # Set in the attrs of a frame that came from a file, whose headers may be in any letter case.
 LOOSE_NAMES = "tweedie.loose_names"
@@ -33,15 +34,19 @@ def is_dask(data: Any) -> bool:
 
 def in_memory(data: Any) -> Any:
     """Return a Dask DataFrame computed, and anything else as it is."""
-    return data.compute() if is_dask(data) else data
+    return with_own_types(data).compute() if is_dask(data) else data
 
 
 def as_pandas(data: Any) -> Any:
-    """Return a table of any library as a pandas frame."""
-    if isinstance(data := in_memory(data), pd.DataFrame):
-        return data
-    table = Table(data)
-    return pd.DataFrame({name: pd.Series(table.native(name).to_numpy()) for name in table.names})
+    """Return a table of any library as a pandas frame, in types whose rows pandas can select."""
+    if not isinstance(data := in_memory(data), pd.DataFrame):
+        table = Table(data)
+        return pd.DataFrame({name: as_series(table.native(name), name) for name in table.names})
+    frame = data.copy(deep=False)
+    for k, (name, column) in enumerate(data.items()):
+        if isinstance(column.dtype, pd.ArrowDtype):
+            frame.isetitem(k, as_series(column, name).array)
+    return frame
 
 
 def copies_on_write() -> bool:
@@ -56,15 +61,22 @@ class Table:
     is_guarded = False  # whether its arrays stay as they are while we refer to its columns
     is_from_file = False
     merged: Mapping[str, tuple[str, str]] = MappingProxyType({})
+    _foreign: Mapping[Any, Any] = MappingProxyType({})  # a mapping's Polars and Arrow columns
     _order: Any = None  # the index that any Series given beside it must have
 
     def __init__(self, data: Any) -> None:
         data = in_memory(data)
         self.is_guarded = isinstance(data, pd.DataFrame) and copies_on_write()
         if isinstance(data, Mapping):
+            self._foreign = {
+                name: column
+                for name, column in data.items()
+                if library_of(column) in {"polars", "pyarrow"} and hasattr(column, "null_count")
+            }
+            data = {**data, **{name: np.zeros(len(x)) for name, x in self._foreign.items()}}
             try:
                 scalars = all(np.ndim(value) == 0 for value in data.values())
-                data = pd.DataFrame([data] if scalars else dict(data), copy=False)
+                data = pd.DataFrame([data] if scalars else data, copy=False)
             except ValueError as error:
                 raise DataError(f"The data is not a table: {error}") from None
         if isinstance(data, pd.DataFrame):
@@ -77,6 +89,8 @@ class Table:
                 raise DataError(
                     f"The data must be a pandas, Polars or Arrow table, not {type(data).__name__}."
                 ) from None
+            except ValueError as error:
+                raise DataError(f"The data is not a table: {error}") from None
             self._frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
             self.names, self.index = self._frame.columns, None
         self.rows = len(self._frame)
@@ -103,7 +117,9 @@ class Table:
 
     def native(self, name: str) -> Any:
         """Return a column in its own library's type."""
-        series = self._frame[self.label(name)]
+        if (label := self.label(name)) in self._foreign:
+            return self._foreign[label]
+        series = self._frame[label]
         return series if self.index is not None else series.to_native()
 
     def beside(self, values: Any, name: str) -> Column:

@@ -1,13 +1,16 @@
 """Parquet, SAS and Stata files, whose columns have their types."""
 
 import io
+from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from tweedie import limits
 from tweedie.errors import DataError, require
+from tweedie.frames.columns import plain_arrow
 from tweedie.io import decoding
 from tweedie.io.options import Options
 
@@ -28,7 +31,9 @@ def _parquet(raw: bytes, _: Options) -> Read:
         groups = map(about.row_group, range(about.num_row_groups))
         decoding.check_unpacked(sum(group.total_byte_size for group in groups), len(raw))
         table = file.read()
-        frame = table.to_pandas(integer_object_nulls=True)  # a long one must not become a float
+        plain = arrow.table(list(map(plain_arrow, table.columns)), table.column_names)
+        plain = plain.replace_schema_metadata(table.schema.metadata)
+        frame = plain.to_pandas(integer_object_nulls=True)  # a long one must not become a float
     except (arrow.ArrowException, OSError) as error:
         raise DataError(f"It is not a sound Parquet file ({error}).") from None
     frame = frame.reset_index(drop=not any(frame.index.names), allow_duplicates=True)
@@ -62,7 +67,25 @@ def _by_pandas(kind: str, read: Callable[[io.BytesIO], Any], raw: bytes) -> Read
 
 
 def _stata(raw: bytes, _: Options) -> Read:
-    return _by_pandas("Stata", pd.read_stata, raw)
+    def read(file: io.BytesIO) -> Any:
+        """Codes that share a label are one level. pandas needs them apart while it reads."""
+        with pd.read_stata(file, iterator=True) as reader:
+            shared = {}
+            for labels in reader.value_labels().values():
+                sizes = Counter(labels.values())
+                for code, label in labels.items():
+                    if sizes[label] > 1:
+                        labels[code] = f"{code}\x1e{label}"
+                        shared[labels[code]] = label
+            frame = reader.read()
+        for name in frame.select_dtypes("category") if shared else ():
+            column = frame[name].array
+            codes, levels = pd.Index([shared.get(x, x) for x in column.categories]).factorize()
+            codes = np.append(codes, -1)[column.codes]
+            frame[name] = pd.Categorical.from_codes(codes, levels, column.ordered)
+        return frame
+
+    return _by_pandas("Stata", read, raw)
 
 
 def _sas(raw: bytes, options: Options) -> Read:

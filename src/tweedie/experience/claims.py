@@ -1,5 +1,6 @@
 """`join_claims`: a file of claims onto a file of policies, with every amount accounted for."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,15 +9,17 @@ import numpy as np
 import pandas as pd
 
 from tweedie.errors import DataError, check_choice, check_number, counted, first_few, warn
-from tweedie.frames.columns import as_numbers, factorise, read_column
+from tweedie.frames.columns import Coded, as_numbers, factorise, read_column
 from tweedie.frames.dates import end_days
 from tweedie.frames.levels import Lookup, canonical
-from tweedie.frames.table import Table, in_memory
+from tweedie.frames.table import Table, as_pandas, in_memory
 from tweedie.report.document import Document
 from tweedie.report.document import Table as Shown
 from tweedie_core.arrays import Floats
 
 _COLUMNS = ("claims", "amount", "excess")
+_LEFT_OUT = ' They are left out; unmatched="load" adds them to the loading.'
+_SHORTENED = re.compile(r"-?\d([.,]\d+)?[eE]\+\d\d")  # as a spreadsheet shows a long number
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,21 +57,47 @@ def _read(table: Table, name: str) -> Any:
     return read_column(table.native(name), name)
 
 
+def _rounded(table: Table, name: str, values: Any) -> list[Any]:
+    """Return the keys that are too long for the float, or the spelling, that holds them."""
+    if not isinstance(values, Coded):
+        exact = 2.0 ** (np.finfo(values.dtype).nmant + 1) if values.dtype.kind == "f" else np.inf
+        return list(pd.unique(values[np.abs(values) >= exact]).tolist())
+    if any(type(level) is int and abs(level) >= 2**53 for level in values.levels):
+        native = table.native(name)  # a level does not tell whether it was a float
+        cells = native.to_pylist() if hasattr(native, "to_pylist") else native.to_list()
+        if floats := [x for x in cells if isinstance(x, float) and abs(x) >= 2**53]:
+            return floats
+    return [x for x in values.levels if isinstance(x, str) and _SHORTENED.fullmatch(x.strip())]
+
+
+def _key(table: Table, name: str, owner: str) -> Coded:
+    """Return a column of identifiers, in which equal ones have one code, and empty text none."""
+    values = _read(table, name)
+    if rounded := _rounded(table, name, values):
+        raise DataError(
+            f"The {owner}' {name!r} has lost digits, so two keys may have become one: "
+            f"{first_few(rounded)}. Read the column from its source as text or whole numbers."
+        )
+    column = factorise(values)
+    if not any(isinstance(level, str) for level in column.levels):
+        return column
+    same = canonical(column.levels)
+    levels = [level for level in dict.fromkeys(same.values()) if level != ""]
+    places = {level: k for k, level in enumerate(levels)}
+    codes = np.array([*(places.get(same[level], -1) for level in column.levels), -1])
+    return Coded(codes[column.codes], levels)
+
+
 def _keys(policies: Table, claims: Table, on: Any) -> tuple[Any, Any]:
     """Return a number for each policy's key and each claim's, negative where there is none."""
     pairs = on if isinstance(on, dict) else {x: x for x in ([on] if isinstance(on, str) else on)}
     joint = np.zeros(policies.rows + claims.rows, np.int64)
     for left, right in pairs.items():
-        own, other = factorise(_read(policies, left)), factorise(_read(claims, right))
-        same = canonical(own.levels) if any(isinstance(x, str) for x in own.levels) else {}
-        levels = [same.get(level, level) for level in own.levels]
-        find = Lookup(left, levels, range(len(levels)))
-        codes = np.append(
-            np.array([*map(find.exact.__getitem__, levels), -1])[own.codes],
-            np.array([*map(find, other.levels), -1])[other.codes],
-        )
+        own, other = _key(policies, left, "policies"), _key(claims, right, "claims")
+        find = Lookup(left, own.levels, range(len(own.levels)))
+        codes = np.append(own.codes, np.array([*map(find, other.levels), -1])[other.codes])
         known = (joint >= 0) & (codes >= 0)
-        joint = np.where(known, pd.factorize(joint * (len(levels) + 1) + codes)[0], -1)
+        joint = np.where(known, pd.factorize(joint * (len(own.levels) + 1) + codes)[0], -1)
     return joint[: policies.rows], joint[policies.rows :]
 
 
@@ -103,11 +132,7 @@ def _rows(keys: Any, wanted: Any, dates: list[Floats] | None) -> Any:
 
 def _with_columns(data: Any, columns: dict[str, Any]) -> Any:
     if isinstance(data, pd.DataFrame | dict):
-        return (
-            pd.DataFrame(data).assign(**columns)
-            if isinstance(data, dict)
-            else data.assign(**columns)
-        )
+        return (as_pandas(data) if isinstance(data, dict) else data).assign(**columns)
     frame = nw.from_native(data).lazy().collect()
     new = (nw.new_series(k, x, backend=frame.implementation) for k, x in columns.items())
     return frame.with_columns(*new).to_native()
@@ -132,7 +157,8 @@ def join_claims(
     """Add each policy's claims to it, capped one by one, and give the rest as a loading.
 
     No policy is lost. Nil claims are not counted. What no model could take goes into the loading
-    with the excess: negative claims, and claims on a row with no exposure.
+    with the excess: negative claims, and claims on a row with no exposure. Where the exposure is
+    missing there is a warning, and the claims are treated as those with no policy are.
 
     Parameters
     ----------
@@ -147,7 +173,8 @@ def join_claims(
     claim : str, optional
         The claims' identifier, if a claim has several rows. They are added before the cap.
     date, start, end : str, optional
-        The claims' date and the policies' periods, if a key has a row for each period.
+        The claims' date and the policies' periods, if a key has a row for each period. An end
+        that is blank, or in the year 9999, is open.
     spelling : str, optional
         Of ambiguous dates, such as "day-first".
     unmatched : {"drop", "load", "raise"}
@@ -167,8 +194,8 @@ def join_claims(
     dates = None
     if date and start and end:
         claimed, starts, ends = (
-            end_days(_read(table, name), repr(name), spelling)
-            for table, name in ((other, date), (own, start), (own, end))
+            end_days(_read(table, name), repr(name), spelling, is_end)
+            for table, name, is_end in ((other, date, False), (own, start, False), (own, end, True))
         )
         dates = [*claimed, starts[0], ends[1]]
     elif date or start or end:
@@ -183,13 +210,12 @@ def join_claims(
         )
         if unmatched == "raise" or lost.size > rows.size / 2:
             raise DataError(f"{text} Check the keys, or leave out the claims of other policies.")
-        dropped = ' They are left out; unmatched="load" adds them to the loading.'
-        notes.append(warn(text + dropped) if unmatched == "drop" else text)
+        notes.append(warn(text + _LEFT_OUT) if unmatched == "drop" else text)
     if blank := int(np.isnan(sizes).sum()):
         notes.append(warn(f"{amount!r} is missing for {counted(blank, 'claim')}, taken as nil."))
     sizes = np.nan_to_num(sizes)
     if claim is not None:
-        names = factorise(_read(other, claim)).codes.astype(np.int64)
+        names = _key(other, claim, "claims").codes.astype(np.int64)
         # An identifier may be unique only within its policy.
         names = np.where((names < 0) | (rows < 0), names.size + np.arange(names.size), names)
         codes, cells = pd.factorize(names * (own.rows + 1) + rows + 1)
@@ -197,7 +223,20 @@ def join_claims(
         rows, sizes = cells % (own.rows + 1) - 1, np.where(np.abs(net) > 1e-12 * gross, net, 0)
 
     volume = np.ones(own.rows) if exposure is None else as_numbers(_read(own, exposure), exposure)
-    is_matched, is_covered = rows >= 0, np.append(volume > 0, False)[rows]
+    is_unknown = np.append(~np.isfinite(volume), False)[rows]
+    if (unknown := np.flatnonzero(~np.isfinite(volume))).size:
+        text = (
+            f"{exposure!r} is missing or infinite in {counted(unknown.size, 'row')} of the "
+            f"policies (positions {first_few(unknown.tolist())})."
+        )
+        if is_unknown.any():
+            text += f" Their claims have an amount of {sizes[is_unknown].sum():,.2f}."
+            if unmatched == "raise":
+                raise DataError(f"{text} Give those rows their exposure.")
+            text += _LEFT_OUT if unmatched == "drop" else " They are in the loading."
+        notes.append(warn(text))
+    is_matched = (rows >= 0) & ~is_unknown
+    is_covered = is_matched & np.append(volume > 0, False)[rows]
     kept, capped = is_covered & (sizes > 0), np.minimum(sizes, most)
     lines = {
         "up to the cap": (kept, capped),
@@ -205,8 +244,8 @@ def join_claims(
         "negative": (is_matched & (sizes < 0), sizes),
         "no exposure": (is_matched & ~is_covered & (sizes > 0), sizes),
         "nil": (is_matched & (sizes == 0), sizes),
-        "unmatched": (~is_matched, sizes),
-    }
+        "unmatched": (rows < 0, sizes),
+    } | ({"missing exposure": (is_unknown, sizes)} if is_unknown.any() else {})
     account = pd.DataFrame(
         [(int(chosen.sum()), x[chosen].sum()) for chosen, x in lines.values()],
         list(lines),
@@ -215,7 +254,10 @@ def join_claims(
     if not kept.any():
         raise DataError("No claim with a positive amount matches a policy with exposure.")
     account["loading"] = account["amount"] / account["amount"].iloc[0]
-    account.loc[["up to the cap", *["unmatched"] * (unmatched != "load")], "loading"] = 0.0
+    left_out = [] if unmatched == "load" else ["unmatched", "missing exposure"]
+    account.loc[account.index.isin(["up to the cap", *left_out]), "loading"] = 0.0
+    if share := account.loc["no exposure", "loading"]:
+        notes.append(f"Claims on rows with no exposure add {share:.2%} to the loading.")
     sums = (
         np.bincount(rows[kept], x, own.rows) for x in (None, capped[kept], (sizes - capped)[kept])
     )

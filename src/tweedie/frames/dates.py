@@ -1,18 +1,21 @@
 """A column of dates, however they are held or spelt, as numbers of days."""
 
+import re
 from collections.abc import Callable
 from datetime import date
 
 import numpy as np
 
 from tweedie.errors import DataError, check_choice, first_few
-from tweedie.frames.columns import Column, Level, factorise
+from tweedie.frames.columns import Coded, Column, Level, factorise
 from tweedie.frames.periods import dated_axes
 from tweedie.frames.spellings import SPELLINGS, Period, meanings
 from tweedie_core.arrays import Floats
 
 YEAR = 365.25
 _ZERO = date(2000, 1, 1)
+# The year 9999 in any spelling of a date, or a spreadsheet's number for its last day.
+_NEVER = re.compile(r"(9999(\d\d){0,2}|\d{3,4}9999|[^:]*[^\d:]9999|2958465)(\D.*)?")
 
 
 def read_periods(
@@ -32,13 +35,19 @@ def read_periods(
     return list(axes[0].periods)
 
 
+def _without(column: Coded, is_no_date: Callable[[str], object]) -> Coded:
+    kept = np.array([not is_no_date(str(level).strip()) for level in column.levels], bool)
+    codes = np.append(np.where(kept, kept.cumsum() - 1, -1), -1)[column.codes]
+    return Coded(codes, [column.levels[k] for k in np.flatnonzero(kept)])
+
+
 def _days(
     values: Column, name: str, spelling: str | None, *ways: Callable[[Period], float]
 ) -> list[Floats]:
     """Read the column once, and return its days in each of these ways."""
     if spelling is not None:
         check_choice("spelling", spelling, SPELLINGS)
-    column = factorise(values)
+    column = _without(factorise(values), lambda label: not label)
     dated = [str(x)[:10] if str(x)[4:11:3] in {"-- ", "--T"} else x for x in column.levels]
     labels = list(dict.fromkeys(dated))
     if spelling and (other := [x for x in labels if not meanings(x).keys() & {"", spelling}]):
@@ -65,6 +74,8 @@ def days(values: Column, name: str, spelling: str | None = None) -> Floats:
     return _days(values, name, spelling, _middle)[0]
 
 
-def end_days(values: Column, name: str, spelling: str | None) -> list[Floats]:
-    """Return likewise the first and the last day of each date, month or year."""
-    return _days(values, name, spelling, _first, _last)
+def end_days(values: Column, name: str, spelling: str | None, is_end: bool = False) -> list[Floats]:
+    """Return likewise the first and the last day of each date, month or year. An end in the year
+    9999 is no end, so it is NaN too."""
+    column = _without(factorise(values), _NEVER.fullmatch) if is_end else values
+    return _days(column, name, spelling, _first, _last)

@@ -208,3 +208,24 @@ def test_the_report_opens_with_the_first_questions(data, new, tmp_path):
         "<details>",
     ):
         assert words in text
+
+
+def test_a_fits_own_rows_give_no_verdict_of_mispricing(data, tmp_path):
+    priced = data.assign(premium=100 * data.exposure)
+    fit = glm("zone + age", priced.iloc[1:])
+    fit.save(tmp_path / "fit.json")
+
+    def verdict(evaluation):
+        return evaluation.against("premium", total=True).summary().document.facts["Verdict"]
+
+    assert "flatter" in verdict(fit.evaluate())
+    assert "flatter" in verdict(tw.load(tmp_path / "fit.json").evaluate(priced.iloc[:0:-1]))
+    other = glm("zone + age", priced.iloc[::2])
+    assert "finds risks" in verdict(other.evaluate(priced.iloc[1::2]))
+
+
+def test_a_legend_keeps_a_name_with_an_underscore():
+    figure = pytest.importorskip("matplotlib.figure").Figure()
+    rows = {"a": list("xxyy"), "b": ["_other", "main"] * 2, "y": [1.0, 2, 3, 4]}
+    ax = tw.plots.one_way(tw.one_way(rows, ["a", "b"], amount="y"), ax=figure.add_subplot())
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["_other", "main"]

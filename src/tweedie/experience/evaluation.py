@@ -64,6 +64,7 @@ class Evaluation:
     _sample: Sample = field(repr=False)
     _rate: Floats = field(repr=False)
     _data: Any = field(repr=False)  # the frame of the sample's rows and of any others, if known
+    _is_in_sample: bool = field(default=False, repr=False)
 
     def _frame(self) -> Any:
         if self._data is None:
@@ -130,7 +131,14 @@ class Evaluation:
             For the current tariff or model.
         """
         return compare_premiums(
-            self._sample, self._rate, self._column, self._frame, current, total, unseen
+            self._sample,
+            self._rate,
+            self._column,
+            self._frame,
+            current,
+            total,
+            unseen,
+            self._is_in_sample,
         )
 
     def lift(self, bins: int = 10) -> Any:
@@ -158,14 +166,21 @@ class Evaluation:
 
 
 def evaluate(
-    sample: Sample, rates: Floats, p: float, loglik: Callable[[], float], data: Any
+    sample: Sample,
+    rates: Floats,
+    p: float,
+    loglik: Callable[[], float],
+    data: Any,
+    is_in_sample: bool = False,
 ) -> Evaluation:
     units = unit_deviances(sample, rates, p)
     if lost := int(np.count_nonzero(np.isinf(units))):
         warn(
             f"The deviance is infinite: claims in {counted(lost, 'row')} that the model rates at 0."
         )
-    return Evaluation(rates.size, float(sample.weight @ units), p, loglik, sample, rates, data)
+    return Evaluation(
+        rates.size, float(sample.weight @ units), p, loglik, sample, rates, data, is_in_sample
+    )
 
 
 def rows_used(evaluation: Evaluation) -> Any:

@@ -44,6 +44,7 @@ class PremiumComparison:
     _expected: Floats
     _current: Floats
     _column: Callable[[str], Column] = field(repr=False)
+    _is_in_sample: bool = False
 
     @property
     def rows(self) -> int:
@@ -104,7 +105,7 @@ class PremiumComparison:
     @property
     def gini(self) -> float:
         """Twice the area between the ordered Lorenz curve and the diagonal. Above 0, the model
-        finds risks that the current premiums misprice."""
+        finds risks that the current premiums misprice, if it was not fitted to these rows."""
         return self._gini[0]
 
     @property
@@ -159,6 +160,7 @@ def view_of(comparison: PremiumComparison) -> Premiums:
         double_lift=comparison.double_lift(),
         dislocation=comparison.dislocation(),
         notes=comparison.notes,
+        is_in_sample=comparison._is_in_sample,
     )
 
 
@@ -193,6 +195,7 @@ def compare_premiums(
     current: Any,
     total: bool | None,
     unseen: str,
+    is_in_sample: bool,
 ) -> PremiumComparison:
     kept, weight, notes = slice(None) if sample.kept is None else sample.kept, sample.weight, []
     known = None
@@ -231,4 +234,6 @@ def compare_premiums(
         )
     amounts = (x[used] for x in (weight, sample.total, weight * rates, premium))
     own, actual, expected, paid = amounts
-    return PremiumComparison(tuple(notes), own, actual, expected, paid, lambda x: column(x)[used])
+    return PremiumComparison(
+        tuple(notes), own, actual, expected, paid, lambda x: column(x)[used], is_in_sample
+    )

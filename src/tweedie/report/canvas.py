@@ -1,6 +1,6 @@
 """What all plots share: axes, colours, and labels that stay plain text."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from tweedie.errors import require
@@ -23,6 +23,14 @@ def axes(ax: Any, title: str, x: str, y: str) -> Any:
     ax.set(xlabel=plain(x), ylabel=plain(y))
     ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def legend(ax: Any, lines: Sequence[Any], names: Iterable[str], **options: Any) -> None:
+    """Name these lines, though matplotlib would hide a name that starts with an underscore."""
+    box = ax.legend(lines, ["-"] * len(lines), **options)
+    for text, line, name in zip(box.get_texts(), lines, names, strict=True):
+        text.set_text(name)
+        line.set_label(name)
 
 
 def with_thousands(axis: Any) -> None:

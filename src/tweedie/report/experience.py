@@ -12,6 +12,7 @@ from tweedie.report.canvas import (
     axes,
     exposure_bars,
     label_ticks,
+    legend,
     plain,
     with_thousands,
 )
@@ -33,6 +34,11 @@ def verdict(view: Premiums) -> str:
     found = "The model finds risks that the current premiums misprice"
     if not gini > 2 * error:
         found = "These rows do not show that the model improves on the current premiums"
+    elif view.is_in_sample:
+        found = (
+            "The model was fitted to these rows, which flatter it, so only held-out rows can show "
+            "that it improves on the current premiums"
+        )
     return (
         f"{found}: the Gini index of the ordered Lorenz curve is {gini:.3f}, with a standard "
         f"error of {error:.3f}."
@@ -83,11 +89,12 @@ def one_way(table: Any, figure: str | None, ax: Any) -> Any:
         sizes = table["exposure"].groupby(level=1, sort=False).sum()
         kept = sizes.index[sizes.rank(method="first", ascending=False) <= MOST_CURVES]
         lines = {plain(level): table.xs(level, level=1) for level in kept}
+    drawn = []
     for name, own in lines.items():
-        values = own[figure].reindex(totals.index).to_numpy()
-        ax.plot(values, "o-", markersize=4, linewidth=0.8, label=name, color=None if name else BLUE)
+        values, colour = own[figure].reindex(totals.index).to_numpy(), None if name else BLUE
+        drawn += ax.plot(values, "o-", markersize=4, linewidth=0.8, color=colour)
     if len(lines) > 1:
-        ax.legend(title=plain(names[1]), frameon=False, ncols=1 + (len(lines) > 4))
+        legend(ax, drawn, lines, title=plain(names[1]), frameon=False, ncols=1 + (len(lines) > 4))
     solid_top(ax, table[figure], table["exposure"])
     label_ticks(ax.xaxis, totals.index)
     with_thousands(ax.yaxis)

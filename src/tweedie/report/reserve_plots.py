@@ -5,7 +5,17 @@ from typing import Any
 import numpy as np
 
 from tweedie.errors import require
-from tweedie.report.canvas import BLUE, GREY, ORANGE, PALE, axes, label_ticks, plain, with_thousands
+from tweedie.report.canvas import (
+    BLUE,
+    GREY,
+    ORANGE,
+    PALE,
+    axes,
+    label_ticks,
+    legend,
+    plain,
+    with_thousands,
+)
 from tweedie.report.reserves import money
 from tweedie.report.views import Development
 from tweedie_core.arrays import Floats
@@ -22,7 +32,8 @@ def development(view: Development, ax: Any) -> Any:
     label_ticks(ax.xaxis, square.columns, 15)
     with_thousands(ax.yaxis)
     names = [plain(origin, 16) for origin in square.index]
-    ax.legend(
+    legend(
+        ax,
         lines[::step],
         names[::step],
         title="Origin",

@@ -70,6 +70,7 @@ class Premiums:
     notes: tuple[str, ...]
     lorenz: Any = None
     by_variable: dict[str, Any] = field(default_factory=dict)
+    is_in_sample: bool = False  # whether the model was fitted to these rows
 
 
 @dataclass(frozen=True, kw_only=True)

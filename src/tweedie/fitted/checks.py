@@ -64,4 +64,8 @@ def evaluation_of(
     if p != fit.p:
         check_deviance_exists(sample, mean, p)
     data = fit.frame if data is None else data
-    return evaluate(sample, mean, p, lambda: float(fit.log_densities(sample, unseen).sum()), data)
+    own, sums = fit.totals, (sample.total.sum(), sample.weight.sum())
+    is_own = mean.size == own.rows and np.allclose(sums, (own.amount, own.exposure), 1e-9, 0)
+    return evaluate(
+        sample, mean, p, lambda: float(fit.log_densities(sample, unseen).sum()), data, is_own
+    )

@@ -1,4 +1,5 @@
-"""BLAS's threads spin for a while after each call, on the cores that the next pass needs."""
+"""BLAS's threads spin for a while after each call, on the cores that the next pass needs. And
+OpenBLAS ends its threads at a `fork`, so a call that is using them at that moment never returns."""
 
 import os
 import threading
@@ -8,7 +9,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import OpenBLASController, ThreadpoolController
 
 
 @cache
@@ -21,33 +22,47 @@ def _controllers() -> dict[bool, Any]:
     return {True: found.select(filepath=own), False: found.select(filepath=others)}
 
 
+@contextmanager
+def _in_control() -> Iterator[None]:
+    """Newer threadpoolctl ignores every thread but the first that set a limit, until it is told to
+    forget that one. Our fits start and end in any thread."""
+    forget = getattr(OpenBLASController, "clear_controlling_thread", lambda force: None)
+    forget(force=True)
+    yield
+    forget(force=True)
+
+
 class _Limit:
     """The limit is the process's, so the first fit sets it and the last one lifts it."""
 
     def __init__(self, is_numpys: bool) -> None:
-        self.is_numpys, self.lock, self.users = is_numpys, threading.Lock(), 0
+        self.is_numpys, self.users = is_numpys, 0
         self.limiter: Any = None
 
-    def reset_after_fork(self) -> None:
-        self.lock, self.users = threading.Lock(), 0
-
     def enter(self) -> None:
-        with self.lock:
+        with _lock, _in_control():
             if not self.users:
                 self.limiter = _controllers()[self.is_numpys].limit(limits=1)
             self.users += 1
 
     def leave(self) -> None:
-        with self.lock:
+        with _lock, _in_control():
             self.users -= 1
             if not self.users:
                 self.limiter.restore_original_limits()
 
 
-_limits = _Limit(True), _Limit(False)
-if hasattr(os, "register_at_fork"):
-    for _limit in _limits:
-        os.register_at_fork(after_in_child=_limit.reset_after_fork)
+def _reset_after_fork() -> None:
+    for limit in _limits:
+        limit.users = 0
+    _lock.release()
+
+
+_limits, _lock = (_Limit(True), _Limit(False)), threading.Lock()
+if hasattr(os, "register_at_fork"):  # setting a limit may start threads, so a fork waits for it
+    os.register_at_fork(
+        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_reset_after_fork
+    )
 
 
 @contextmanager

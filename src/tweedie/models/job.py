@@ -200,10 +200,10 @@ class Job(Generic[Result]):
     def working(self) -> AbstractContextManager[None]:
         """Leave the cores to the passes over rows, unless the linear algebra is the larger job."""
         samples = self.source.samples
-        if samples.is_local and samples.items[0].total.size < 5000:  # too few rows for threads
-            return nullcontext()
         encoders = self.source.encoders.values()
         sizes = sorted(e.basis.columns if e.basis else len(e.levels or [0]) for e in encoders)
+        if samples.is_local and samples.items[0].total.size < 5000 and sum(sizes) > 300:
+            return nullcontext()  # too few rows for threads, and enough columns for the BLAS's
         return serial_blas(but_lapack=sum(sizes[:-1]) > 2000 or sum(sizes) > 20_000)
 
     def problem(self, samples: Parts[Sample] | None = None) -> Problem:

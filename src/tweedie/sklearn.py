@@ -21,7 +21,7 @@ from tweedie.errors import (
 )
 from tweedie.fitted.record import TINY
 from tweedie.frames.arrays import ArrayTable
-from tweedie.frames.columns import Coded, Times, as_numbers, read_column
+from tweedie.frames.columns import Coded, Times, Unranked, as_numbers, read_column
 from tweedie.frames.table import Table
 from tweedie.models.fit import run_of
 from tweedie.models.glm import glm_of_columns
@@ -47,7 +47,7 @@ __all__ = ["TweedieRegressor", "deviance_scorer", "log_likelihood_scorer", "mean
 
 def _is_factor(column: Any) -> bool:
     """Truth values are numbers here, as scikit-learn's own estimators take them."""
-    return type(column) in {Coded, Times} and not _is_boolean(column)
+    return type(column) in {Coded, Times, Unranked} and not _is_boolean(column)
 
 
 def _is_boolean(column: Any) -> bool:

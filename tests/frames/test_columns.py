@@ -89,8 +89,6 @@ def test_uuids_are_their_text(tmp_path):
     table = pa.table({"id": pa.array([KEY.bytes, None], pa.uuid()), "y": [1, 2]})
     pq.write_table(table, tmp_path / "t.parquet")
     for data in (table, tw.read_table(tmp_path / "t.parquet"), pl.from_arrow(table)):
-        if getattr(data["id"], "dtype", None) is not None and str(data["id"].dtype) == "Binary":
-            continue  # older Polars forgets the type
         assert values(data["id"]) == [str(KEY), None]
 
 
@@ -120,7 +118,10 @@ def test_dask_text_that_may_have_been_numbers():
     data = pd.DataFrame({"x": list(map(Decimal, ["0.35", "1.10", "2.50"] * 4)), "y": range(1, 13)})
     with dask.config.set(scheduler="synchronous"):
         lazy = frames.from_pandas(data, 2)
-        assert list(tw.glm("y ~ x", lazy[lazy.y > 1], p=1.5).coef.index) == ["Intercept", "x"]
+        assert list(tw.glm("y ~ x", lazy[lazy.x.astype(float) > 0], p=1.5).coef.index) == [
+            "Intercept",
+            "x",
+        ]
         for text in (lazy.persist(), lazy.assign(x=lazy.x + "0")):
             with pytest.warns(tw.DataWarning, match="all its text is numbers: x"):
                 assert len(tw.glm("y ~ x", text, p=1.5).coef) == 3

@@ -1,13 +1,16 @@
 """A claim goes to its own policy, or is reported."""
 
-from datetime import date
+from datetime import date, datetime
 
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 
 import tweedie as tw
+
+ZONED = pa.array([datetime(2020, 12, 31), datetime.max], pa.timestamp("us", "Asia/Tokyo"))
 
 
 @pytest.mark.parametrize("blank", ["", "  ", None])
@@ -61,6 +64,8 @@ def test_long_whole_keys_are_exact():
         [44196, 2958465],
         [date(2020, 12, 31), date.max],
         np.array(["2020-12-31", "9999-12-31"], "datetime64[s]"),
+        ZONED,
+        pl.from_arrow(ZONED),
     ],
 )
 def test_an_end_in_9999_is_open(ends):

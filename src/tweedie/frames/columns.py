@@ -1,5 +1,6 @@
 """Columns of pandas, Polars and Arrow frames, as numbers or as codes. Copied only if need be."""
 
+import re
 from dataclasses import dataclass
 from datetime import date, time, timedelta
 from decimal import Decimal
@@ -17,6 +18,9 @@ from tweedie_core.scans import identities
 
 Level: TypeAlias = str | int | float | bool
 Mask: TypeAlias = NDArray[np.bool_]
+
+_PRINTABLE = re.compile(rb"[ -~]*")
+_LATEST = np.datetime64("9999-12-31T09:00")  # any later, and some zones are in the year 10000
 
 
 @dataclass(frozen=True)
@@ -55,7 +59,9 @@ def as_level(value: Any) -> Level:
             if number == number and abs(number) != np.inf and number == int(number)
             else float(number)
         )
-    if isinstance(value, timedelta):  # Python and pandas spell a duration differently
+    if isinstance(value, bytes) and len(value) == 16 and not _PRINTABLE.fullmatch(value):
+        value = UUID(bytes=value)  # Polars keeps a UUID's bytes, but not its type
+    elif isinstance(value, timedelta):  # Python and pandas spell a duration differently
         value = pd.Timedelta(value)
     return str(value).removesuffix(" 00:00:00")
 
@@ -175,6 +181,9 @@ def _from_pandas(series: Any, name: str) -> Column:
         )
     if kind == "c":
         raise _unusable(name, "complex numbers")
+    if isinstance(series.dtype, pd.DatetimeTZDtype) and series.dtype.unit != "ns":
+        instants = pd.Series(np.minimum(series.dt.tz_convert(None).to_numpy(), _LATEST))
+        series = instants.dt.tz_localize("UTC").dt.tz_convert(series.dtype.tz)
     try:
         codes, values = _factorise_series(series)
     except TypeError:
@@ -281,7 +290,8 @@ def _from_plain_arrow(array: Any, name: str) -> Column:
         plain = array if pa.types.is_integer(kind) else array.cast(pa.string()).cast(pa.float64())
         numbers = np.asarray(plain.to_numpy())
         return _from_objects(array.to_pylist(), name) if _is_long(numbers) else numbers
-    if getattr(kind, "extension_name", "").startswith("pandas."):  # periods and intervals
+    is_period_or_interval = getattr(kind, "extension_name", "").startswith("pandas.")
+    if is_period_or_interval or getattr(kind, "tz", None):
         return _from_pandas(array.to_pandas(), name)
     if pa.types.is_nested(kind):
         raise _unusable(name)

@@ -202,7 +202,7 @@ def with_own_types(data: Any) -> Any:
             for name, column in source.items() if isinstance(source, pd.DataFrame) else ():
                 if name in kinds:
                     kinds[name].add(pd.api.types.infer_dtype(column))
-        elif action in {"Assign", "AsType"}:
+        elif action in {"Assign", "AsType"} and step.ndim == 2:
             names = step.keys if action == "Assign" else step.operand("dtypes")
             for name in kinds.keys() & (names if isinstance(names, list | dict) else step.columns):
                 kinds[name].add("string")

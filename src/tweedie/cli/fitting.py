@@ -14,7 +14,9 @@ import tweedie as tw
 from tweedie.cli import flags, output, scoring
 from tweedie.cli.terminal import Progress
 from tweedie.errors import DataError, require
+from tweedie.formula.expressions import quoted
 from tweedie.formula.grammar import parse
+from tweedie.formula.spans import right_side
 from tweedie.frames.columns import looks_numeric
 from tweedie.io.numbers import LEADING_ZERO
 from tweedie.io.options import Options
@@ -75,15 +77,11 @@ def _pricing_model(options: Namespace) -> tuple[Callable[..., Any], list[str]]:
                 "A frequency-severity model needs --frequency FORMULA, or --counts COL."
             )
         formulas.insert(
-            0, given.pop("frequency", f"`{counts}` ~{options.formula.partition('~')[2]}")
+            0, given.pop("frequency", f"{quoted(str(counts))} ~{right_side(options.formula)}")
         )
     function = getattr(tw, name.replace("-", "_"))
     flags.check(function, given, f"--model {name}")
-    dispersion = (
-        ["y " + "~" * ("~" not in options.dispersion) + options.dispersion]
-        if options.dispersion
-        else []
-    )
+    dispersion = [f"y ~{right_side(options.dispersion)}"] if options.dispersion else []
     return partial(function, *formulas, **given), formulas + dispersion
 
 

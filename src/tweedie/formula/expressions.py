@@ -4,6 +4,7 @@ operations, and evaluated here. No Python code in a formula is ever run."""
 import ast
 import operator
 import re
+import unicodedata
 from collections.abc import Callable, Mapping
 from copy import deepcopy
 from dataclasses import dataclass
@@ -55,19 +56,40 @@ _COMPARISONS: dict[type, Callable[..., Any]] = {
     ast.Eq: operator.eq,
     ast.NotEq: operator.ne,
 }
-QUOTED = re.compile(r"""`([^`]*)`|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'""")
+QUOTED_NAME = re.compile(r"`((?:[^`]|``)*+)`")
+QUOTED = re.compile(QUOTED_NAME.pattern + r"""|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'""")
 _ALLOWED = "columns, arithmetic, comparisons, log, log1p, exp, sqrt, abs, clip and years"
+
+
+def quoted(name: str) -> str:
+    """Return a column's name in backticks. One of its own is written twice."""
+    return f"`{name.replace('`', '``')}`"
+
+
+def unquoted(source: str) -> str:
+    """Return text with its names out of their backticks, and its quoted texts as they are."""
+    return QUOTED.sub(lambda x: x[0] if x[1] is None else x[1].replace("``", "`"), source)
+
+
+def source_of(tree: ast.expr) -> str:
+    """Return text that reads back to a tree, with backticks only where they are needed."""
+    tree = deepcopy(tree)
+    for node in (node for node in ast.walk(tree) if isinstance(node, ast.Name)):
+        is_plain = node.id.isidentifier() and unicodedata.is_normalized("NFKC", node.id)
+        if not is_plain or iskeyword(node.id) or (node.id == "inf" and "quoted" in vars(node)):
+            node.id = quoted(node.id)
+    return ast.unparse(tree)
 
 
 def parse_python(source: str, keep_quotes: bool = False) -> ast.expr:
     """Return the syntax tree of `source`, with each `quoted name` as one name."""
-    quoted: dict[str, str] = {}
+    names: dict[str, str] = {}
 
     def stand_in(match: re.Match[str]) -> str:
         if match[1] is None:
             return match[0]
-        key = f"_quoted_name_{len(quoted)}_"
-        quoted[key] = match[0 if keep_quotes else 1]
+        key = f"_quoted_name_{len(names)}_"
+        names[key] = match[0] if keep_quotes else unquoted(match[0])
         return f" {key} "
 
     try:
@@ -79,8 +101,8 @@ def parse_python(source: str, keep_quotes: bool = False) -> ast.expr:
     layer: list[ast.AST] = [tree]
     for _ in range(limits.FORMULA_NESTING):
         for node in layer:
-            if isinstance(node, ast.Name):
-                node.id = quoted.get(node.id, node.id)
+            if isinstance(node, ast.Name) and node.id in names:
+                vars(node).update(id=names[node.id], quoted=True)
         layer = [child for node in layer for child in ast.iter_child_nodes(node)]
         if not layer:
             return tree
@@ -162,11 +184,7 @@ class Expression:
     @property
     def source(self) -> str:
         """Text that reads back to it."""
-        tree = deepcopy(self.tree)
-        for node in ast.walk(tree):
-            if isinstance(node, ast.Name) and (iskeyword(node.id) or not node.id.isidentifier()):
-                node.id = f"`{node.id}`"
-        return ast.unparse(tree)
+        return source_of(self.tree)
 
     @property
     def is_column(self) -> bool:
@@ -192,7 +210,7 @@ class _Compiler:
         self.columns: dict[str, None] = {}
 
     def step(self, node: ast.expr) -> _Step:
-        if name := _dotted(node):
+        if (name := _dotted(node)) is not None:
             self.columns[name] = None
             return lambda columns: columns[name]
         if isinstance(node, ast.Constant) and isinstance(value := literal(node), int | float):
@@ -241,7 +259,7 @@ class _Compiler:
             return self.step(node.args[0])
         arguments = list(node.args)
         for position, bound in ((1, -np.inf), (2, np.inf))[: arity - 1]:
-            if ast.unparse(arguments[position]) in {"None", "inf", "-inf", "np.inf", "-np.inf"}:
+            if source_of(arguments[position]) in {"None", "inf", "-inf", "np.inf", "-np.inf"}:
                 arguments[position] = ast.Constant(bound)
         return self._apply(function, arguments)
 

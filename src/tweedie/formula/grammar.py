@@ -11,8 +11,17 @@ from typing import Any
 
 from tweedie import limits
 from tweedie.errors import DataError
-from tweedie.formula.expressions import Expression, called, literal, parse_python
-from tweedie.formula.spans import left_is_arithmetic, with_plain_logic_in_terms
+from tweedie.formula.expressions import (
+    QUOTED,
+    QUOTED_NAME,
+    Expression,
+    called,
+    literal,
+    parse_python,
+    quoted,
+    unquoted,
+)
+from tweedie.formula.spans import Operand, restored, with_stand_ins
 from tweedie.terms import KINDS
 from tweedie.terms.kind import Kind, Smooth
 from tweedie.terms.prior import Prior
@@ -75,14 +84,14 @@ class Variable:
 
     @classmethod
     def column(cls, name: str) -> "Variable":
-        return cls(f"`{name}`", name, Expression.column(name))
+        return cls(quoted(name), name, Expression.column(name))
 
     @classmethod
     def parse(cls, source: str) -> list["Variable"]:
         """Return the variables whose product `source` stands for: one, but for such calls as
         s(age, power, by=sex)."""
-        if re.fullmatch("`[^`]*`", source):
-            return [cls.column(source[1:-1])]
+        if QUOTED_NAME.fullmatch(source):
+            return [cls.column(unquoted(source))]
         tree = parse_python(source)
         if called(tree) in KINDS and KINDS[called(tree)].most_columns > 1:
             return _crossed(source, tree)
@@ -93,12 +102,12 @@ class Variable:
                 transform, tree, inner = _unwrap(tree)
                 options = inner | options
         expression = Expression.of(tree)
-        name = expression.text if transform == "C" else source.replace("`", "")
+        name = expression.text if transform == "C" else unquoted(source)
         return [cls(source, name, expression, transform, options)]
 
 
 def _crossed(source: str, call: Any) -> list[Variable]:
-    kind, label = KINDS[called(call)], source.replace("`", "")
+    kind, label = KINDS[called(call)], unquoted(source)
     given = {keyword.arg: keyword.value for keyword in call.keywords}
     if (
         not 1 <= len(call.args) <= kind.most_columns
@@ -120,9 +129,9 @@ def _crossed(source: str, call: Any) -> list[Variable]:
     if isinstance(by := given.get("by"), ast.Name | ast.Constant):
         found.append(Variable.column(by.id if isinstance(by, ast.Name) else str(by.value)))
     elif by is not None:
-        quoted: Any = parse_python(source, keep_quotes=True)
+        written: Any = parse_python(source, keep_quotes=True)
         found += Variable.parse(
-            next(ast.unparse(k.value) for k in quoted.keywords if k.arg == "by")
+            next(ast.unparse(k.value) for k in written.keywords if k.arg == "by")
         )
     return [replace(found[0], partners=tuple(other.name for other in found[1:])), *found[1:]]
 
@@ -157,6 +166,11 @@ class Formula:
         variables: dict[str, Variable] = {}
         for variable in (variable for term in terms for variable in term):
             known = variables.setdefault(variable.name, variable)
+            if known.expression.columns != variable.expression.columns:
+                raise DataError(
+                    f"{known.source} and {variable.source} would both be called "
+                    f"{variable.name!r}. Rename the column."
+                )
             if (known.transform, known.options) != (variable.transform, variable.options):
                 raise DataError(
                     f"{variable.name!r} appears as both {known.source} and {variable.source}. "
@@ -217,15 +231,17 @@ def _expanded_size(tree: Any) -> float:
     return min(total + size, 1e9)
 
 
-def _grammar(text: str) -> tuple[list[Any] | None, list[Any]]:
-    """Return formulaic's terms on each side of the tilde."""
+def _grammar(
+    text: str, plain: str, operands: dict[str, Operand]
+) -> tuple[list[Any] | None, list[Any]]:
+    """Return formulaic's terms on each side of the tilde. It sees only `plain`, of stand-ins."""
     from formulaic.parser import DefaultFormulaParser
 
     parser = DefaultFormulaParser()
     try:
-        if _expanded_size(parser.get_ast(text)) > 4 * limits.TERMS:
+        if _expanded_size(parser.get_ast(plain)) > 4 * limits.TERMS:
             raise DataError(f"The formula multiplies out to more than {limits.TERMS:,} terms.")
-        parsed = parser.get_terms(text)
+        parsed = parser.get_terms(plain)
         left = list(parsed.lhs) if hasattr(parsed, "lhs") else None
         right = list(parsed.root if left is None else parsed.rhs)
     except DataError:
@@ -233,7 +249,7 @@ def _grammar(text: str) -> tuple[list[Any] | None, list[Any]]:
     except Exception as error:  # noqa: BLE001  formulaic raises many types for bad text
         if "__formulaic_variables_available__" in str(error):
             raise DataError("A formula cannot use . for the other columns. Name them.") from None
-        reason = re.sub(r"\x1b\[[0-9;]*m", "", str(error)).partition("\n")[0]
+        reason = restored(re.sub(r"\x1b\[[0-9;]*m", "", str(error)).partition("\n")[0], operands)
         raise DataError(
             f"Cannot read the formula {text[:200]!r}: {reason.rstrip('.')}. Terms are joined "
             "by +, and a name with spaces or symbols goes in `backticks`."
@@ -243,11 +259,16 @@ def _grammar(text: str) -> tuple[list[Any] | None, list[Any]]:
     return left, right
 
 
-def _variables(factor: Any, text: str) -> list[Variable]:
-    if factor.eval_method.value == "lookup":
-        return [Variable.column(factor.expr)]
-    variables, requoted = Variable.parse(factor.expr), factor.expr.replace("'", '"')
-    # The names of the kinds in the first release keep formulaic's quotes.
+def _in_double_quotes(match: re.Match[str]) -> str:
+    text = match[0]
+    return f'"{text[1:-1]}"' if text[0] == "'" and '"' not in text else text
+
+
+def _variables(operand: Operand, text: str) -> list[Variable]:
+    if operand.is_column:
+        return [Variable.column(operand.text)]
+    variables, requoted = Variable.parse(operand.text), QUOTED.sub(_in_double_quotes, operand.text)
+    # The names of the kinds in the first release keep Python's single quotes.
     is_later = variables[0].prior or variables[0].transform in {"group", "lump", "qcut"}
     return Variable.parse(requoted) if is_later and requoted in text else variables
 
@@ -274,7 +295,8 @@ def parse(text: str, *, with_response: bool = True) -> Formula:
         raise DataError(f'A formula is text such as "amount ~ zone", not {type(text).__name__}.')
     if len(text) > limits.FORMULA_LENGTH:
         raise DataError(f"A formula may have at most {limits.FORMULA_LENGTH:,} characters.")
-    depths = accumulate(1 if mark in "([{" else -1 for mark in re.findall(r"[][(){}]", text))
+    brackets = re.findall(r"[][(){}]", QUOTED.sub("", text))
+    depths = accumulate(1 if mark in "([{" else -1 for mark in brackets)
     if max(depths, default=0) > limits.FORMULA_NESTING:
         raise DataError(f"A formula may nest at most {limits.FORMULA_NESTING} deep.")
 
@@ -283,24 +305,29 @@ def parse(text: str, *, with_response: bool = True) -> Formula:
         response = plain[1]
         terms = [[Variable.column(name.strip())] for name in plain[2].split("+")]
     else:
-        left, right = _grammar(with_plain_logic_in_terms(text))
+        masked, operands = with_stand_ins(text)
+        left, right = _grammar(text, masked, operands)
+
+        def operand(factor: Any) -> Operand:
+            return operands.get(factor.expr, Operand(factor.expr, False))
+
         if left is not None:
             if (
-                left_is_arithmetic(text)
+                set(masked.partition("~")[0]) & set("+-*/^:%")
                 or len(left) != 1
                 or len(left[0].factors) != 1
-                or _variables(left[0].factors[0], text)[0].transform
+                or _variables(operand(left[0].factors[0]), text)[0].transform
             ):
                 raise DataError(
                     "The left of the formula must be one column or expression. Write arithmetic "
                     "as I(paid - recovered), and give the exposure as exposure=."
                 )
-            factor = left[0].factors[0]
-            response = factor.expr if factor.eval_method.value == "lookup" else f"({factor.expr})"
+            own = operand(left[0].factors[0])
+            response = own.text if own.is_column else f"({own.text})"
         intercept = any(str(term) == "1" for term in right)
         terms = _completed(
             [
-                [v for factor in term.factors for v in _variables(factor, text)]
+                [v for factor in term.factors for v in _variables(operand(factor), text)]
                 for term in right
                 if str(term) != "1"
             ]

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from tweedie.errors import DataError, counted, first_few, suggestion, warn
-from tweedie.formula.expressions import Expression, parse_python
+from tweedie.formula.expressions import QUOTED_NAME, Expression, parse_python, quoted, unquoted
 from tweedie.formula.grammar import Variable
 from tweedie.frames.columns import Column, Level, as_numbers, factorise, read_column
 from tweedie.frames.levels import Lookup
@@ -33,7 +33,8 @@ def heading(expression: Expression, is_banded: bool) -> str:
         )
     name, endings = expression.text, (*ENDINGS[False], *ENDINGS[True])
     clashes = not is_banded and (name.casefold() in _TAKEN or name.casefold().endswith(endings))
-    return f"`{name}`" if clashes or _CALL.fullmatch(name) or name != name.strip() else name
+    is_odd = not name or "`" in name or name != name.strip() or _CALL.fullmatch(name)
+    return quoted(name) if clashes or is_odd else name
 
 
 def _is_call(text: str) -> bool:
@@ -41,8 +42,8 @@ def _is_call(text: str) -> bool:
 
 
 def expression_of(name: str) -> Expression:
-    if re.fullmatch("`[^`]*`", name):
-        return Expression.column(name[1:-1])
+    if QUOTED_NAME.fullmatch(name):
+        return Expression.column(unquoted(name))
     return Expression.of(parse_python(name)) if _CALL.fullmatch(name) else Expression.column(name)
 
 
@@ -127,7 +128,9 @@ class RatingTable:
 
     @property
     def name(self) -> str:
-        return ":".join(key.name.strip("`") for key in self.keys)
+        return ":".join(
+            unquoted(k.name) if QUOTED_NAME.fullmatch(k.name) else k.name for k in self.keys
+        )
 
     @property
     def relativity(self) -> Floats:

@@ -15,6 +15,7 @@ _VALUE = re.compile(rb"<(?:\w+:)?v>([^<]+)<")
 _FORMULA = re.compile(rb"<(?:\w+:)?f\b[^>]*>([^<]*)")
 # The end of a formula, then nothing or an empty value, then the end of the cell.
 _NO_VALUE = re.compile(rb"(?:f>|<f [^>]*/>)\s*(?:<v\s*/>|<v></v>)?\s*</(?:\w+:)?c>")
+_FORMULA_END = re.compile(rb"</(?:\w+:)?f>|<(?:\w+:)?f [^>]*/>")
 
 
 class Formula(str):
@@ -81,6 +82,14 @@ class SheetXml:
             None, (self._cell_at(match.start()) for match in re.finditer(pattern, self.text))
         )
 
+    def _is_uncalculated(self) -> bool:
+        """XlsxWriter stores 0 for every formula, and asks for them to be calculated on opening."""
+        settings = _elements(self.archive, "xl/workbook.xml", "{*}calcPr")
+        if not any(each.get("fullCalcOnLoad") in {"1", "true"} for each in settings):
+            return False
+        values = (_VALUE.search(element) for element, *_ in self._marked(_FORMULA_END))
+        return all(value is None or value[1] == b"0" for value in values)
+
     def corrections(self) -> Iterator[tuple[tuple[int, int], str]]:
         for style, digits in self._padded_styles().items():
             for element, place, _ in self._marked(b' s="%d"' % style):
@@ -90,8 +99,11 @@ class SheetXml:
         for element, place, _ in self._marked(b' t="e"'):
             if value := _VALUE.search(element):
                 yield place, value[1].decode()
-        has_formulas = b"<f" in self.text or b":f" in self.text
-        for element, place, name in self._marked(_NO_VALUE) if has_formulas else ():
+        if b"<f" not in self.text and b":f" not in self.text:
+            return
+        for element, place, name in self._marked(
+            _FORMULA_END if self._is_uncalculated() else _NO_VALUE
+        ):
             source = _FORMULA.search(element)
             is_empty_text = b' t="str"' in element and re.search(rb"<v\s*/>|<v></v>", element)
             if source and not is_empty_text:

@@ -5,8 +5,11 @@ import gzip
 import os
 import re
 import secrets
+import signal
+import threading
+import zipfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from decimal import Decimal
 from pathlib import Path
 from typing import IO, Any
@@ -18,10 +21,18 @@ from tweedie.errors import DataError, first_few, require
 
 FilePath = str | os.PathLike[str]
 TABLE_SUFFIXES = (".csv", ".tsv", ".csv.gz", ".tsv.gz", ".xlsx", ".parquet")
-_SHEET_ROWS = 1_048_575
+_SHEET_ROWS, _SHEET_COLUMNS, _CELL_CHARACTERS = 1_048_575, 16_384, 32_767
+_FIRST_DAY = (1900, 3)  # spreadsheets disagree on the numbers of earlier days, or have none
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"[-+]?[\d.,]+(e[-+]?\d+)?", re.IGNORECASE)
-_NOT_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
+_NOT_XML = re.compile(r"[\ud800-\udfff\ufffe\uffff]")
+# xlsx spells a control character as _x000D_, so text that looks like that must be spelt too.
+_ESCAPED = re.compile(r"[\x00-\x08\x0b-\x1f]|_(?=x[0-9A-Fa-f]{4}[_\x00-\x08\x0b-\x1f])")
+
+
+def as_saved(number: Any) -> float:
+    """Return a number as a spreadsheet saves it, with 15 digits."""
+    return float(f"{number:.15g}")
 
 
 def check_target(path: FilePath) -> Path:
@@ -35,20 +46,50 @@ def check_target(path: FilePath) -> Path:
 
 
 @contextmanager
+def _unwinding_on_signals() -> Iterator[None]:
+    """Let a block tidy up before a signal that would end the process at once does so."""
+    caught: list[int] = []
+
+    def unwind(number: int, _: Any) -> None:
+        caught.append(number)
+        if len(caught) == 1:
+            raise SystemExit(128 + number)
+
+    is_main = threading.current_thread() is threading.main_thread()
+    known = [x for x in signal.Signals if is_main and x.name in {"SIGTERM", "SIGHUP"}]
+    fatal = [x for x in known if signal.getsignal(x) is signal.SIG_DFL]
+    try:
+        for number in fatal:
+            signal.signal(number, unwind)
+        yield
+    finally:
+        for number in fatal:
+            signal.signal(number, signal.SIG_DFL)
+        if caught:
+            signal.raise_signal(caught[0])
+
+
+@contextmanager
 def atomically(path: FilePath) -> Iterator[IO[bytes]]:
     """Yield a file that takes the place of `path` only once it is complete."""
     target = check_target(path)
     draft = target.with_name(f".{secrets.token_hex(6)}.part")
-    try:
-        with draft.open("xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        if target.exists():
-            draft.chmod(target.stat().st_mode)
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
+    with _unwinding_on_signals():
+        try:
+            with draft.open("xb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            if target.exists():
+                draft.chmod(target.stat().st_mode)
+            draft.replace(target)
+        except OSError as error:
+            if error.strerror and error.filename in {None, str(draft)}:
+                error.filename = os.fspath(path)
+            raise
+        finally:
+            with suppress(OSError):
+                draft.unlink()
 
 
 def _defused(value: Any) -> Any:
@@ -61,18 +102,43 @@ def undefused(text: str) -> str:
     return text[1:] if text.startswith("'") and _defused(text[1:]) == text else text
 
 
-def csv_safe(frame: Any) -> Any:
-    safe = frame.copy(deep=False)
+def without_views(frame: Any) -> Any:
+    """Return a frame with Arrow's views of text as plain text, since pandas cannot write them."""
+    plain = frame.copy(deep=False)
     for k, kind in enumerate(frame.dtypes):
+        if isinstance(kind, pd.ArrowDtype) and re.search("(string|binary)_view", str(kind)):
+            cells = require("pyarrow", "files").array(frame.iloc[:, k]).to_pylist()
+            plain.isetitem(k, pd.Series(cells, frame.index, object))
+    return plain
+
+
+def csv_safe(frame: Any) -> Any:
+    safe = without_views(frame)
+    for k, kind in enumerate(safe.dtypes):
         if (
             pd.api.types.is_string_dtype(kind)
             or isinstance(kind, pd.CategoricalDtype)
             or "dictionary" in str(kind)
         ):
-            column = frame.iloc[:, k]
+            column = safe.iloc[:, k]
             if any(_defused(value) is not value for value in column.dropna().unique().tolist()):
                 safe.isetitem(k, column.astype(object).map(_defused))
     return safe.set_axis(map(_defused, frame.columns), axis=1)
+
+
+def _is_native(value: Any) -> bool:
+    """Whether a sheet holds a value as a number or a date. Any other goes in as text."""
+    if getattr(value, "tzinfo", None):
+        return False
+    if isinstance(value, datetime.date):
+        return (value.year, value.month) >= _FIRST_DAY
+    if isinstance(value, Decimal):
+        return value.is_finite() and abs(value) < 10**15 and Decimal(f"{value:.15g}") == value
+    if isinstance(value, float):  # a whole one of 16 digits is a key, and a longer one is no more
+        return abs(value) < 1e15 or 2**53 < abs(value) < np.inf or not value % 10
+    if isinstance(value, int):
+        return abs(value) < 10**15
+    return isinstance(value, datetime.time | datetime.timedelta)
 
 
 def _fill_sheet(sheet: Any, frame: Any, formats: Mapping[str, str], is_cover: bool) -> None:
@@ -82,19 +148,19 @@ def _fill_sheet(sheet: Any, frame: Any, formats: Mapping[str, str], is_cover: bo
     def cell(value: Any) -> Any:
         if pd.api.types.is_scalar(value) and pd.isna(value):
             return None
-        if isinstance(value, datetime.date | datetime.time | datetime.timedelta) and not getattr(
-            value, "tzinfo", None
-        ):
-            return value
-        if isinstance(value, Decimal) and Decimal(repr(float(value))) == value:
-            value = float(value)
+        if isinstance(value, np.datetime64 | np.timedelta64):
+            value = pd.array([value])[0]
         value = value.item() if isinstance(value, np.generic) else value
-        # A sheet's numbers are doubles, so a longer whole number goes in as text.
-        if isinstance(value, int | float) and abs(value) < (
-            2**53 if isinstance(value, int) else np.inf
-        ):
-            return value
-        text = openpyxl.cell.WriteOnlyCell(sheet, _NOT_XML.sub("\ufffd", str(value)))
+        if _is_native(value):
+            return float(value) if isinstance(value, Decimal) else value
+        words = f"{value:.0f}" if isinstance(value, float) else _NOT_XML.sub("\ufffd", str(value))
+        words = _ESCAPED.sub(lambda match: f"_x{ord(match[0]):04X}_", words)
+        if len(words) > _CELL_CHARACTERS:
+            raise DataError(
+                f"A sheet's cell holds at most {_CELL_CHARACTERS:,} characters, and the one that "
+                f"starts {words[:30]!r} has {len(words):,}. Write CSV."
+            )
+        text = openpyxl.cell.WriteOnlyCell(sheet, words)
         text.data_type = "s"  # or one that starts with = would be a formula
         return text
 
@@ -130,13 +196,28 @@ def write_workbook(
     cover: str | None = None,
 ) -> None:
     """Write a sheet for each frame. `formats` are by column. The `cover` has items and texts."""
-    if max(map(len, frames.values())) > _SHEET_ROWS:
-        raise DataError(f"A sheet holds at most {_SHEET_ROWS:,} rows. Write CSV or Parquet.")
+    for axis, most, what in ((0, _SHEET_ROWS, "rows"), (1, _SHEET_COLUMNS, "columns")):
+        if max(frame.shape[axis] for frame in frames.values()) > most:
+            raise DataError(f"A sheet holds at most {most:,} {what}. Write CSV or Parquet.")
     book = require("openpyxl", "files").Workbook(write_only=True)
-    with atomically(path) as file:
-        for name, frame in frames.items():
-            _fill_sheet(book.create_sheet(name), frame, formats or {}, name == cover)
-        book.save(file)
+    writer = require("openpyxl.writer.excel", "files").ExcelWriter
+    with atomically(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+        try:
+            for name, frame in frames.items():
+                _fill_sheet(book.create_sheet(name), frame, formats or {}, name == cover)
+            writer(book, archive).write_data()
+        except BaseException:
+            for sheet in book.worksheets:
+                _abandon(sheet)
+            raise
+
+
+def _abandon(sheet: Any) -> None:
+    """End openpyxl's streams, which complain if they are collected open, and delete their file."""
+    rows, stream = map(vars(sheet).get, ("_rows", "_writer"))
+    for own, step in ((rows, "close"), (stream, "close"), (stream, "cleanup")):
+        with suppress(Exception):
+            getattr(own, step)()
 
 
 def _write_parquet(frame: Any, file: IO[bytes]) -> None:
@@ -154,12 +235,12 @@ def _write_parquet(frame: Any, file: IO[bytes]) -> None:
     parquet.write_table(arrow.table({str(name): column(frame[name]) for name in frame}), file)
 
 
-def check_table_target(path: FilePath) -> str:
+def check_table_target(path: FilePath, suffixes: tuple[str, ...] = TABLE_SUFFIXES) -> str:
     """Return the suffix of a table that can be written."""
     check_target(path)
-    suffix = next((s for s in TABLE_SUFFIXES if str(path).lower().endswith(s)), None)
+    suffix = next((s for s in suffixes if str(path).lower().endswith(s)), None)
     if suffix is None:
-        raise DataError(f"Cannot tell how to write {path}: end it in {', '.join(TABLE_SUFFIXES)}.")
+        raise DataError(f"Cannot tell how to write {path}: end it in {', '.join(suffixes)}.")
     if needed := {".xlsx": "openpyxl", ".parquet": "pyarrow"}.get(suffix):
         require(needed, "files")
     return suffix
@@ -178,7 +259,7 @@ def write_table(frame: Any, path: FilePath, defuse: bool = True) -> None:
         if suffix == ".parquet":
             _write_parquet(frame, file)
         else:
-            text = csv_safe(frame) if defuse else frame
+            text = csv_safe(frame) if defuse else without_views(frame)
             options = {
                 "index": False,
                 "sep": "\t" if ".tsv" in suffix else ",",

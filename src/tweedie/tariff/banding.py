@@ -6,6 +6,8 @@ and NaN where there is no rate.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from decimal import Context, Decimal
+from fractions import Fraction
 from itertools import pairwise
 
 import numpy as np
@@ -14,9 +16,11 @@ from numpy.typing import NDArray
 from tweedie.design.usage import Spread
 from tweedie.errors import DataError
 from tweedie.frames.numbers import roundest
+from tweedie.io.writing import as_saved
 from tweedie_core.arrays import Floats
 
 Effects = Callable[[Floats], Floats]
+Seen = Callable[[], Floats]  # gives the values that policies have, rising
 NO_CHANGE = 1e-10
 _MOST_POINTS = 500_000
 # A table goes past the data until the effect has moved this far, and there it ends.
@@ -40,6 +44,27 @@ class Bands:
         left = np.minimum(places.astype(int), known.shape[1] - 2)
         values = known[:, left] + (places - left) * (known[:, left + 1] - known[:, left])
         return np.asarray(values.clip(known[:, :1], known[:, -1:]))
+
+
+def likely_values(marks: Floats) -> Floats:
+    """Return the values that policies may have at some marks: 5/12, if one is all but that."""
+    simple = np.array([float(Fraction(x).limit_denominator(10_000)) for x in marks])
+    return np.unique(np.where(np.isclose(simple, marks, 1e-14, 0), simple, marks))
+
+
+def durable(limits: Floats, holds_upper: bool, seen: Seen) -> Floats:
+    """Return limits of 15 digits, which a spreadsheet keeps, that leave each value in its band.
+    A limit stays as it is where two values are too close for that."""
+    found = limits.copy()
+    for k in np.flatnonzero(limits != list(map(as_saved, limits))):
+        # The first way keeps the old limit itself in its band.
+        for way in ("ROUND_FLOOR", "ROUND_CEILING")[:: -1 if holds_upper else 1]:
+            trial = float(Context(15, way).plus(Decimal(limits[k])))
+            old, new = seen().searchsorted([limits[k], trial], "right" if holds_upper else "left")
+            if old == new and trial not in found:
+                found[k] = trial
+                break
+    return found
 
 
 def _finite(effects: Effects) -> Effects:
@@ -150,7 +175,7 @@ class Profile:
         self.x, order = np.unique(np.append(self.x, points), return_index=True)
         self.values = np.vstack([self.values, self.effects(points)])[order]
 
-    def _jumps(self, least: float) -> NDArray[np.intp]:
+    def _jumps(self, least: float, seen: Seen) -> NDArray[np.intp]:
         """Fill the grid until neighbours differ by `least` only across a jump. Return the last
         point before each."""
         while (
@@ -159,7 +184,10 @@ class Profile:
             starts, widths = self.x[:-1][wide, None], np.diff(self.x)[wide, None]
             self._add((starts + widths * [1 / 3, 2 / 3]).ravel())
         if (jumps := np.flatnonzero(self._changes > least)).size:
-            self._add(roundest(self.x[jumps], self.x[jumps + 1]))
+            low, high = self.x[jumps], self.x[jumps + 1]
+            # A policy's value may lie within rounding of a jump, on either side.
+            ends = zip(seen().searchsorted(low), seen().searchsorted(high), strict=True)
+            self._add(np.concatenate([roundest(low, high), *(seen()[a:b] for a, b in ends)]))
         return np.flatnonzero(self._changes > least)
 
     def _cuts(self, start: int, stop: int, step: float) -> list[float]:
@@ -179,10 +207,10 @@ class Profile:
             cuts.append(float(roundest(self.x[min(least, last)], self.x[last])))
             start = int(self.x.searchsorted(cuts[-1], "right")) - 1
 
-    def bands(self, step: float) -> Bands:
+    def bands(self, step: float, seen: Seen) -> Bands:
         """Return bands within which each effect ranges over at most `step`."""
         step = NO_CHANGE if self.is_stepped else max(step, NO_CHANGE)
-        jumps = self._jumps(step if self.is_stepped else step / 6)
+        jumps = self._jumps(step if self.is_stepped else step / 6, seen)
         sides = self.x[np.array([jumps, jumps + 1])]
         is_marked = np.isin(sides, self.marks) | np.isin(
             sides, [float(f"{x:.10g}") for x in sides.flat]

@@ -1,7 +1,8 @@
 """A sheet whose cells can be named, and a rating table read from one after any edits."""
 
 import re
-from dataclasses import dataclass, field
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any, NoReturn
 
@@ -13,6 +14,7 @@ from tweedie.frames.levels import Lookup, level_key, tidy
 from tweedie.io.numbers import readings
 from tweedie.io.options import column_letters
 from tweedie.io.sheet_xml import Formula
+from tweedie.io.writing import as_saved
 from tweedie.tariff.tables import ENDINGS, FIGURES, Key, RatingTable, expression_of
 from tweedie.terms.kind import MISSING, OTHER
 from tweedie_core.arrays import Floats
@@ -86,6 +88,10 @@ def _levels(sheet: Sheet, column: int, name: str, known: list[Level]) -> tuple[K
     find, places, codes = Lookup(name, known, range(len(known))), dict[str, int](), []
     levels: list[Level] = []
     found, strange = set(), None
+    rounded: dict[float, list[int]] = {}  # the levels that a spreadsheet would cut to 15 digits
+    for k, each in enumerate(known):
+        if looks_numeric(each) and len(str(each)) > 15:
+            rounded.setdefault(as_saved(float(each)), []).append(k)
     for row in range(1, len(sheet.rows)):
         if not (text := sheet.text(row, column)):
             sheet.refuse(row, column, f"is blank, and needs a level of {name}.")
@@ -98,6 +104,9 @@ def _levels(sheet: Sheet, column: int, name: str, known: list[Level]) -> tuple[K
             place = find(level)
         except DataError as error:
             sheet.refuse(row, column, f"is ambiguous. {error}")
+        if place < 0 and looks_numeric(plain := text.replace(sheet.mark, ".")):
+            alike = rounded.get(as_saved(float(plain)), []) if float(plain) % 1 else []
+            place = alike[0] if len(alike) == 1 else place
         found.add(place)
         if place < 0 and level != OTHER:
             strange = strange or (row, level)
@@ -165,6 +174,33 @@ def _figure(sheet: Sheet, column: int, name: str) -> Floats:
     return np.array(list(map(read, range(1, len(sheet.rows)))))
 
 
+def _in_order(sheet: Sheet, known: Collection[str]) -> Sheet:
+    """Return a table with its exported keys first, spelt as they were, wherever they have been
+    moved and in whatever case. The figures go last."""
+    names = [sheet.text(0, k) for k in range(len(sheet.columns))]
+    spelt = [name + end for name in known for end in ("", *ENDINGS[False], *ENDINGS[True])]
+    for k, name in enumerate(names):
+        alike = {x for x in spelt if x.casefold() == name.casefold()}
+        names[k] = alike.pop() if len(alike) == 1 and name.casefold() not in FIGURES else name
+    lowered = [name.casefold() for name in names]
+    split = lowered.index("relativity")
+    keys = [k for k in range(split) if lowered[k] not in FIGURES]
+    if not any(names[k] for k in keys) or sheet.is_text:
+        moved = (k for k in range(split + 1, len(names)) if lowered[k] not in FIGURES)
+        keys += [k for k in moved if names[k] in spelt and names[k] not in names[:k]]
+
+    def place(k: int) -> tuple[int, int]:
+        """A band's upper limit follows its lower."""
+        for low, high in ENDINGS.values():
+            if lowered[k].endswith(high) and (x := lowered[k].removesuffix(high) + low) in lowered:
+                return lowered.index(x), 1
+        return k, 0
+
+    order = list(dict.fromkeys([*sorted(keys, key=place), split, *range(len(names))]))
+    rows = [[row[k] for k in order] for row in (names, *sheet.rows[1:])]
+    return replace(sheet, rows=rows, columns=[sheet.columns[k] for k in order])
+
+
 def _headings(sheet: Sheet, names: list[str]) -> list[tuple[int, str, bool | None]]:
     """Return each key's first column, its name, and for bands whether they hold their upper end."""
     found: list[tuple[int, str, bool | None]] = []
@@ -228,13 +264,15 @@ def _check_cover(sheet: Sheet, table: RatingTable, rows: Any, column: int) -> No
 
 def read_table(sheet: Sheet, known: dict[str, list[Level]]) -> RatingTable:
     """The keys are the columns before `relativity`. Each level may have bands of its own."""
-    names = [sheet.text(0, k) for k in range(len(sheet.columns))] if sheet.rows else []
-    lowered = [name.casefold() for name in names]
+    lowered = [sheet.text(0, k).casefold() for k in range(len(sheet.columns)) if sheet.rows]
     if lowered.count("relativity") != 1 or len(sheet.rows) < 2:
         raise DataError(
             f"The first row of {sheet.name or 'the file'} must name one column relativity, with "
             "rows below it."
         )
+    sheet = _in_order(sheet, known)
+    names = sheet.rows[0]
+    lowered = [name.casefold() for name in names]
     split = lowered.index("relativity")
     if not (headings := _headings(sheet, names[:split])):
         sheet.refuse(0, split, "needs a variable before it.")
@@ -280,6 +318,7 @@ def read_table(sheet: Sheet, known: dict[str, list[Level]]) -> RatingTable:
 
 def sheet_name(name: str, taken: list[str]) -> str:
     """Return a name that a workbook allows."""
-    plain = re.sub(r"[][*?/\\'\x00-\x1f]", "_", name.replace(":", " by "))[:31].strip() or "_"
+    plain = re.sub(r"[][*?/\\'\x00-\x1f]", "_", tidy(name).replace(":", " by "))
+    plain = re.sub("_(?=x[0-9A-Fa-f]{4})", " ", plain)[:31].strip() or "_"  # no escape of xlsx
     is_taken = plain.casefold() in {"history", *map(str.casefold, taken)}
     return f"{plain[:26]} {len(taken)}" if is_taken else plain

@@ -182,8 +182,9 @@ def tariff(fit: Record, data: Any, tolerance: float, bands: Any, base: Any, leve
     usage = parts[0].usage
     if data is not None:
         encoders: list[Encoder] = [e for part in parts for e in part.layout.encoders.values()]
-        usage = Usage(Parts([_rows(fit, data, [])]), encoders)
+        usage = Usage(Parts([rows := _rows(fit, data, [])]), encoders)
     else:
+        rows = fit.own_rows() if fit.holds_rows and fit.frame is not None else None
         usage = usage if usage.samples else Usage.joined([part.usage for part in parts])
     groups = term_groups(parts, usage)
     about, groups = _about(fit, level, groups), [x for x in groups if _slopes(x) is None]
@@ -191,7 +192,9 @@ def tariff(fit: Record, data: Any, tolerance: float, bands: Any, base: Any, leve
     bands = _by_column(bands, "bands", [axis.expression.text for axis in axes if axis.spread])
     breaks = {name: _breaks(name, given) for name, given in bands.items()}
     base = _by_column(base, "base", [axis.expression.text for axis in axes])
-    plans = [Tabulation(x, breaks, base, critical_value(level), about.count_effect) for x in groups]
+    plans = [
+        Tabulation(x, breaks, base, critical_value(level), about.count_effect, rows) for x in groups
+    ]
     roots = sum(np.sqrt(x.variation) for plan in plans for x in plan.profiles.values())
     scale, sample, measure = 1.98 * np.log1p(tolerance) / (roots or 1), None, None
     with refitting():

@@ -19,13 +19,21 @@ from tweedie.tariff.contents import Contents
 from tweedie.tariff.tables import FIGURES
 
 _LEADING = ["table", "item", "text"]
+_SUFFIXES = tuple(x for x in writing.TABLE_SUFFIXES if x != ".parquet")
 _FORMATS = dict.fromkeys(FIGURES, "0.0000") | {"exposure": "#,##0.0", "credibility": "0.00"}
 
 
 def check_target(path: FilePath) -> str:
-    if (suffix := writing.check_table_target(path)) == ".parquet":
+    if str(path).lower().endswith(".parquet"):
         raise DataError(f"Cannot write {path}: a tariff is written as .xlsx or .csv.")
-    return suffix
+    return writing.check_table_target(path, _SUFFIXES)
+
+
+def _for_sheet(name: str, cell: Any) -> Any:
+    """A sheet has no infinity, so an open end is blank. A key that it would round is text."""
+    if not isinstance(cell, float) or name in FIGURES:
+        return None if cell == np.inf else cell
+    return None if np.isinf(cell) else cell if writing.as_saved(cell) == cell else repr(cell)
 
 
 def write(contents: Contents, path: FilePath) -> None:
@@ -33,9 +41,8 @@ def write(contents: Contents, path: FilePath) -> None:
     cover = cells.pop(sheets.COVER)
     if suffix == ".xlsx":
         frames = {
-            # A sheet has no infinity, so an open end is blank.
-            name: pd.DataFrame(rows, columns=header, dtype=object).map(
-                lambda x: None if isinstance(x, float) and np.isinf(x) else x
+            name: pd.DataFrame(
+                [list(map(_for_sheet, header, row)) for row in rows], columns=header, dtype=object
             )
             for name, (header, *rows) in cells.items()
         }
@@ -57,14 +64,18 @@ def write(contents: Contents, path: FilePath) -> None:
 def _text_rows(raw: bytes, encoding: str | None) -> list[list[str]]:
     text = decoding.as_utf8(raw, encoding).decode().removeprefix("\ufeff")
     header = re.search(
-        r'^\W*table[" ]*([,;\t|])[" ]*item\b', text[:100_000], re.IGNORECASE | re.MULTILINE
+        r'^(?=.*\btable\b)(?=.*\btext\b).*?(?:([,;\t|])[" ]*item\b|\bitem[" ]*([,;\t|]))',
+        text[:100_000],
+        re.IGNORECASE | re.MULTILINE,
     )
     if header is None:
         raise DataError(
             "It is not a saved model or a tariff, whose columns start with table, item and text. "
             + sheets.ADVICE
         )
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter=header[1], strict=True)
+    reader = csv.reader(
+        io.StringIO(text, newline=""), delimiter=header[1] or header[2], strict=True
+    )
     try:
         return [list(map(writing.undefused, row)) for row in reader]
     except csv.Error as error:
@@ -73,23 +84,27 @@ def _text_rows(raw: bytes, encoding: str | None) -> list[list[str]]:
 
 def _from_one_sheet(rows: list[list[Any]], is_text: bool) -> Contents:
     whole = Sheet.of("", rows)
-    starts = [[str(x).strip().casefold() for x in row[:3]] for row in whole.rows[:100]]
-    if _LEADING not in starts:
+    starts = [[str(x).strip().casefold() for x in row] for row in whole.rows[:100]]
+    if (top := next((k for k, x in enumerate(starts) if set(_LEADING) <= set(x)), -1)) < 0:
         raise DataError(
             f"It has no sheet named {sheets.COVER}, and no columns {', '.join(_LEADING)}. "
             f"{sheets.ADVICE}"
         )
-    top = starts.index(_LEADING)
-    header = [str(cell).strip().casefold() for cell in whole.rows[top]]
-    split = header.index("relativity") if "relativity" in header else len(header)
+    header = starts[top]
+    leading = list(map(header.index, _LEADING))
     members: dict[str, list[int]] = {}
     for row in range(top + 1, len(whole.rows)):
-        if not (name := whole.text(row, 0)):
-            whole.refuse(row, 0, "is blank, and needs the name of a table.")
+        if not (name := whole.text(row, leading[0])):
+            whole.refuse(row, leading[0], "is blank, and needs the name of a table.")
         if extra := [k for k, x in enumerate(whole.rows[row]) if not (header[k] or is_blank(x))]:
             whole.refuse(row, extra[0], "is under no heading. Has its row a delimiter too many?")
         members.setdefault(name, []).append(row)
-    figures = [str(x) for row in whole.rows[top + 1 :] for x in row[split : split + 3]]
+    figures = [
+        str(row[k])
+        for k, x in enumerate(header)
+        if x in FIGURES[:3]
+        for row in whole.rows[top + 1 :]
+    ]
     mark = max(".,", key=lambda each: sum(each in text for text in figures))
 
     def part(rows: list[int], columns: list[int]) -> Sheet:
@@ -97,14 +112,17 @@ def _from_one_sheet(rows: list[list[Any]], is_text: bool) -> Contents:
         return Sheet("", cells, [whole.numbers[row] for row in rows], columns, mark, is_text)
 
     def table(own: list[int]) -> Sheet:
-        filled = {
-            k for k in range(3, len(header)) if any(not is_blank(whole.rows[j][k]) for j in own)
-        }
-        return part([top, *own], sorted({*filled, min(split, len(header) - 1)}))
+        filled = [
+            k
+            for k, name in enumerate(header)
+            if k not in leading
+            and (name == "relativity" or any(not is_blank(whole.rows[j][k]) for j in own))
+        ]
+        return part([top, *own], filled)
 
     if sheets.COVER not in members:
         raise DataError(f"It has no rows whose table is {sheets.COVER}.")
-    cover = part(members.pop(sheets.COVER), [1, 2])
+    cover = part(members.pop(sheets.COVER), leading[1:])
     return sheets.read(cover, {name: table(own) for name, own in members.items()})
 
 

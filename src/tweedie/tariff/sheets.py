@@ -126,6 +126,11 @@ def _range(cover: Sheet, row: int) -> Range:
 def _tables(cover: Sheet, items: list[str], sheets: dict[str, Sheet]) -> list[RatingTable]:
     """A sheet that was lost or copied would change every premium, so the cover must list each."""
     known, left, tables = _known_levels(cover, items), dict(sheets), []
+    known |= {
+        x.removeprefix(_RANGE): []
+        for x in items
+        if x.startswith(_RANGE) and x.removeprefix(_RANGE) not in known
+    }
     for row in (row for row, item in enumerate(items) if item == TABLE):
         if (name := cover.text(row, 1)) not in left:
             again = "twice" if name in sheets else f"but there is none. {suggestion(name, left)}"

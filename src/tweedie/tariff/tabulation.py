@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 
 from tweedie import limits
+from tweedie.design.sample import Sample
+from tweedie.design.usage import numbers_of
 from tweedie.errors import DataError
+from tweedie.frames.columns import as_numbers
 from tweedie.tariff import banding
 from tweedie.tariff.banding import Bands, Profile
 from tweedie.tariff.ranges import Range
@@ -30,7 +33,21 @@ class Tabulation:
     bases: dict[str, Any]
     quantile: float
     count_effect: float | None
+    rows: Sample | None
     _fixed: dict[Axis, Bands] = field(default_factory=dict)
+    _values: dict[Axis, Floats] = field(default_factory=dict)
+
+    def _seen(self, axis: Axis) -> Floats:
+        """Return a number's values in the rows. Without rows, guess those that matter."""
+        if axis not in self._values:
+            text = axis.expression.text
+            own = self.rows and numbers_of(self.rows, text, axis.encoders.values())
+            self._values[axis] = (
+                banding.likely_values(np.append(axis.marks, self.breaks.get(text, [])))
+                if own is None
+                else np.unique(as_numbers(own, text))
+            )
+        return self._values[axis]
 
     def _along(self, axis: Axis, values: Floats) -> Floats:
         """Return the effects along one axis, for each level and some values of the others."""
@@ -90,13 +107,17 @@ class Tabulation:
     def _grid(self, scale: float) -> tuple[list[Key], list[Any], list[Any]]:
         """Return the keys, and for each a row of values or codes for every band or level: as the
         exposure lies, and evenly."""
-        bands = {axis: x.bands(scale * np.sqrt(x.variation)) for axis, x in self.profiles.items()}
+        seen = {axis: partial(self._seen, axis) for axis in self.group.axes}
+        bands = {
+            axis: x.bands(scale * np.sqrt(x.variation), seen[axis])
+            for axis, x in self.profiles.items()
+        }
         bands |= self._fixed
         keys = [
             Key(
                 heading(axis.expression, True),
                 None,
-                bands[axis].limits,
+                banding.durable(bands[axis].limits, bands[axis].holds_upper, seen[axis]),
                 bands[axis].holds_upper,
                 axis.has_missing,
             )

@@ -40,6 +40,22 @@ def _no_likelihood() -> NoReturn:
     raise DataError("A tariff gives rates and no distribution, so it has no likelihood.")
 
 
+class _Tables(dict[str, Any]):
+    """Copies of a tariff's tables. A change would move no rate, so it is refused."""
+
+    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+        raise DataError(
+            "A tariff's tables are for reading. To change its rates, export() it, edit the file "
+            "and open that with read_tariff(); or use round(), rebase() or with_loading()."
+        )
+
+    __setitem__ = __delitem__ = __ior__ = _refuse
+    clear = pop = popitem = setdefault = update = _refuse
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Tariff:
     """A policy's rate is `base_rate`, times its relativity in each of `tables`, times each of
@@ -57,8 +73,9 @@ class Tariff:
     def tables(self) -> dict[str, Any]:
         """A DataFrame for each variable or set of them: the keys, then `relativity`, its interval
         and the exposure. A band runs from `x_from` to below `x_below`, or from above `x_above` to
-        `x_to`. The level "(other)" is for any that is not listed."""
-        return {name: table.frame() for name, table in self._contents.named().items()}
+        `x_to`. The level "(other)" is for any that is not listed. They are copies: to change a
+        rate, edit the file that `export` writes."""
+        return _Tables({name: table.frame() for name, table in self._contents.named().items()})
 
     @property
     def multipliers(self) -> dict[str, str]:

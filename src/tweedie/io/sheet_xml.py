@@ -2,6 +2,7 @@
 stored value, errors, and numbers that are shown with leading zeros."""
 
 import html
+import io
 import re
 import zipfile
 from collections.abc import Iterator
@@ -16,6 +17,9 @@ _FORMULA = re.compile(rb"<(?:\w+:)?f\b[^>]*>([^<]*)")
 # The end of a formula, then nothing or an empty value, then the end of the cell.
 _NO_VALUE = re.compile(rb"(?:f>|<f [^>]*/>)\s*(?:<v\s*/>|<v></v>)?\s*</(?:\w+:)?c>")
 _FORMULA_END = re.compile(rb"</(?:\w+:)?f>|<(?:\w+:)?f [^>]*/>")
+_STRINGS = "xl/sharedStrings.xml"
+# An escaped underscore with what it protects, or else what only looks like an escape.
+_LOOKALIKE = re.compile(rb"(_x005F_(?:x[0-9A-F]{4})?)|_(?=x(?!00[01])[0-9A-F]{4}_)", re.IGNORECASE)
 
 
 class Formula(str):
@@ -29,6 +33,23 @@ def _elements(archive: zipfile.ZipFile, path: str, tag: str) -> list[Any]:
     if path not in archive.namelist():
         return []
     return ElementTree.fromstring(archive.read(path)).findall(tag)
+
+
+def with_escapes(raw: bytes, archive: zipfile.ZipFile) -> bytes:
+    """LibreOffice saves the text _x0020_ as it is, which xlsx reads as a space. Escape it."""
+    program = _elements(archive, "docProps/app.xml", "{*}Application")
+    if (
+        not any("LibreOffice" in (x.text or "") for x in program)
+        or _STRINGS not in archive.namelist()
+    ):
+        return raw
+    strings = archive.read(_STRINGS)
+    if (escaped := _LOOKALIKE.sub(lambda match: match[1] or b"_x005F_", strings)) == strings:
+        return raw
+    with zipfile.ZipFile(mended := io.BytesIO(), "w") as copy:
+        for name in archive.namelist():
+            copy.writestr(name, escaped if name == _STRINGS else archive.read(name))
+    return mended.getvalue()
 
 
 class SheetXml:

@@ -15,15 +15,16 @@ from tweedie.io import grid
 from tweedie.io.decoding import ZIP
 from tweedie.io.grid import HEAD_ROWS, Grid
 from tweedie.io.options import Options, flag
-from tweedie.io.sheet_xml import Formula, SheetXml
+from tweedie.io.sheet_xml import Formula, SheetXml, with_escapes
 
 OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 
 
 class _Book:
     def __init__(self, calamine: Any, raw: bytes) -> None:
-        self.book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(raw))
         self.archive = zipfile.ZipFile(io.BytesIO(raw)) if raw.startswith(ZIP) else None
+        raw = with_escapes(raw, self.archive) if self.archive else raw
+        self.book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(raw))
         sheets = [s for s in self.book.sheets_metadata if s.typ == calamine.SheetTypeEnum.WorkSheet]
         self.names = [sheet.name for sheet in sheets]
         self.visible = [s.name for s in sheets if s.visible == calamine.SheetVisibleEnum.Visible]

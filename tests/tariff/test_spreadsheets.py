@@ -6,6 +6,7 @@ import shutil
 import subprocess
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -68,7 +69,7 @@ def test_a_limit_between_neighbouring_numbers_is_text_in_a_workbook(tmp_path):
     fit, data = fitted(f"cut(x, [{1 / 3}])", np.repeat([0, 1 / 3, np.nextafter(1 / 3, 1), 1], 2))
     fit.tariff().export(tmp_path / "t.xlsx")
     assert_allclose(tw.read_tariff(tmp_path / "t.xlsx").predict(data), [2.5] * 4 + [6.5] * 4)
-    sheet = pytest.importorskip("openpyxl").load_workbook(tmp_path / "t.xlsx")["x"]
+    sheet = openpyxl.load_workbook(tmp_path / "t.xlsx")["x"]
     assert isinstance(sheet["B2"].value, str)
 
 
@@ -100,14 +101,34 @@ def test_through_libreoffice(kind, tmp_path):
         lambda rows: [rows[0], *sorted(rows[1:], key=lambda row: row[::-1])],
         lambda rows: [row[::-1] for row in rows],
         lambda rows: [[*row[1:], row[0]] for row in rows],
+        lambda rows: [[row[0].upper(), *row[1:]] for row in rows],
+        lambda rows: [[*row[:3], *(x.replace(".", ",") for x in row[3:])] for row in rows],
     ],
-    ids=["upper case", "rows reversed", "rows mixed", "columns reversed", "first column last"],
+    ids=[
+        "upper case",
+        "rows reversed",
+        "rows mixed",
+        "columns reversed",
+        "first column last",
+        "tables in upper case",
+        "decimal commas beside the cover",
+    ],
 )
 def test_a_csv_file_in_another_case_or_order(change, data, new, tmp_path):
     formula = "amount ~ zone * cover + cut(age, [25, 60]) + log(value) + I(extra > ncd)"
     tariff = tw.glm(formula, data, exposure="exposure", p=1.5).tariff()
     tariff.export(tmp_path / "t.csv")
     assert_allclose(rewritten(tmp_path / "t.csv", change).predict(new), tariff.predict(new), 1e-12)
+
+
+def test_sheets_that_start_further_right(tmp_path):
+    fit, data = fitted("cut(x, 3)")
+    fit.tariff().export(tmp_path / "t.xlsx")
+    book = openpyxl.load_workbook(tmp_path / "t.xlsx")
+    for sheet in book:
+        sheet.insert_cols(1, 2)
+    book.save(tmp_path / "t.xlsx")
+    assert_allclose(tw.read_tariff(tmp_path / "t.xlsx").predict(data), fit.predict(data), 1e-12)
 
 
 def test_tables_are_a_dict_for_reading():

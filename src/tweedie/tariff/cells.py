@@ -20,6 +20,7 @@ from tweedie.terms.kind import MISSING, OTHER
 from tweedie_core.arrays import Floats
 
 NO_RATE, EMPTY = "no rate", "(empty)"
+_POINTED = re.compile(r"-?[0-9]+\.(?![0-9]{3}$)[0-9]+")  # and not between thousands
 _FAR = 5  # a relativity this many times beyond its interval may have lost its decimal mark
 
 
@@ -41,9 +42,12 @@ class Sheet:
     @classmethod
     def of(cls, name: str, rows: list[list[Any]]) -> "Sheet":
         filled = [k for k, row in enumerate(rows) if not all(map(is_blank, row))]
-        width = max(2, *map(len, rows), 0)
-        padded = [[*rows[k], *[""] * (width - len(rows[k]))] for k in filled]
-        return cls(name, padded, filled, list(range(width)))
+        first = min(
+            (next(j for j, x in enumerate(rows[k]) if not is_blank(x)) for k in filled), default=0
+        )
+        width = max([first + 2, *map(len, rows)])
+        padded = [[*rows[k], *[""] * (width - len(rows[k]))][first:] for k in filled]
+        return cls(name, padded, filled, list(range(first, width)))
 
     def cell(self, row: int, column: int) -> str:
         place = f"{column_letters(self.columns[column] + 1)}{self.numbers[row] + 1}"
@@ -71,6 +75,8 @@ class Sheet:
                 if blank is None
                 else blank
             )
+        if _POINTED.fullmatch(text):  # where commas are the rule, a cell kept as text has its point
+            return float(text)
         value = readings(text)[self.mark == ","]
         if value is None or ".,"[self.mark == "."] in text:
             self.refuse(row, column, f"holds {text[:40]!r}, which is no plain number.")

@@ -93,12 +93,13 @@ def _from_one_sheet(rows: list[list[Any]], is_text: bool) -> Contents:
     header = starts[top]
     leading = list(map(header.index, _LEADING))
     members: dict[str, list[int]] = {}
+    spelt = {sheets.COVER.casefold(): sheets.COVER}
     for row in range(top + 1, len(whole.rows)):
         if not (name := whole.text(row, leading[0])):
             whole.refuse(row, leading[0], "is blank, and needs the name of a table.")
         if extra := [k for k, x in enumerate(whole.rows[row]) if not (header[k] or is_blank(x))]:
             whole.refuse(row, extra[0], "is under no heading. Has its row a delimiter too many?")
-        members.setdefault(name, []).append(row)
+        members.setdefault(spelt.setdefault(name.casefold(), name), []).append(row)
     figures = [
         str(row[k])
         for k, x in enumerate(header)
@@ -109,7 +110,8 @@ def _from_one_sheet(rows: list[list[Any]], is_text: bool) -> Contents:
 
     def part(rows: list[int], columns: list[int]) -> Sheet:
         cells = [[whole.rows[row][k] for k in columns] for row in rows]
-        return Sheet("", cells, [whole.numbers[row] for row in rows], columns, mark, is_text)
+        places = [whole.numbers[row] for row in rows], [whole.columns[k] for k in columns]
+        return Sheet("", cells, *places, mark, is_text)
 
     def table(own: list[int]) -> Sheet:
         filled = [

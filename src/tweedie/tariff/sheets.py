@@ -132,7 +132,11 @@ def _tables(cover: Sheet, items: list[str], sheets: dict[str, Sheet]) -> list[Ra
         if x.startswith(_RANGE) and x.removeprefix(_RANGE) not in known
     }
     for row in (row for row, item in enumerate(items) if item == TABLE):
-        if (name := cover.text(row, 1)) not in left:
+        name = cover.text(row, 1)
+        name = next(
+            (x for x in (name, *sheets) if x in sheets and x.casefold() == name.casefold()), name
+        )
+        if name not in left:
             again = "twice" if name in sheets else f"but there is none. {suggestion(name, left)}"
             cover.refuse(row, 1, f"lists the table {name!r} {again}")
         tables.append(read_table(left.pop(name), known))
@@ -151,7 +155,10 @@ def read(cover: Sheet, sheets: dict[str, Sheet]) -> Contents:
     single = [BASE_RATE, _TITLE, "Power p", *_ROLES.values(), *_COUNT]
     allowed = [*single, TABLE, "Note", *_FACTS, *_HELP, _COUNT_HELP[0]]
     spelt = {item.casefold(): item for item in allowed}
-    items = [spelt.get((x := cover.text(row, 0)).casefold(), x) for row in range(len(cover.rows))]
+    items = [
+        spelt.get(" ".join((x := cover.text(row, 0)).casefold().split()), x)
+        for row in range(len(cover.rows))
+    ]
     rows = {item: row for row, item in reversed(list(enumerate(items)))}
     if _TITLE in rows and cover.number(rows[_TITLE], 1) > _VERSION:
         raise DataError("It is from a newer version. Upgrade pytweedie.")

@@ -41,7 +41,7 @@ class Tabulation:
         """Return a number's values in the rows. Without rows, guess those that matter."""
         if axis not in self._values:
             text = axis.expression.text
-            own = self.rows and numbers_of(self.rows, text, axis.encoders.values())
+            own = numbers_of(self.rows, text, axis.encoders.values()) if self.rows else None
             self._values[axis] = (
                 banding.likely_values(np.append(axis.marks, self.breaks.get(text, [])))
                 if own is None

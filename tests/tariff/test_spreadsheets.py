@@ -23,6 +23,7 @@ TERMS = [
     f"I(x > {1 / 3}) + I(x >= {2 / 3})",
     "C(x)",
 ]
+SINGLES = ["cut(x, 11)", "cut(x * 12, 11)", "cut(x, [0.25], right=False) + cut(x, [0.5])"]
 
 
 def fitted(term, x=TWELFTHS):
@@ -56,6 +57,17 @@ def test_values_on_the_limits_keep_their_bands(term, has_rows, tmp_path):
     (fit if has_rows else tw.load(tmp_path / "model.json")).tariff().export(tmp_path / "t.csv")
     copy = rewritten(tmp_path / "t.csv", with_15_digits)
     assert_allclose(copy.predict(data), fit.predict(data), 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("term", "x"),
+    [*((term, TWELFTHS.astype(np.float32)) for term in SINGLES), ("x + cut(x, 3)", 1e6 + TWELFTHS)],
+)
+def test_limits_in_single_precision_or_far_from_zero(term, x, tmp_path):
+    fit, data = fitted(term, x)
+    fit.tariff().export(tmp_path / "t.csv")
+    copy = rewritten(tmp_path / "t.csv", with_15_digits)
+    assert_allclose(copy.predict(data), fit.predict(data), 0.005)
 
 
 def test_own_bands_start_at_their_values(tmp_path):

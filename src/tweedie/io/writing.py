@@ -235,8 +235,12 @@ def _write_parquet(frame: Any, file: IO[bytes]) -> None:
     parquet.write_table(arrow.table({str(name): column(frame[name]) for name in frame}), file)
 
 
-def check_table_target(path: FilePath, suffixes: tuple[str, ...] = TABLE_SUFFIXES) -> str:
+def check_table_target(path: FilePath) -> str:
     """Return the suffix of a table that can be written."""
+    return check_suffix(path, TABLE_SUFFIXES)
+
+
+def check_suffix(path: FilePath, suffixes: tuple[str, ...]) -> str:
     check_target(path)
     suffix = next((s for s in suffixes if str(path).lower().endswith(s)), None)
     if suffix is None:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from decimal import Context, Decimal
 from fractions import Fraction
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -207,14 +208,23 @@ class Profile:
             cuts.append(float(roundest(self.x[min(least, last)], self.x[last])))
             start = int(self.x.searchsorted(cuts[-1], "right")) - 1
 
+    def _for_singles(self, limits: Floats, holds_upper: bool) -> Floats:
+        """A value in single precision is on a limit if it is the nearest to it. Where the model
+        has it on the other side of a jump, move the limit past it."""
+        way = 1 if holds_upper else -1
+        near: Any = limits.astype(np.float32)
+        inside, outside = (self.effects(limits + k * 4 * self._tiny(limits)) for k in (-way, way))
+        gaps = [np.abs(self.effects(near) - side).max(axis=1) for side in (inside, outside)]
+        past = np.nextafter(near, np.float32(-way * np.inf))
+        return np.where(gaps[0] > 2 * gaps[1], past, limits)
+
     def bands(self, step: float, seen: Seen) -> Bands:
         """Return bands within which each effect ranges over at most `step`."""
         step = NO_CHANGE if self.is_stepped else max(step, NO_CHANGE)
         jumps = self._jumps(step if self.is_stepped else step / 6, seen)
         sides = self.x[np.array([jumps, jumps + 1])]
-        is_marked = np.isin(sides, self.marks) | np.isin(
-            sides, [float(f"{x:.10g}") for x in sides.flat]
-        )
+        if not (is_marked := np.isin(sides, self.marks)).any():
+            is_marked = np.isin(sides, [float(f"{x:.10g}") for x in sides.flat])
         holds_upper = bool(is_marked[0].any() and not is_marked[1].any() and self.covers[0])
         inner: list[tuple[float, float]] = []
         for start, after in pairwise([0, *(jumps + 1), self.x.size]):
@@ -224,8 +234,10 @@ class Profile:
         limits = np.array(
             [ends[0, 0], *(ends[:-1, 1] if holds_upper else ends[1:, 0]), ends[-1, 1]]
         )
+        if limits.size > 2 and jumps.size and seen().dtype == np.float32:
+            limits[1:-1] = self._for_singles(limits[1:-1], holds_upper)
         limits[-1] += 0 if self.covers[1] else 1e-9 * self.width
         limits[[0, -1]] = np.where(self.is_open, [-np.inf, np.inf], limits[[0, -1]])
         ends[:, 1] = ends[:, 1] if not self.is_stepped else ends[:, 0]
-        rated = np.flatnonzero((self.effects(ends.mean(axis=1)) < 1e4).any(axis=1))
+        rated = np.flatnonzero((self.effects(ends.mean(axis=1)) != 1e4).any(axis=1))
         return Bands(limits[rated[0] : rated[-1] + 2], ends[rated[0] : rated[-1] + 1], holds_upper)

@@ -26,7 +26,7 @@ _FORMATS = dict.fromkeys(FIGURES, "0.0000") | {"exposure": "#,##0.0", "credibili
 def check_target(path: FilePath) -> str:
     if str(path).lower().endswith(".parquet"):
         raise DataError(f"Cannot write {path}: a tariff is written as .xlsx or .csv.")
-    return writing.check_table_target(path, _SUFFIXES)
+    return writing.check_suffix(path, _SUFFIXES)
 
 
 def _for_sheet(name: str, cell: Any) -> Any:

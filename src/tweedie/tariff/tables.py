@@ -63,7 +63,8 @@ class Key:
         is_coded = self.levels is not None
         options = {"missing": "level"} if self.has_missing or MISSING in (self.levels or []) else {}
         label = f"the {'level' if is_coded else 'band'} of {self.name}{' or none' * bool(options)}"
-        return Variable(self.name, label, expression_of(self.name), "C" * is_coded, options)
+        kind = "C" if is_coded else "cut"  # which reads single precision as it is, like a model
+        return Variable(self.name, label, expression_of(self.name), kind, options)
 
     @property
     def size(self) -> int:

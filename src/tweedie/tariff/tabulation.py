@@ -45,7 +45,7 @@ class Tabulation:
             self._values[axis] = (
                 banding.likely_values(np.append(axis.marks, self.breaks.get(text, [])))
                 if own is None
-                else np.unique(as_numbers(own, text))
+                else np.unique(own if own.dtype == np.float32 else as_numbers(own, text))
             )
         return self._values[axis]
 

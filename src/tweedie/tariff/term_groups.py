@@ -87,7 +87,8 @@ class Axis:
         column, variable = self.column(values), encoder.variable
         if self.derives(encoder):
             column = variable.expression.evaluate({self.expression.text: column}, variable.released)
-        return as_numbers(column, variable.name) if encoder.is_numeric else column
+        is_kept = encoder.levels is not None and getattr(column, "dtype", None) == np.float32
+        return as_numbers(column, variable.name) if encoder.is_numeric and not is_kept else column
 
 
 def _axis_of(encoder: Encoder, usage: Usage) -> Axis:
@@ -160,7 +161,9 @@ class Group:
                 if axis.has_missing:
                     wrong &= ~np.isnan(own)
                 values[name] = (
-                    np.where(wrong, encoder.span[0], column) if encoder.is_numeric else column
+                    np.where(wrong, encoder.span[0], column).astype(column.dtype)
+                    if encoder.is_numeric
+                    else column
                 )
                 if encoder.levels is not None and not encoder.variable.prior.is_exchangeable:
                     wrong |= encoder.codes(values[name]) < 0

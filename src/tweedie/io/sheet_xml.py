@@ -2,6 +2,7 @@
 stored value, errors, and numbers that are shown with leading zeros."""
 
 import html
+import io
 import re
 import zipfile
 from collections.abc import Iterator
@@ -15,6 +16,10 @@ _VALUE = re.compile(rb"<(?:\w+:)?v>([^<]+)<")
 _FORMULA = re.compile(rb"<(?:\w+:)?f\b[^>]*>([^<]*)")
 # The end of a formula, then nothing or an empty value, then the end of the cell.
 _NO_VALUE = re.compile(rb"(?:f>|<f [^>]*/>)\s*(?:<v\s*/>|<v></v>)?\s*</(?:\w+:)?c>")
+_FORMULA_END = re.compile(rb"</(?:\w+:)?f>|<(?:\w+:)?f [^>]*/>")
+_STRINGS = "xl/sharedStrings.xml"
+# An escaped underscore with what it protects, or else what only looks like an escape.
+_LOOKALIKE = re.compile(rb"(_x005F_(?:x[0-9A-F]{4})?)|_(?=x(?!00[01])[0-9A-F]{4}_)", re.IGNORECASE)
 
 
 class Formula(str):
@@ -28,6 +33,23 @@ def _elements(archive: zipfile.ZipFile, path: str, tag: str) -> list[Any]:
     if path not in archive.namelist():
         return []
     return ElementTree.fromstring(archive.read(path)).findall(tag)
+
+
+def with_escapes(raw: bytes, archive: zipfile.ZipFile) -> bytes:
+    """LibreOffice saves the text _x0020_ as it is, which xlsx reads as a space. Escape it."""
+    program = _elements(archive, "docProps/app.xml", "{*}Application")
+    if (
+        not any("LibreOffice" in (x.text or "") for x in program)
+        or _STRINGS not in archive.namelist()
+    ):
+        return raw
+    strings = archive.read(_STRINGS)
+    if (escaped := _LOOKALIKE.sub(lambda match: match[1] or b"_x005F_", strings)) == strings:
+        return raw
+    with zipfile.ZipFile(mended := io.BytesIO(), "w") as copy:
+        for name in archive.namelist():
+            copy.writestr(name, escaped if name == _STRINGS else archive.read(name))
+    return mended.getvalue()
 
 
 class SheetXml:
@@ -81,6 +103,14 @@ class SheetXml:
             None, (self._cell_at(match.start()) for match in re.finditer(pattern, self.text))
         )
 
+    def _is_uncalculated(self) -> bool:
+        """XlsxWriter stores 0 for every formula, and asks for them to be calculated on opening."""
+        settings = _elements(self.archive, "xl/workbook.xml", "{*}calcPr")
+        if not any(each.get("fullCalcOnLoad") in {"1", "true"} for each in settings):
+            return False
+        values = (_VALUE.search(element) for element, *_ in self._marked(_FORMULA_END))
+        return all(value is None or value[1] == b"0" for value in values)
+
     def corrections(self) -> Iterator[tuple[tuple[int, int], str]]:
         for style, digits in self._padded_styles().items():
             for element, place, _ in self._marked(b' s="%d"' % style):
@@ -90,8 +120,11 @@ class SheetXml:
         for element, place, _ in self._marked(b' t="e"'):
             if value := _VALUE.search(element):
                 yield place, value[1].decode()
-        has_formulas = b"<f" in self.text or b":f" in self.text
-        for element, place, name in self._marked(_NO_VALUE) if has_formulas else ():
+        if b"<f" not in self.text and b":f" not in self.text:
+            return
+        for element, place, name in self._marked(
+            _FORMULA_END if self._is_uncalculated() else _NO_VALUE
+        ):
             source = _FORMULA.search(element)
             is_empty_text = b' t="str"' in element and re.search(rb"<v\s*/>|<v></v>", element)
             if source and not is_empty_text:

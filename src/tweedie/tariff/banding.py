@@ -6,7 +6,10 @@ and NaN where there is no rate.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from decimal import Context, Decimal
+from fractions import Fraction
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,9 +17,11 @@ from numpy.typing import NDArray
 from tweedie.design.usage import Spread
 from tweedie.errors import DataError
 from tweedie.frames.numbers import roundest
+from tweedie.io.writing import as_saved
 from tweedie_core.arrays import Floats
 
 Effects = Callable[[Floats], Floats]
+Seen = Callable[[], Floats]  # gives the values that policies have, rising
 NO_CHANGE = 1e-10
 _MOST_POINTS = 500_000
 # A table goes past the data until the effect has moved this far, and there it ends.
@@ -40,6 +45,27 @@ class Bands:
         left = np.minimum(places.astype(int), known.shape[1] - 2)
         values = known[:, left] + (places - left) * (known[:, left + 1] - known[:, left])
         return np.asarray(values.clip(known[:, :1], known[:, -1:]))
+
+
+def likely_values(marks: Floats) -> Floats:
+    """Return the values that policies may have at some marks: 5/12, if one is all but that."""
+    simple = np.array([float(Fraction(x).limit_denominator(10_000)) for x in marks])
+    return np.unique(np.where(np.isclose(simple, marks, 1e-14, 0), simple, marks))
+
+
+def durable(limits: Floats, holds_upper: bool, seen: Seen) -> Floats:
+    """Return limits of 15 digits, which a spreadsheet keeps, that leave each value in its band.
+    A limit stays as it is where two values are too close for that."""
+    found = limits.copy()
+    for k in np.flatnonzero(limits != list(map(as_saved, limits))):
+        # The first way keeps the old limit itself in its band.
+        for way in ("ROUND_FLOOR", "ROUND_CEILING")[:: -1 if holds_upper else 1]:
+            trial = float(Context(15, way).plus(Decimal(limits[k])))
+            old, new = seen().searchsorted([limits[k], trial], "right" if holds_upper else "left")
+            if old == new and trial not in found:
+                found[k] = trial
+                break
+    return found
 
 
 def _finite(effects: Effects) -> Effects:
@@ -150,7 +176,7 @@ class Profile:
         self.x, order = np.unique(np.append(self.x, points), return_index=True)
         self.values = np.vstack([self.values, self.effects(points)])[order]
 
-    def _jumps(self, least: float) -> NDArray[np.intp]:
+    def _jumps(self, least: float, seen: Seen) -> NDArray[np.intp]:
         """Fill the grid until neighbours differ by `least` only across a jump. Return the last
         point before each."""
         while (
@@ -159,7 +185,10 @@ class Profile:
             starts, widths = self.x[:-1][wide, None], np.diff(self.x)[wide, None]
             self._add((starts + widths * [1 / 3, 2 / 3]).ravel())
         if (jumps := np.flatnonzero(self._changes > least)).size:
-            self._add(roundest(self.x[jumps], self.x[jumps + 1]))
+            low, high = self.x[jumps], self.x[jumps + 1]
+            # A policy's value may lie within rounding of a jump, on either side.
+            ends = zip(seen().searchsorted(low), seen().searchsorted(high), strict=True)
+            self._add(np.concatenate([roundest(low, high), *(seen()[a:b] for a, b in ends)]))
         return np.flatnonzero(self._changes > least)
 
     def _cuts(self, start: int, stop: int, step: float) -> list[float]:
@@ -179,14 +208,23 @@ class Profile:
             cuts.append(float(roundest(self.x[min(least, last)], self.x[last])))
             start = int(self.x.searchsorted(cuts[-1], "right")) - 1
 
-    def bands(self, step: float) -> Bands:
+    def _for_singles(self, limits: Floats, holds_upper: bool) -> Floats:
+        """A value in single precision is on a limit if it is the nearest to it. Where the model
+        has it on the other side of a jump, move the limit past it."""
+        way = 1 if holds_upper else -1
+        near: Any = limits.astype(np.float32)
+        inside, outside = (self.effects(limits + k * 4 * self._tiny(limits)) for k in (-way, way))
+        gaps = [np.abs(self.effects(near) - side).max(axis=1) for side in (inside, outside)]
+        past = np.nextafter(near, np.float32(-way * np.inf))
+        return np.where(gaps[0] > 2 * gaps[1], past, limits)
+
+    def bands(self, step: float, seen: Seen) -> Bands:
         """Return bands within which each effect ranges over at most `step`."""
         step = NO_CHANGE if self.is_stepped else max(step, NO_CHANGE)
-        jumps = self._jumps(step if self.is_stepped else step / 6)
+        jumps = self._jumps(step if self.is_stepped else step / 6, seen)
         sides = self.x[np.array([jumps, jumps + 1])]
-        is_marked = np.isin(sides, self.marks) | np.isin(
-            sides, [float(f"{x:.10g}") for x in sides.flat]
-        )
+        if not (is_marked := np.isin(sides, self.marks)).any():
+            is_marked = np.isin(sides, [float(f"{x:.10g}") for x in sides.flat])
         holds_upper = bool(is_marked[0].any() and not is_marked[1].any() and self.covers[0])
         inner: list[tuple[float, float]] = []
         for start, after in pairwise([0, *(jumps + 1), self.x.size]):
@@ -196,8 +234,10 @@ class Profile:
         limits = np.array(
             [ends[0, 0], *(ends[:-1, 1] if holds_upper else ends[1:, 0]), ends[-1, 1]]
         )
+        if limits.size > 2 and jumps.size and seen().dtype == np.float32:
+            limits[1:-1] = self._for_singles(limits[1:-1], holds_upper)
         limits[-1] += 0 if self.covers[1] else 1e-9 * self.width
         limits[[0, -1]] = np.where(self.is_open, [-np.inf, np.inf], limits[[0, -1]])
         ends[:, 1] = ends[:, 1] if not self.is_stepped else ends[:, 0]
-        rated = np.flatnonzero((self.effects(ends.mean(axis=1)) < 1e4).any(axis=1))
+        rated = np.flatnonzero((self.effects(ends.mean(axis=1)) != 1e4).any(axis=1))
         return Bands(limits[rated[0] : rated[-1] + 2], ends[rated[0] : rated[-1] + 1], holds_upper)

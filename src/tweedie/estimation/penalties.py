@@ -53,10 +53,11 @@ def steps_of(portfolio: Portfolio, term: Term) -> LassoTerm:
     is_ranked = np.array([x != MISSING for x in layout.levels(term[0]) or range(len(free))])
     base, cells = int(free[is_ranked, 0].argmin()), free.shape[1]
     basis, direction = np.eye(len(free)), layout.formula.directions.get(term, 0)
-    basis[np.ix_(is_ranked, is_ranked)] = (direction or 1) * steps_from(base, is_ranked.sum())
+    basis[np.ix_(is_ranked, is_ranked)] = (direction or 1) * steps_from(base, int(is_ranked.sum()))
     is_ranked[np.flatnonzero(is_ranked)[base]] = False
     rising = is_ranked.repeat(cells) & bool(direction)
-    return LassoTerm(span, rising * 1.0, "bound", np.kron(basis, np.eye(cells)), rising=rising)
+    whole = np.asarray(np.kron(basis, np.eye(cells)), np.float64)
+    return LassoTerm(span, rising * 1.0, "bound", whole, rising=rising)
 
 
 def penalty_of(portfolio: Portfolio, selected: Sequence[LassoTerm] = ()) -> Penalty:

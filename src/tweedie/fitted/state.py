@@ -106,6 +106,8 @@ def _encoder_from(state: dict[str, Any]) -> Encoder:
     name, source = values.pop("name"), values.pop("source")
     found = [Variable.column(name)] if source == f"`{name}`" else Variable.parse(source)
     variable = next((each for each in found if each.name == name), found[0])
+    if variable.name.replace("`", "") == name:  # format 2 dropped those in quoted text too
+        variable = replace(variable, name=name)
     if variable.name != name or not all(
         isinstance(x, str | int | float) for x in values["levels"] or []
     ):

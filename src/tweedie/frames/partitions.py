@@ -198,8 +198,7 @@ def with_own_types(data: Any) -> Any:
     kinds: dict[Any, set[str]] = {name: set() for name in texts}
     for step in data.expr.walk() if texts and hasattr(data, "expr") else ():
         if (action := type(step).__name__) == "FromPandas":
-            source = getattr(step.frame, "_data", None)
-            for name, column in source.items() if isinstance(source, pd.DataFrame) else ():
+            for name, column in step.frame.items() if step.frame.ndim == 2 else ():
                 if name in kinds:
                     kinds[name].add(pd.api.types.infer_dtype(column))
         elif action in {"Assign", "AsType"} and step.ndim == 2:

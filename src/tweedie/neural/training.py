@@ -94,7 +94,9 @@ class _Model:
             column, own = matrix.predictor(chosen, None, rows.threads), block.columns
             if block.factors:
                 self.spread[own] = np.sqrt(np.mean(column**2)) or 1
-                index.append(block.first + block.places(codes).astype(int))
+                index.append(
+                    block.first + block.places([codes[name] for name in block.factors]).astype(int)
+                )
             else:
                 self.centre[own], self.spread[own] = column.mean(), column.std() or 1
                 index.append(np.full(matrix.rows, block.first))

@@ -16,6 +16,7 @@ from tweedie.report.canvas import (
     axes,
     exposure_bars,
     label_ticks,
+    legend,
     plain,
     with_thousands,
 )
@@ -116,7 +117,8 @@ def _curves(rows: Any, curve: Curve, ax: Any) -> None:
     if len(sizes) > 1:
         cut = f"The {MOST_CURVES} largest of {len(sizes):,}" if len(sizes) > MOST_CURVES else None
         lines = ax.get_lines()
-        ax.legend(
+        legend(
+            ax,
             lines,
             [x.get_label() for x in lines],
             frameon=False,
@@ -227,7 +229,8 @@ def lasso_path(table: Any, effects: Any, chosen: float, ax: Any) -> Any:
     ax.axvline(chosen, color=GREY, linestyle=":")
     ax.set_xscale("log" if chosen > 0 else "linear")
     ax.invert_xaxis()
-    ax.legend(
+    legend(
+        ax,
         named,
         list(map(plain, largest.index)),
         frameon=False,

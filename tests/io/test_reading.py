@@ -213,3 +213,10 @@ def test_any_text_gives_a_frame_or_a_data_error(tmp_path_factory, text, repeats)
 def test_a_folder_is_refused(tmp_path):
     with pytest.raises(tw.DataError, match="It is a folder"):
         tw.read_table(tmp_path)
+
+
+@pytest.mark.parametrize("end", ["\n", "\r\n"])
+def test_a_markdown_fence_is_no_row(end, tmp_path):
+    path = tmp_path / "pasted.csv"
+    path.write_bytes(end.join(["```csv", "zone,age", "a,30", "b,40", "```", ""]).encode())
+    assert tw.read_table(path).to_dict("list") == {"zone": ["a", "b"], "age": [30, 40]}

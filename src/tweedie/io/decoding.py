@@ -5,6 +5,7 @@ import codecs
 import gzip
 import io
 import lzma
+import re
 import zipfile
 import zlib
 from pathlib import PurePosixPath
@@ -93,6 +94,14 @@ def _marked_encoding(raw: bytes) -> str | None:
     return None
 
 
+def _unfenced(text: bytes) -> bytes:
+    """Return a table that was pasted from Markdown without its fence. Lines keep their numbers."""
+    if not (opening := re.match(rb"\s*(```+|~~~+)[\w ]*(?=[\r\n])", text[:200])):
+        return text
+    body = text[opening.end() :].rstrip().removesuffix(opening[1])
+    return b"\n" * opening[0].count(b"\n") + body
+
+
 def as_utf8(raw: bytes, encoding: str | None) -> bytes:
     chosen = encoding or _marked_encoding(raw)
     try:
@@ -113,4 +122,4 @@ def as_utf8(raw: bytes, encoding: str | None) -> bytes:
             )
     if b"\0" in raw:
         raise DataError("It holds binary data, and is no workbook or Parquet, SAS or Stata file.")
-    return raw.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
+    return _unfenced(raw.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a"))

@@ -251,8 +251,8 @@ def prepare(
     for term in layout.formula.directions:
         if aliased[layout.span(term)].any():
             raise DataError(
-                f"{layout.formula.label(term)} cannot be held monotone, as other terms determine "
-                "some of its levels. Drop or merge those."
+                f"{layout.formula.label(term)} cannot be held monotone: some of its levels have "
+                "no rows here, or other terms determine them. Merge those, or drop the others."
             )
     if not free.any():
         raise DataError("No coefficient can be estimated: every column of the design is zero.")

@@ -52,7 +52,7 @@ def speed():
         print(f"  (error of the log rate {np.mean(np.log(rates / head.rate) ** 2) ** 0.5:.4f})")
         return pd.Series(rates).groupby(pd.qcut(head.rate, 10), observed=True).mean().to_numpy()
 
-    alike = {"tolerance": 0.03, "pick": lambda ours: compared(ours[0].predict(head))}
+    alike = {"pick": lambda ours: compared(ours[0].predict(head))}
     superglm, mgcv = smooths.superglm(data, model, 30), smooths.mgcv(data, model, None, len(head))
     others = [
         replace(superglm, read=lambda theirs: compared(theirs.predict(head)), **alike),

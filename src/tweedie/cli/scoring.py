@@ -19,7 +19,7 @@ from tweedie.frames.columns import looks_numeric, plain_arrow
 from tweedie.frames.table import Table
 from tweedie.io.table_rows import Contents
 from tweedie.io.tables import read_contents, refuse_stray_text
-from tweedie.io.writing import check_table_target, csv_safe, write_table
+from tweedie.io.writing import check_table_target, csv_safe, line_end, write_table
 from tweedie.loading import load
 from tweedie.models.fit import Fit
 from tweedie.report.document import Document, number
@@ -110,7 +110,7 @@ def write_beside(contents: Contents, columns: dict[str, Any], path: str | None) 
         text = table if contents.is_text else csv_safe(table)
         if hasattr(sys.stdout, "reconfigure") and not sys.stdout.isatty():
             sys.stdout.reconfigure(encoding="utf-8")  # as in a file, whatever the code page
-        text.to_csv(sys.stdout, index=False, lineterminator="\n")
+        text.to_csv(sys.stdout, index=False, lineterminator=line_end(text))
 
 
 def predict(options: Namespace, progress: Progress) -> None:

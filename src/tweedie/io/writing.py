@@ -250,6 +250,20 @@ def check_suffix(path: FilePath, suffixes: tuple[str, ...]) -> str:
     return suffix
 
 
+def line_end(frame: Any) -> str:
+    """Some versions of Python quote a carriage return only if lines end with one."""
+
+    def has_return(values: Any) -> bool:
+        if isinstance(values.dtype, pd.CategoricalDtype):
+            return has_return(values.dtype.categories)
+        if values.dtype.kind not in "OU":
+            return False
+        return bool(pd.Series(values).astype(str).str.contains("\r", regex=False).any())
+
+    columns = (frame.columns, *(column for _, column in frame.items()))
+    return "\r\n" if any(map(has_return, columns)) else "\n"
+
+
 def write_table(frame: Any, path: FilePath, defuse: bool = True) -> None:
     """Write a pandas DataFrame's columns as CSV, TSV, xlsx or Parquet, by the path's suffix.
 
@@ -267,7 +281,7 @@ def write_table(frame: Any, path: FilePath, defuse: bool = True) -> None:
             options = {
                 "index": False,
                 "sep": "\t" if ".tsv" in suffix else ",",
-                "lineterminator": "\n",
+                "lineterminator": line_end(text),
             }
             if suffix.endswith(".gz"):
                 with gzip.GzipFile("", "wb", 6, file) as packed:

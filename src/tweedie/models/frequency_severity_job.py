@@ -16,6 +16,7 @@ from tweedie.estimation.mean import MeanFit, MeanObjective
 from tweedie.estimation.passes import Point
 from tweedie.estimation.power import Power
 from tweedie.estimation.shape import power_from_shape
+from tweedie.experience.evaluation import unit_deviances
 from tweedie.fitted.checks import with_deviance
 from tweedie.fitted.frequency_severity import (
     COUNT,
@@ -24,7 +25,6 @@ from tweedie.fitted.frequency_severity import (
     joint_log_densities,
     with_count,
 )
-from tweedie.fitted.predictions import expected_total
 from tweedie.fitted.predictor import Predictor
 from tweedie.fitted.totals import Totals
 from tweedie.frames.parts import Parts
@@ -51,6 +51,14 @@ def _claims_figures(pair: tuple[Claims, Rows], count: Point, size: Point, p: flo
     sample = replace(severity.sample, weight=frequency.weight)
     loglik = joint_log_densities(sample, count.mean(frequency), size.mean(severity.claims), p).sum()
     return np.array([loglik, np.sum(sample.total**2 / sample.weight)])
+
+
+def _total_and_deviance(sample: Sample, fit: FrequencySeverityRecord) -> Floats:
+    with np.errstate(all="ignore"):
+        rates = fit.rates(sample, "raise")
+        return np.array(
+            [rates @ sample.weight, unit_deviances(sample, rates, fit.p) @ sample.weight]
+        )
 
 
 def _solve(portfolio: Portfolio, p: float, start: Floats | None, notes: list[str]) -> MeanFit:
@@ -253,19 +261,21 @@ class FrequencySeverityJob(Job[FrequencySeverityRecord]):
             maximum=severity.loglik,
             dependence=dependence,
         )
-        return with_deviance(self._balanced(fit, sizes.constant), self.source.samples), job
+        return self._balanced(fit, sizes.constant), job
 
     def _balanced(self, fit: FrequencySeverityRecord, constant: Floats) -> FrequencySeverityRecord:
         """The gamma GLM's log link is not canonical, so its expected total misses the actual
         one."""
         if self.balance and not constant.any():
             raise DataError("balance=True needs an intercept in the severity's formula.")
-        factor = fit.totals.amount / self.source.samples.total(expected_total, fit)
+        expected, deviance = self.source.samples.total(_total_and_deviance, fit).tolist()
+        factor = fit.totals.amount / expected
         if self.balance or (constant.any() and any(map(balance.random_terms, fit.rating_parts))):
             severity = balance.balanced(fit.severity, constant, factor)
-            return replace(fit, balance=factor, parts=fit.parts | {"severity": severity})
+            fit = replace(fit, balance=factor, parts=fit.parts | {"severity": severity})
+            return with_deviance(fit, self.source.samples)
         notes = balance.balance_notes(factor, "Give balance=True." * bool(constant.any()))
-        return replace(fit, notes=(*fit.notes, *notes))
+        return replace(fit, deviance=deviance, notes=(*fit.notes, *notes))
 
 
 def _with_exposure(part: Predictor, whole: Coding, frequency: Coding) -> Predictor:

@@ -89,7 +89,7 @@ class Encoder:
         levels = self.levels or []
         known = {level: k for k, level in enumerate(levels)}
         known |= {value: known[level] for value, level in self.merged.items()}
-        return Lookup(self.variable.name, list(known), list(known.values()))
+        return Lookup(self.variable.name, list(known), list(known.values()), are_fitted=True)
 
     @property
     def is_numeric(self) -> bool:

@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass
-from datetime import date, time, timedelta
+from datetime import date, datetime, time, timedelta
 from decimal import Decimal
 from numbers import Real
 from typing import Any, TypeAlias
@@ -20,7 +20,7 @@ Level: TypeAlias = str | int | float | bool
 Mask: TypeAlias = NDArray[np.bool_]
 
 _PRINTABLE = re.compile(rb"[ -~]*")
-_LATEST = np.datetime64("9999-12-31T09:00")  # any later, and some zones are in the year 10000
+LATEST = datetime(9999, 12, 31, 9)  # any later, and some zones are in the year 10000
 
 
 @dataclass(frozen=True)
@@ -182,7 +182,8 @@ def _from_pandas(series: Any, name: str) -> Column:
     if kind == "c":
         raise _unusable(name, "complex numbers")
     if isinstance(series.dtype, pd.DatetimeTZDtype) and series.dtype.unit != "ns":
-        instants = pd.Series(np.minimum(series.dt.tz_convert(None).to_numpy(), _LATEST))
+        latest = np.datetime64(LATEST, "s")
+        instants = pd.Series(np.minimum(series.dt.tz_convert(None).to_numpy(), latest))
         series = instants.dt.tz_localize("UTC").dt.tz_convert(series.dtype.tz)
     try:
         codes, values = _factorise_series(series)

@@ -9,6 +9,7 @@ import numpy as np
 
 from tweedie.errors import DataError
 from tweedie.frames.columns import Level, as_level, looks_numeric
+from tweedie.frames.earlier_levels import has_zone, instant, respelt
 
 _WHOLE = re.compile(r"(-?(?:0|[1-9][0-9]*))(?:\.0*)?")
 
@@ -49,10 +50,15 @@ def canonical(levels: Iterable[Level]) -> dict[Level, Level]:
 
 
 class Lookup:
-    """Finds values among known levels: as they are, by their key, or as numbers."""
+    """Finds values among known levels: as they are, by their key, as numbers, or as an earlier
+    release spelt them. Levels that `are_fitted` were read from data, and not typed, so their times
+    may have been put in UTC."""
 
-    def __init__(self, name: str, levels: Sequence[Level], places: Sequence[int]) -> None:
+    def __init__(
+        self, name: str, levels: Sequence[Level], places: Sequence[int], are_fitted: bool = False
+    ) -> None:
         self.name, self.exact = name, dict(zip(levels, places, strict=True))
+        self.are_fitted = are_fitted
 
     @cached_property
     def _keys(self) -> dict[str, int]:
@@ -65,6 +71,27 @@ class Lookup:
             if abs(value := float(level)) <= 2**53:
                 numbers.setdefault(value, []).append(level)
         return numbers
+
+    @cached_property
+    def _respelt(self) -> dict[Level, int]:
+        return {now: place for x, place in self.exact.items() if (now := respelt(x)) != x}
+
+    @cached_property
+    def _instants(self) -> dict[object, Level]:
+        return {key: level for level in self.exact if (key := instant(level))}
+
+    def _as_earlier(self, level: Level) -> int:
+        if not (self.are_fitted and has_zone(level)):
+            return self._respelt.get(level, -1)
+        if (known := self._instants.get(instant(level))) is None:
+            return -1
+        local = self._instants.get(instant(level, on_the_clock=True), known)
+        if local != known and not has_zone(known):
+            raise DataError(
+                f"{self.name!r} has the time {level}, which may be the level {known!r} in UTC or "
+                f"{local!r} on the clock. Give the column without its time zone."
+            )
+        return self.exact[known]
 
     def __call__(self, level: Level) -> int:
         """Return the value's place, or -1."""
@@ -93,4 +120,4 @@ class Lookup:
                 else []
             )
             alike = [known for form in forms for known in self._numbers.get(float(form), [])]
-        return self.exact[alike[0]] if alike else -1
+        return self.exact[alike[0]] if alike else self._as_earlier(level)

@@ -76,7 +76,7 @@ class Key:
 
     @cached_property
     def position(self) -> Lookup:
-        return Lookup(self.name, self.levels or [], range(self.size))
+        return Lookup(self.name, self.levels or [], range(self.size), are_fitted=True)
 
     def codes(self, values: Column) -> Any:
         """Return each value's level or band, or -1."""

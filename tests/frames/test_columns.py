@@ -2,6 +2,7 @@
 
 import io
 import sys
+from contextlib import suppress
 from datetime import date, timedelta
 from decimal import Decimal
 from uuid import UUID
@@ -18,7 +19,7 @@ from tweedie.cli import main
 from tweedie.frames.columns import Times, Unranked, factorise, read_column
 
 KEY = UUID(int=7)
-needs_uuid = pytest.mark.skipif(not hasattr(pa, "uuid"), reason="needs Arrow's UUID type")
+FIRST, LAST = -62_135_596_800_000, 253_402_300_799_000  # of the years 1 to 9999, in milliseconds
 
 
 def values(column):
@@ -84,25 +85,69 @@ def test_an_unusable_type_is_refused_by_name(column):
         tw.one_way({"odd": column, "y": [1.0, 2]}, "odd", amount="y")
 
 
-@needs_uuid
 def test_uuids_are_their_text(tmp_path):
     table = pa.table({"id": pa.array([KEY.bytes, None], pa.uuid()), "y": [1, 2]})
     pq.write_table(table, tmp_path / "t.parquet")
-    for data in (table, tw.read_table(tmp_path / "t.parquet"), pl.from_arrow(table)):
+    stored = table.set_column(0, "id", table["id"].chunk(0).storage)
+    with suppress(pl.exceptions.ComputeError):  # older versions of Polars take only the bytes
+        stored = pl.from_arrow(table)
+    for data in (table, tw.read_table(tmp_path / "t.parquet"), pl.DataFrame(stored)):
         assert values(data["id"]) == [str(KEY), None]
 
 
-@needs_uuid
-def test_scored_rows_keep_their_text(tmp_path, monkeypatch):
-    notes = pa.array(["Łódź", None] * 2, pa.string_view())
+def to_parquet(table, path):
+    try:
+        pq.write_table(table, path)
+    except pa.ArrowNotImplementedError:
+        pytest.skip("this version of Arrow writes no views of text to Parquet")
+
+
+@pytest.mark.parametrize("kind", [pa.string(), pa.string_view()], ids=str)
+def test_scored_rows_keep_their_text(tmp_path, monkeypatch, kind):
+    notes = pa.array(["Łódź", None] * 2, kind)
     keys = pa.array([KEY.bytes] * 4, pa.uuid())
     table = pa.table({"note": notes, "id": keys, "y": [1.0, 2, 3, 6]})
-    pq.write_table(table, tmp_path / "t.parquet")
+    to_parquet(table, tmp_path / "t.parquet")
     tw.glm("y ~ 1", table, p=1.5).save(tmp_path / "m.json")
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(raw := io.BytesIO(), "cp1252"))
     assert main(["predict", str(tmp_path / "m.json"), str(tmp_path / "t.parquet")]) == 0
     rows = [line.split(",")[:2] for line in raw.getvalue().decode().splitlines()]
     assert rows[1:3] == [["Łódź", str(KEY)], ["", str(KEY)]]
+
+
+@pytest.mark.parametrize("suffix", ["csv", "xlsx"])
+@pytest.mark.parametrize(
+    ("column", "right"),
+    [
+        (pa.array([["a"], None], pa.list_(pa.string_view())), "['a']"),
+        (pa.array([{"a": 1}, None]), "{'a': 1}"),
+        (
+            pa.array([LAST, None], pa.timestamp("ms", "Europe/Zurich")),
+            "9999-12-31 23:59:59.000+00:00",
+        ),
+        (pa.array([FIRST, None], pa.timestamp("ms", "-05:00")), "0001-01-01 00:00:00.000+00:00"),
+        (pa.array([LAST + 1000, None], pa.timestamp("ms")), "10000-01-01 00:00:00.000"),
+    ],
+)
+def test_scored_rows_keep_values_that_python_or_pandas_cannot_hold(tmp_path, column, right, suffix):
+    model, rows, scored = (str(tmp_path / x) for x in ("m.json", "t.parquet", f"out.{suffix}"))
+    to_parquet(pa.table({"odd": column, "y": [1.0, 3]}), rows)
+    tw.glm("y ~ 1", {"y": [1.0, 3]}, p=1.5).save(model)
+    assert main(["predict", model, rows, "-o", scored]) == 0
+    found = (pd.read_csv if suffix == "csv" else pd.read_excel)(scored)
+    assert found.odd.fillna("").tolist() == [right, ""]
+    assert found.predicted_rate.tolist() == pytest.approx([2, 2])
+
+
+def test_a_column_that_cannot_be_read_from_parquet_is_named(tmp_path):
+    pq.write_table(pa.table({"odd": pa.array([3_000_000], pa.date32())}), tmp_path / "t.parquet")
+    with pytest.raises(tw.DataError, match="'odd', of Arrow's type date32"):
+        tw.read_table(tmp_path / "t.parquet")
+
+
+def test_the_first_instant_has_a_day_in_any_zone():
+    column = pa.array([FIRST], pa.timestamp("ms", "-05:00"))
+    assert values(column)[0].startswith("0001-01-01")
 
 
 @pytest.mark.parametrize("version", [114, 118])

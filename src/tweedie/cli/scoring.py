@@ -15,11 +15,11 @@ from tweedie.cli.terminal import Progress
 from tweedie.design.inputs import reader_of
 from tweedie.errors import DataError
 from tweedie.experience.evaluation import rows_used
-from tweedie.frames.columns import looks_numeric, plain_arrow
+from tweedie.frames.columns import looks_numeric
 from tweedie.frames.table import Table
 from tweedie.io.table_rows import Contents
 from tweedie.io.tables import read_contents, refuse_stray_text
-from tweedie.io.writing import check_table_target, csv_safe, line_end, write_table
+from tweedie.io.writing import check_table_target, csv_safe, line_end, writable, write_table
 from tweedie.loading import load
 from tweedie.models.fit import Fit
 from tweedie.report.document import Document, number
@@ -90,12 +90,9 @@ def write_beside(contents: Contents, columns: dict[str, Any], path: str | None) 
     """Write every row as it was, with new columns. A row of totals has none of those."""
     table = contents.as_typed().reset_index(drop=True)
     suffix = check_table_target(path) if path else ".csv"
-    for k, kind in enumerate(table.dtypes):
-        if contents.is_text and suffix in {".xlsx", ".parquet"}:
+    if contents.is_text and suffix in {".xlsx", ".parquet"}:
+        for k in range(table.shape[1]):
             table.isetitem(k, _numbers_where_exact(table.iloc[:, k]))
-        elif isinstance(kind, pd.ArrowDtype) and suffix != ".parquet":
-            cells = plain_arrow(table.iloc[:, k].array.__arrow_array__())
-            table.isetitem(k, pd.arrays.ArrowExtensionArray(cells))
     for name, values in columns.items():
         full = np.full(len(table), np.nan)
         full[slice(None) if contents.rows is None else contents.rows] = values
@@ -107,7 +104,7 @@ def write_beside(contents: Contents, columns: dict[str, Any], path: str | None) 
     if path:
         write_table(table, path, defuse=not contents.is_text)
     else:
-        text = table if contents.is_text else csv_safe(table)
+        text = writable(table) if contents.is_text else csv_safe(table)
         if hasattr(sys.stdout, "reconfigure") and not sys.stdout.isatty():
             sys.stdout.reconfigure(encoding="utf-8")  # as in a file, whatever the code page
         text.to_csv(sys.stdout, index=False, lineterminator=line_end(text))

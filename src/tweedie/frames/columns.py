@@ -20,7 +20,8 @@ Level: TypeAlias = str | int | float | bool
 Mask: TypeAlias = NDArray[np.bool_]
 
 _PRINTABLE = re.compile(rb"[ -~]*")
-LATEST = datetime(9999, 12, 31, 9)  # any later, and some zones are in the year 10000
+# Beyond these times in UTC, some zones are in the year 0 or 10000.
+EARLIEST, LATEST = datetime(1, 1, 1, 16), datetime(9999, 12, 31, 9)
 
 
 @dataclass(frozen=True)
@@ -151,6 +152,10 @@ def _unusable(name: str, what: object = "lists or other such values") -> DataErr
     )
 
 
+def unreadable(name: str, kind: object, error: Exception) -> DataError:
+    return DataError(f"{name!r}, of Arrow's type {kind}, cannot be read: {error}")
+
+
 def _from_numpy(numbers: NDArray[Any]) -> NDArray[Any]:
     """Floats are single or double, and bytes are in this machine's order."""
     if numbers.dtype.kind == "f":
@@ -182,8 +187,8 @@ def _from_pandas(series: Any, name: str) -> Column:
     if kind == "c":
         raise _unusable(name, "complex numbers")
     if isinstance(series.dtype, pd.DatetimeTZDtype) and series.dtype.unit != "ns":
-        latest = np.datetime64(LATEST, "s")
-        instants = pd.Series(np.minimum(series.dt.tz_convert(None).to_numpy(), latest))
+        ends = np.datetime64(EARLIEST, "s"), np.datetime64(LATEST, "s")
+        instants = pd.Series(np.clip(series.dt.tz_convert(None).to_numpy(), *ends))
         series = instants.dt.tz_localize("UTC").dt.tz_convert(series.dtype.tz)
     try:
         codes, values = _factorise_series(series)
@@ -277,7 +282,7 @@ def _from_arrow(array: Any, name: str) -> Column:
             return _from_dictionary(array, name)
         return _from_plain_arrow(plain_arrow(array), name)
     except (pa.ArrowException, OverflowError) as error:
-        raise DataError(f"Cannot read {name!r}, of Arrow's type {array.type}: {error}") from None
+        raise unreadable(name, array.type, error) from None
 
 
 def _from_plain_arrow(array: Any, name: str) -> Column:

@@ -5,7 +5,7 @@ import re
 from contextlib import suppress
 from datetime import datetime, timedelta
 
-from tweedie.frames.columns import LATEST, Level, as_level
+from tweedie.frames.columns import EARLIEST, LATEST, Level, as_level
 
 _BYTES = re.compile(r"""b(['"])(?:\\x[0-9a-f]{2}|\\[tnr\\']|[ -\[\]-~]){16}\1""")
 _DURATION = re.compile(r"(?:(-?\d{1,5}) days?, )?(\d\d?):(\d\d):(\d\d)(?:\.(\d{6}))?")
@@ -23,7 +23,7 @@ def instant(level: Level, on_the_clock: bool = False) -> tuple[timedelta, str] |
         return None
     ahead = timedelta(0) if on_the_clock else time.utcoffset() or timedelta(0)
     before = LATEST - time.replace(tzinfo=None) + ahead
-    return max(before, timedelta(0)), match[2] or ""
+    return min(max(before, timedelta(0)), LATEST - EARLIEST), match[2] or ""
 
 
 def has_zone(level: Level) -> bool:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from tweedie import limits
 from tweedie.errors import DataError, require
-from tweedie.frames.columns import plain_arrow
+from tweedie.frames.columns import plain_arrow, unreadable
 from tweedie.io import decoding
 from tweedie.io.options import Options
 
@@ -19,6 +19,23 @@ _SAS_TRANSPORT = b"HEADER RECORD*******LIBRARY"
 
 # The frame to work on, and a way to the cells as they were.
 Read = tuple[Any, Callable[[], Any]]
+
+
+def _to_pandas(table: Any) -> Any:
+    """pandas takes no views of text inside a list, and a long integer must not become a float."""
+    arrow, columns = require("pyarrow", "files"), []
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        try:
+            plain = plain_arrow(column)
+            if arrow.types.is_nested(plain.type) and "_view" in str(plain.type):
+                plain = arrow.array(plain.to_pylist())
+            if arrow.types.is_date(plain.type):  # Python's dates end in 9999
+                require("pyarrow.compute", "files").min_max(plain).as_py()
+        except (arrow.ArrowException, OverflowError) as error:
+            raise unreadable(name, column.type, error) from None
+        columns.append(plain)
+    whole = arrow.table(columns, table.column_names).replace_schema_metadata(table.schema.metadata)
+    return whole.to_pandas(integer_object_nulls=True)
 
 
 def _parquet(raw: bytes, _: Options) -> Read:
@@ -30,10 +47,7 @@ def _parquet(raw: bytes, _: Options) -> Read:
             decoding.check_unpacked(8 * about.num_rows * about.num_columns, len(raw))
         groups = map(about.row_group, range(about.num_row_groups))
         decoding.check_unpacked(sum(group.total_byte_size for group in groups), len(raw))
-        table = file.read()
-        plain = arrow.table(list(map(plain_arrow, table.columns)), table.column_names)
-        plain = plain.replace_schema_metadata(table.schema.metadata)
-        frame = plain.to_pandas(integer_object_nulls=True)  # a long one must not become a float
+        frame = _to_pandas(table := file.read())
     except (arrow.ArrowException, OSError) as error:
         raise DataError(f"It is not a sound Parquet file ({error}).") from None
     frame = frame.reset_index(drop=not any(frame.index.names), allow_duplicates=True)

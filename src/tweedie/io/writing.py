@@ -1,7 +1,9 @@
 """Writing files whole or not at all, with users' text kept as text."""
 
+import csv
 import datetime
 import gzip
+import io
 import os
 import re
 import secrets
@@ -18,6 +20,7 @@ import numpy as np
 import pandas as pd
 
 from tweedie.errors import DataError, first_few, require
+from tweedie.frames.columns import plain_arrow
 
 FilePath = str | os.PathLike[str]
 TABLE_SUFFIXES = (".csv", ".tsv", ".csv.gz", ".tsv.gz", ".xlsx", ".parquet")
@@ -102,18 +105,37 @@ def undefused(text: str) -> str:
     return text[1:] if text.startswith("'") and _defused(text[1:]) == text else text
 
 
-def without_views(frame: Any) -> Any:
-    """Return a frame with Arrow's views of text as plain text, since pandas cannot write them."""
+def _cell(scalar: Any) -> Any:
+    """Return an Arrow value as Python's, or as text if it is a time that Python cannot hold."""
+    try:
+        return scalar.as_py()
+    except (OverflowError, ValueError, NotImplementedError):
+        kind = scalar.type
+        text = str(np.datetime64(scalar.value, getattr(kind, "unit", "D"))).replace("T", " ")
+        return text + "+00:00" * bool(getattr(kind, "tz", None))
+
+
+def writable(frame: Any) -> Any:
+    """Return a frame without the Arrow types that pandas cannot write as cells."""
     plain = frame.copy(deep=False)
     for k, kind in enumerate(frame.dtypes):
-        if isinstance(kind, pd.ArrowDtype) and re.search("(string|binary)_view", str(kind)):
-            cells = require("pyarrow", "files").array(frame.iloc[:, k]).to_pylist()
-            plain.isetitem(k, pd.Series(cells, frame.index, object))
+        if not isinstance(kind, pd.ArrowDtype):
+            continue
+        types, compute = require("pyarrow", "files").types, require("pyarrow.compute", "files")
+        array = plain_arrow(frame.iloc[:, k].array.__arrow_array__())
+        is_time = types.is_timestamp(array.type) or types.is_date32(array.type)
+        if types.is_nested(array.type):
+            cells = pd.Series([x if x is None else str(x) for x in array.to_pylist()], dtype=object)
+        elif is_time and any(isinstance(_cell(x), str) for x in compute.min_max(array).values()):
+            cells = pd.Series(list(map(_cell, array)), dtype=object)
+        else:
+            cells = pd.Series(pd.arrays.ArrowExtensionArray(array))
+        plain.isetitem(k, cells.set_axis(frame.index))
     return plain
 
 
 def csv_safe(frame: Any) -> Any:
-    safe = without_views(frame)
+    safe = writable(frame)
     for k, kind in enumerate(safe.dtypes):
         if (
             pd.api.types.is_string_dtype(kind)
@@ -252,6 +274,9 @@ def check_suffix(path: FilePath, suffixes: tuple[str, ...]) -> str:
 
 def line_end(frame: Any) -> str:
     """Some versions of Python quote a carriage return only if lines end with one."""
+    csv.writer(probe := io.StringIO(), lineterminator="\n").writerow(["\r", ""])
+    if '"' in probe.getvalue():
+        return "\n"
 
     def has_return(values: Any) -> bool:
         if isinstance(values.dtype, pd.CategoricalDtype):
@@ -271,13 +296,13 @@ def write_table(frame: Any, path: FilePath, defuse: bool = True) -> None:
     """
     suffix = check_table_target(path)
     if suffix == ".xlsx":
-        write_workbook({"table": frame}, path)
+        write_workbook({"table": writable(frame)}, path)
         return
     with atomically(path) as file:
         if suffix == ".parquet":
             _write_parquet(frame, file)
         else:
-            text = csv_safe(frame) if defuse else without_views(frame)
+            text = csv_safe(frame) if defuse else writable(frame)
             options = {
                 "index": False,
                 "sep": "\t" if ".tsv" in suffix else ",",

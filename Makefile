@@ -16,11 +16,11 @@ demo: $(VENV)/installed-files,plots
 test: $(VENV)/installed-$(EXTRA)
 	$(BIN)/python -m pytest $(ARGS)
 
-# The suite on the oldest libraries that pyproject.toml allows, but for Dask and PyTorch.
+# The suite on the oldest libraries that pyproject.toml allows, but for PyTorch.
 # It needs Python 3.11 or 3.12.
 test-oldest:
 	$(PYTHON) -m venv $(VENV)-oldest
-	$(VENV)-oldest/bin/python -m pip install --quiet --constraint .ci/oldest.txt ".[test,sklearn]"
+	$(VENV)-oldest/bin/python -m pip install --quiet --constraint .ci/oldest.txt ".[test,sklearn,dask]"
 	$(VENV)-oldest/bin/python -m pytest $(ARGS)
 
 # The suite under AddressSanitizer and UndefinedBehaviorSanitizer, with GCC on Linux.

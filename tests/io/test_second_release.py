@@ -92,5 +92,7 @@ def test_reserves_are_as_they_were(name):
 def test_other_pickles_open(name):
     if name == "regressor":
         pytest.importorskip("sklearn")
+    if name in {"joined", "validation"}:  # they hold frames, which no older pandas can unpickle
+        pytest.importorskip("pandas", "3")
     found = OTHERS[name](unpickled(name))
     assert_allclose(found, np.array(EXPECTED["others"][name], float), 1e-10)

@@ -140,3 +140,14 @@ def test_a_lasso_with_more_columns_than_rows_estimates_p():
     fit = tw.lasso(formula, data, folds=3)
     assert fit.p == pytest.approx(1.5, abs=0.25)
     assert fit.coef.drop("Intercept").abs().idxmax() == "x0"
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [("amount ~ C(broker % 7)", {}), ("amount ~ 0 + C(broker % 7)", {"ridge": 30})],
+)
+def test_at_p_of_1_only_a_free_intercept_balances_the_total(formula, options):
+    fit = tw.glm(formula, DATA, p=1, **options)
+    gap = abs(fit.predict().sum() / DATA.amount.sum() - 1)
+    assert gap > 0.01 if options else gap < 1e-10
+    assert any("fitted total" in note for note in fit.notes) == bool(options)

@@ -1,6 +1,7 @@
 """From a fit's maximum to premiums: mean rates for the levels of re(), and a total that matches the
 claims. Tests and the likelihood stay at the maximum."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -42,6 +43,15 @@ def with_mean_levels(part: Predictor, constant: Floats) -> Predictor:
     return shifted(part, shift) if shift.any() else part
 
 
+def is_balanced(asked: bool, parts: Iterable[Predictor], constant: Floats) -> bool:
+    """A model with re() is always balanced, if it has an intercept."""
+    return asked or bool(constant.any() and any(map(random_terms, parts)))
+
+
+def balance_remedy(constant: Floats) -> str:
+    return "Give balance=True." * bool(constant.any())
+
+
 def balanced(part: Predictor, constant: Floats, factor: float) -> Predictor:
     if not constant.any():
         raise DataError("balance=True needs an intercept in the formula.")
@@ -60,13 +70,20 @@ def balance_notes(factor: float, remedy: str) -> list[str]:
 
 
 def premiums(
-    portfolio: Portfolio, part: Predictor, link_power: float = 0.0, balance: bool = False
+    portfolio: Portfolio,
+    part: Predictor,
+    link_power: float = 0.0,
+    balance: bool = False,
+    measure: bool = True,
 ) -> tuple[Predictor, float, float]:
     """Return the predictor of the premiums, the factor that balanced them, and the one that still
-    would. A model with re() is always balanced, if it has an intercept."""
+    would. That takes a pass over the rows, so without `measure` it is taken to be 1."""
     part = with_mean_levels(part, portfolio.constant)
+    balance = is_balanced(balance, [part], portfolio.constant)
+    if not (balance or measure):
+        return part, 1.0, 1.0
     at = passes.Point(portfolio.conditioned(part.coefficients), 1, link_power)
     factor = portfolio.survey.total / portfolio.rows.total(passes.fitted_total, at)
-    if balance or (random_terms(part) and portfolio.constant.any()):
+    if balance:
         return balanced(part, portfolio.constant, factor), factor, 1.0
     return part, 1.0, factor

@@ -149,7 +149,8 @@ class DoubleGLMJob(Job[DoubleRecord]):
             spread.survey.gram.left[:, 0] @ for_spread.coefficients / spread.coding.exposure[0]
         )
         at, inverse = Point(for_mean.coefficients, power.p), for_mean.covariance
-        notes += large_claim_notes(mean, at, inverse * float(np.exp(-typical)))
+        if not self.is_trial:
+            notes += large_claim_notes(mean, at, inverse * float(np.exp(-typical)))
         covariance = self.covariance
         if covariance == "model" or too_few_clusters(clusters, max(mean.rank, spread.rank), notes):
             covariance = "model"
@@ -180,7 +181,9 @@ class DoubleGLMJob(Job[DoubleRecord]):
                 self.source.encoders,
             )
             dispersion = replace(dispersion, coding=replace(coding, layout=layout))
-        part, balance, left = premiums(mean, Predictor.of(mean, *for_mean[:3]))
+        part, balance, left = premiums(
+            mean, Predictor.of(mean, *for_mean[:3]), measure=not self.is_trial
+        )
         notes += balance_notes(left, "")
         record = DoubleRecord(
             balance=balance,

@@ -238,7 +238,8 @@ class FrequencySeverityJob(Job[FrequencySeverityRecord]):
         if balance.random_terms(count):
             count = balance.premiums(counts, count)[0]
         notes += coding_notes(size.coding) + severity.power.notes()
-        notes += large_claim_notes(widest, severity.mean.point, severity.mean.inverse_information)
+        if not self.is_trial:
+            notes += large_claim_notes(widest, means[1].point, means[1].inverse_information)
         totals = replace(
             Totals.of(counts),
             amount=sizes.survey.total,
@@ -270,11 +271,11 @@ class FrequencySeverityJob(Job[FrequencySeverityRecord]):
             raise DataError("balance=True needs an intercept in the severity's formula.")
         expected, deviance = self.source.samples.total(_total_and_deviance, fit).tolist()
         factor = fit.totals.amount / expected
-        if self.balance or (constant.any() and any(map(balance.random_terms, fit.rating_parts))):
+        if balance.is_balanced(self.balance, fit.rating_parts, constant):
             severity = balance.balanced(fit.severity, constant, factor)
             fit = replace(fit, balance=factor, parts=fit.parts | {"severity": severity})
             return with_deviance(fit, self.source.samples)
-        notes = balance.balance_notes(factor, "Give balance=True." * bool(constant.any()))
+        notes = balance.balance_notes(factor, balance.balance_remedy(constant))
         return replace(fit, deviance=deviance, notes=(*fit.notes, *notes))
 
 

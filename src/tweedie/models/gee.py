@@ -43,6 +43,10 @@ class GEEJob(GLMJob):
     def _remedy(self, portfolio: Portfolio) -> str:
         return ""
 
+    def balances_itself(self, solution: Solution) -> bool:
+        """A working correlation weights the residuals unevenly."""
+        return False
+
     def _fit(self) -> tuple[GEERecord, Self]:
         structure = equations.STRUCTURES[self.structure]
         samples, clusters, calendar = find_clusters(

@@ -25,7 +25,7 @@ from tweedie.inference.sandwich import (
     small_sample_factor,
     too_few_clusters,
 )
-from tweedie.models.balance import balance_notes, premiums
+from tweedie.models.balance import balance_notes, balance_remedy, premiums
 from tweedie.models.job import Job, Run
 from tweedie.models.large_claims import large_claim_notes
 from tweedie.models.scales import from_residuals, pearson_notes
@@ -161,8 +161,11 @@ class GLMJob(Job[GLMRecord]):
         """Return the fields that a GLM and a GEE share."""
         mean, portfolio = solution.mean, solution.portfolio
         part = Predictor.of(portfolio, mean.point.coefficients, covariance[1], mean.terms)
-        notes = notes + large_claim_notes(portfolio, mean.point, mean.inverse_information)
-        part, balance, left = premiums(portfolio, part, self.link_power, self.balance)
+        if not self.is_trial:
+            notes = notes + large_claim_notes(portfolio, mean.point, mean.inverse_information)
+        measure = not (self.is_trial or self.balances_itself(solution))
+        part, balance, left = premiums(portfolio, part, self.link_power, self.balance, measure)
+        remedy = balance_remedy(portfolio.constant) if self.link_power == 0 else ""
         return {
             "balance": balance,
             "deviance": mean.deviance,
@@ -174,15 +177,17 @@ class GLMJob(Job[GLMRecord]):
             "covariance": covariance[0],
             "likelihood": "joint" if solution.joint else "marginal",
             "link_power": self.link_power,
-            "notes": (*self.source.notes, *notes, *balance_notes(left, self._remedy(portfolio))),
+            "notes": (*self.source.notes, *notes, *balance_notes(left, remedy)),
             "parts": {"mean": part},
             "power": power,
             "totals": Totals.of(portfolio),
             "inputs": self.source.inputs,
         }
 
-    def _remedy(self, portfolio: Portfolio) -> str:
-        return "Give balance=True." * bool(self.link_power == 0 and portfolio.constant.any())
+    def balances_itself(self, solution: Solution) -> bool:
+        """At p = 1 on the log link, the intercept's score is the claims less the fitted total."""
+        is_canonical = solution.power.p == 1 and self.link_power == 0
+        return is_canonical and self.formulas["mean"].intercept and solution.mean.converged
 
     def finished(self, solution: Solution, **fields: Any) -> tuple[GLMRecord, Self]:
         return GLMRecord(**fields), self.remembering(mean=(solution.portfolio, solution.mean))

@@ -235,8 +235,8 @@ def droppable(formula: Formula) -> list[Term]:
 
 
 def _plainly(job: Job[Any]) -> Job[Any]:
-    """A refit for a test needs no sandwich."""
-    return replace(job, covariance="model")
+    """A refit for a test needs no sandwich, and no notes."""
+    return replace(job, covariance="model", is_trial=True)
 
 
 def drop1(run: Run[Any]) -> Any:

@@ -139,7 +139,7 @@ class Job(Generic[Result]):
     ridge: dict[Term, float] = field(default_factory=dict)
     covariance: str = "model"  # or "robust" or "clustered"
     earlier: dict[str, Earlier] = field(default_factory=dict)  # by part
-    is_trial: bool = False  # whether its result is only to predict
+    is_trial: bool = False  # whether its result is only to predict or to test
     progress: bool | None = None
     # By part, the weights of the s() and re() terms. A refit holds them.
     held: dict[str, dict[Term, list[float]]] = field(default_factory=dict)

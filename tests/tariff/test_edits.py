@@ -77,6 +77,7 @@ def test_one_level_may_have_bands_of_its_own(tariff, edited, new):
         ({"zone!A3": "a"}, r"zone!A3 repeats zone 'a', which zone!A2"),
         ({"zone!A3": "bb"}, r"zone!A3 holds 'bb'.* Did you mean 'b'"),
         ({"age!B1": "age_to"}, r"age!A1 must be age_from, with age_below"),
+        ({"age!A1": "Youngest", "age!B1": "Oldest"}, r"age!A1 .* limits .* x_above and x_to"),
         ({"Cover!B2": "1OO"}, r"Cover!B2 holds '1OO'"),
         ({"Cover!A3": "Tabel"}, r"Cover!A3 .* Did you mean 'Table'"),
         (lambda book: book["age"].delete_rows(3), r"age!A3 .* a gap"),

@@ -233,6 +233,20 @@ def _headings(sheet: Sheet, names: list[str]) -> list[tuple[int, str, bool | Non
     return found
 
 
+def _check_headed(sheet: Sheet, columns: list[int]) -> None:
+    """Refuse neighbours among these columns of levels that hold bands, end to end."""
+    for column in (k for k in columns if k + 1 in columns):
+        rows = range(1, len(sheet.rows))
+        pairs = {(sheet.text(k, column) or "-inf", sheet.text(k, column + 1)) for k in rows}
+        pairs = {pair for pair in pairs if pair[0] != MISSING}
+        lows, highs = ({pair[k] for pair in pairs} for k in (0, 1))
+        is_chain = len(lows - highs) == 1 < len(lows) == len(highs) == len(pairs)
+        if is_chain and all(looks_numeric(x.replace(sheet.mark, ".")) for x in lows & highs):
+            names = " or ".join(f"x{low} and x{high}" for low, high in ENDINGS.values())
+            fault = f"and the next head the limits of bands. For a variable x, call them {names}."
+            sheet.refuse(0, column, fault)
+
+
 def _expanded(cells: Any, rows: Any, first: Any, last: Any) -> tuple[Any, Any]:
     """Return a cell for each of a row's bands, from its `first` up to its `last`."""
     counts = (last - first)[rows]
@@ -282,6 +296,7 @@ def read_table(sheet: Sheet, known: dict[str, list[Level]]) -> RatingTable:
     split = lowered.index("relativity")
     if not (headings := _headings(sheet, names[:split])):
         sheet.refuse(0, split, "needs a variable before it.")
+    _check_headed(sheet, [k for k, name, side in headings if side is None and name not in known])
     keys: list[Key] = []
     spans, bands = [], {}
     for column, name, side in headings:

@@ -134,7 +134,7 @@ def test_scored_rows_keep_values_that_python_or_pandas_cannot_hold(tmp_path, col
     to_parquet(pa.table({"odd": column, "y": [1.0, 3]}), rows)
     tw.glm("y ~ 1", {"y": [1.0, 3]}, p=1.5).save(model)
     assert main(["predict", model, rows, "-o", scored]) == 0
-    found = (pd.read_csv if suffix == "csv" else pd.read_excel)(scored)
+    found = pd.read_csv(scored) if suffix == "csv" else pd.read_excel(scored, engine="openpyxl")
     assert found.odd.fillna("").tolist() == [right, ""]
     assert found.predicted_rate.tolist() == pytest.approx([2, 2])
 

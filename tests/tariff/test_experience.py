@@ -228,3 +228,9 @@ def test_a_legend_keeps_a_name_with_an_underscore():
     rows = {"a": list("xxyy"), "b": ["_other", "main"] * 2, "y": [1.0, 2, 3, 4]}
     ax = tw.plots.one_way(tw.one_way(rows, ["a", "b"], amount="y"), ax=figure.add_subplot())
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["_other", "main"]
+
+
+@pytest.mark.parametrize("term", ["log(years(start))", "I(years(start) > 21.5)"])
+def test_a_function_of_time_is_rated_as_the_model_rates_it(term, data, new):
+    fit, later = glm(term, data), new.assign(start=new.start + pd.Timedelta(days=900))
+    assert_allclose(fit.tariff().predict(later), fit.predict(later), 1e-10)

@@ -203,7 +203,7 @@ class Usage:
         """If a curve is in a monotone function of one column, such as its logarithm, return the
         column's spread and that function of its values."""
         expression = encoder.variable.expression
-        if not (column := expression.transformed) or "years(" in expression.text:
+        if not (column := expression.transformed) or expression.is_time:
             return None
         if not (spread := self.spreads([column]).get(column)) or spread.values.size < 2:
             return None

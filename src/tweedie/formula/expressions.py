@@ -187,6 +187,12 @@ class Expression:
         return source_of(self.tree)
 
     @property
+    def is_time(self) -> bool:
+        """Whether it reads a column as dates, which have no values between their own."""
+        calls = (node for node in ast.walk(self.tree) if isinstance(node, ast.Call))
+        return "years" in map(called, calls)
+
+    @property
     def is_column(self) -> bool:
         return self.columns == (self.text,)
 

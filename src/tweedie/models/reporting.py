@@ -136,7 +136,7 @@ def term_tests(fit: Record, drop1: Callable[[], Any]) -> Any:
 def _by_variable(fit: Record) -> list[str]:
     """Return the columns that the rate depends on, or the expressions of those that are dates."""
     expressions = [variable.expression for variable in fit.reader.variables]
-    found = (x for e in expressions for x in ([e.source] if "years(" in e.text else e.columns))
+    found = (x for e in expressions for x in ([e.source] if e.is_time else e.columns))
     return [] if fit.inputs.matrix is not None else list(dict.fromkeys(found))[:_MOST_TERMS]
 
 

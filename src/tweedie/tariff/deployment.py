@@ -80,7 +80,8 @@ def _slopes(group: Group) -> Floats | None:
         others
         or len(axis.encoders) > 1
         or encoder.variable.transform
-        or called(axis.expression.tree) != "years"
+        or encoder.levels is not None
+        or not (axis.expression.is_time and len(axis.expression.columns) == 1)
     ):
         return None
     return np.asarray(group.effects([np.ones(1)])[:, 0])

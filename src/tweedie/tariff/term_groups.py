@@ -12,7 +12,7 @@ from tweedie.design.sample import Sample
 from tweedie.design.usage import Spread, Usage
 from tweedie.errors import DataError, refitting
 from tweedie.fitted.predictor import Predictor
-from tweedie.formula.expressions import Expression, called
+from tweedie.formula.expressions import Expression
 from tweedie.frames.columns import Coded, Column, Level, Mask, as_numbers, code_type, is_missing
 from tweedie.solvers.covariance import Covariance
 from tweedie.solvers.penalty import Term
@@ -94,8 +94,7 @@ class Axis:
 def _axis_of(encoder: Encoder, usage: Usage) -> Axis:
     """A function of one numeric column is looked up by that column."""
     expression = encoder.variable.expression
-    is_time = called(expression.tree) == "years"  # whose column has no values between its own
-    column = "" if encoder.variable.is_coded or is_time else expression.transformed
+    column = "" if encoder.variable.is_coded or expression.is_time else expression.transformed
     if column and (spread := usage.spreads([column]).get(column)):
         return Axis(Expression.column(column), spread)
     if not encoder.is_numeric:

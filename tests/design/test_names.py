@@ -109,3 +109,10 @@ def test_texts_that_differ_by_backticks_are_two_terms():
 def test_a_column_named_as_another_term_is_refused():
     with pytest.raises(tw.DataError, match="would both be called 'log.x.'"):
         parse("y ~ `log(x)` + log(x)")
+
+
+@pytest.mark.parametrize("kind", ["int64", "uint64", "Int64", object])
+def test_a_long_number_is_not_its_neighbour(kind):
+    data = pd.DataFrame({"key": pd.Series([2**62, 2**62 + 1, 3] * 2, dtype=kind)})
+    fit = tw.glm(f"y ~ I(key == {2**62 + 1})", data.assign(y=[1, 7, 2, 2, 9, 3]), p=1.5)
+    assert_allclose(fit.predict(data[:3]), [2, 8, 2])

@@ -293,8 +293,13 @@ class _Compiler:
 
     def _compare(self, left: ast.expr, comparison: ast.cmpop, right: ast.expr) -> _Step:
         among = isinstance(comparison, ast.In | ast.NotIn)
-        if among or (isinstance(right, ast.Constant) and isinstance(right.value, str)):
-            if not among and not isinstance(comparison, ast.Eq | ast.NotEq):
+        equal = isinstance(comparison, ast.Eq | ast.NotEq)
+        value = right.value if isinstance(right, ast.Constant) else None
+        is_long = (
+            type(value) is int and 2**53 <= value < 2**64
+        )  # as a float it equals its neighbours
+        if among or isinstance(value, str) or (equal and is_long and not self.released):
+            if not (among or equal):
                 raise DataError("Text can be compared with == and != only.")
             wanted = literal(right)
             members = {

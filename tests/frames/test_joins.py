@@ -45,6 +45,18 @@ def test_keys_that_lost_digits_are_refused(keys):
             tw.join_claims(policies, claims | {"amount": [1.0, 2]}, "key", claim="id")
 
 
+@pytest.mark.parametrize("key", ["1.2345678901234568E17", "123456789012345680.0"])
+def test_a_long_float_printed_as_text_is_refused(key):
+    with pytest.raises(tw.DataError, match="has lost digits"):
+        tw.join_claims({"key": [key, "1E17"]}, {"key": ["1E17"], "amount": [5.0]}, "key")
+
+
+def test_empty_bytes_are_no_key():
+    claims = {"key": [b"a", b"a", b""], "amount": [1.0, 2, 4]}
+    with pytest.warns(tw.DataWarning, match="No policy matches 1 row"):
+        assert tw.join_claims({"key": [b"a", b""]}, claims, "key").data.amount.tolist() == [3, 0]
+
+
 def test_long_whole_keys_are_exact():
     keys = pd.array([10**17 + 1, 10**17 + 2, None], "Int64")
     joined = tw.join_claims({"key": keys}, {"key": [10**17 + 2], "amount": [5.0]}, "key")

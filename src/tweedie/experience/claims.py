@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from tweedie.errors import DataError, check_choice, check_number, counted, first_few, warn
-from tweedie.frames.columns import Coded, as_numbers, factorise, read_column
+from tweedie.frames.columns import Coded, as_level, as_numbers, factorise, read_column
 from tweedie.frames.dates import end_days
 from tweedie.frames.levels import Lookup, canonical
 from tweedie.frames.table import Table, as_pandas, in_memory
@@ -19,7 +19,9 @@ from tweedie_core.arrays import Floats
 
 _COLUMNS = ("claims", "amount", "excess")
 _LEFT_OUT = ' They are left out; unmatched="load" adds them to the loading.'
-_SHORTENED = re.compile(r"-?\d([.,]\d+)?[eE]\+\d\d")  # as a spreadsheet shows a long number
+# A long number as a spreadsheet shows it, and one too long for a float as Java or C prints that.
+_SHORTENED = re.compile(r"-?(\d([.,]\d+)?[eE]\+\d\d|\d\.\d+E(1[6-9]|[2-9]\d)|[1-9]\d{16,}\.0)")
+_EMPTY = ("", as_level(b""))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -82,7 +84,7 @@ def _key(table: Table, name: str, owner: str) -> Coded:
     if not any(isinstance(level, str) for level in column.levels):
         return column
     same = canonical(column.levels)
-    levels = [level for level in dict.fromkeys(same.values()) if level != ""]
+    levels = [level for level in dict.fromkeys(same.values()) if level not in _EMPTY]
     places = {level: k for k, level in enumerate(levels)}
     codes = np.array([*(places.get(same[level], -1) for level in column.levels), -1])
     return Coded(codes[column.codes], levels)

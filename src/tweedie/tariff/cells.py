@@ -102,7 +102,8 @@ def _levels(sheet: Sheet, column: int, name: str, known: list[Level]) -> tuple[K
         if not (text := sheet.text(row, column)):
             sheet.refuse(row, column, f"is blank, and needs a level of {name}.")
         cell = sheet.rows[row][column]
-        level: Level = ("" if text == EMPTY else text) if isinstance(cell, str) else as_level(cell)
+        is_empty = text == EMPTY and EMPTY not in known
+        level: Level = ("" if is_empty else text) if isinstance(cell, str) else as_level(cell)
         if sheet.is_text and looks_numeric(plain := text.replace(sheet.mark, ".")):
             is_plain = str(as_level(float(plain))) == plain and find(level) < 0
             level = as_level(float(plain)) if is_plain else level

@@ -2,6 +2,7 @@
 OpenBLAS ends its threads at a `fork`, so a call that is using them at that moment never returns."""
 
 import os
+import signal
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -12,10 +13,27 @@ from typing import Any
 from threadpoolctl import OpenBLASController, ThreadpoolController
 
 
+@contextmanager
+def _ctrl_c_put_off() -> Iterator[None]:
+    """threadpoolctl finds libraries in a callback from C, where an interrupt would be lost."""
+    handler, caught = signal.getsignal(signal.SIGINT), []
+    if not callable(handler) or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    signal.signal(signal.SIGINT, lambda *given: caught.append(given))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if caught:
+            handler(*caught[0])
+
+
 @cache
 def _controllers() -> dict[bool, Any]:
     """Return the libraries that came in NumPy's own wheel under True, and the others."""
-    found = ThreadpoolController().select(user_api="blas")
+    with _ctrl_c_put_off():
+        found = ThreadpoolController().select(user_api="blas")
     paths = [library["filepath"] for library in found.info()]
     own = [path for path in paths if {"numpy", "numpy.libs"} & set(Path(path).parts[-3:])]
     others = [path for path in paths if path not in own]

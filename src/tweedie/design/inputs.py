@@ -1,7 +1,7 @@
 """How a model reads data: the same way for fitting, for scoring and for testing."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, singledispatch
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from tweedie.design import encoders, problems
+from tweedie.design.capping import capped
 from tweedie.design.cells import with_cells
 from tweedie.design.encoders import Encoder
 from tweedie.design.sample import Request, Sample, read_new
@@ -115,6 +116,7 @@ class Source:
     inputs: Inputs
     notes: list[str]
     frame: Any = None  # for columns that are named later, such as the groups of folds
+    cap: float | None = None
 
     @classmethod
     def read(
@@ -129,11 +131,15 @@ class Source:
         threads: int | None = None,
         keys: dict[str, Any] | None = None,
         matrix: list[str] | None = None,
+        spare: Sequence[str] = (),
     ) -> "Source":
         roles = {name: _as_written(value) for name, value in roles.items()}
-        everything = [[variable] for formula in formulas for variable in formula.variables.values()]
-        variables = list(Formula.of("", None, True, everything).variables.values())
-        request = Request(variables, roles, p, check_threads(threads), keys or {}, signed=p == 0)
+        variables, caps = variables_of(formulas), [x for x in formulas if x.cap is not None]
+        if any(formula.response != roles["response"] for formula in caps):
+            raise DataError("capped() is for the amounts, not for the number of claims.")
+        request = Request(
+            variables, roles, p, check_threads(threads), keys or {}, signed=p == 0, spare=spare
+        )
         samples, notes = read_samples(*as_parts(data, request, threads), missing, invalid)
         if isinstance(data, ArrayTable):
             learnt = {variable.name: Encoder(variable) for variable in variables}
@@ -155,7 +161,19 @@ class Source:
             if isinstance(data, Table)
             else data
         )
-        return cls(samples, learnt, Inputs(names, matrix, threads), notes, frame)
+        source = cls(samples, learnt, Inputs(names, matrix, threads), notes, frame)
+        return source.capped(caps[0].cap) if caps else source
+
+    def capped(self, cap: float | None) -> "Source":
+        if cap is None:
+            return self
+        samples, note = capped(self.samples, cap, "weights" in self.inputs.roles)
+        return replace(self, samples=samples, notes=[*self.notes, note], cap=cap)
+
+
+def variables_of(formulas: list[Formula]) -> list[Variable]:
+    everything = [[variable] for formula in formulas for variable in formula.variables.values()]
+    return list(Formula.of("", None, True, everything).variables.values())
 
 
 def _as_written(value: Any) -> Any:

@@ -54,6 +54,7 @@ class Request:
     shared: bool = True  # whether the user keeps the frame, and so might change it
     empty: Collection[str] = ()  # columns in which the model has empty text as a level
     factors: Collection[str] = ()  # columns whose levels the model has
+    spare: Sequence[str] = ()  # columns for variables that are yet to be chosen
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,9 @@ class Sample:
     nonzero: NDArray[np.intp]
     threads: int
     keys: dict[str, Column] = field(default_factory=dict)
-    raw: dict[str, Column] = field(default_factory=dict)  # numbers that an expression transforms
+    # Numbers that an expression transforms, and any spare columns.
+    raw: dict[str, Column] = field(default_factory=dict)
+    actual: Floats | None = None  # the total before it was capped, if it was
     kept: NDArray[np.intp] | None = None
     rows_given: int = 0
     problems: list[Problem] = field(default_factory=list)
@@ -98,9 +101,10 @@ class Sample:
         return self.tallies[name]
 
     def take(self, index: NDArray[np.intp]) -> "Sample":
-        total, weight, counts, offset, *columns = take_rows(
+        total, actual, weight, counts, offset, *columns = take_rows(
             [
                 self.total,
+                self.actual,
                 self.weight,
                 self.counts,
                 self.offset,
@@ -117,6 +121,7 @@ class Sample:
             keys=dict(zip(self.keys, columns[len(self.values) :], strict=False)),
             raw=dict(zip(self.raw, columns[len(columns) - len(self.raw) :], strict=True)),
             total=total,
+            actual=actual,
             weight=weight,
             counts=counts,
             offset=offset,
@@ -128,10 +133,23 @@ class Sample:
             tallies={},
         )
 
+    def uncapped(self) -> "Sample":
+        return self if self.actual is None else replace(self, total=self.actual, actual=None)
+
+    def with_variables(self, variables: Sequence[Variable]) -> "Sample":
+        """Return the rows with these variables alone. New ones are made from the spare columns."""
+        values = {
+            v.name: self.values[v.name]
+            if v.name in self.values
+            else _typed(v, v.expression.evaluate(self.raw), ())
+            for v in variables
+        }
+        return replace(self, values=values, raw=_transformed(variables, self.raw))
+
     def of_counts(self) -> "Sample":
         """Return the rows with their claim counts as the response."""
         assert self.counts is not None
-        return replace(self, total=self.counts, counts=None)
+        return replace(self, total=self.counts, counts=None, actual=None)
 
     def of_claims(self) -> "Sample":
         """Return the rows that have a claim, with the mean claim as the rate."""
@@ -154,7 +172,7 @@ class Sample:
             is_coded = isinstance(column, Coded)
             return vars(column) | {"times": isinstance(column, Times)} if is_coded else column
 
-        names = ("total", "weight", "counts", "offset", "kept", "rows_given", "threads")
+        names = ("total", "actual", "weight", "counts", "offset", "kept", "rows_given", "threads")
         return {name: getattr(self, name) for name in names} | {
             kind: {name: plain(column) for name, column in getattr(self, kind).items()}
             for kind in ("values", "keys", "raw")
@@ -205,13 +223,19 @@ def _typed(variable: Variable, values: Column, factors: Collection[str]) -> Colu
     return as_numbers(values, variable.expression.text)
 
 
+def _transformed(variables: Sequence[Variable], columns: Mapping[str, Column]) -> dict[str, Column]:
+    names = (v.expression.transformed for v in variables if not v.is_coded)
+    return {x: columns[x] for x in names if x in columns and not isinstance(columns[x], Coded)}
+
+
 def columns_used(table: Table, request: Request) -> tuple[dict[str, Expression], list[str]]:
     """Return the roles and keys that are given as text, and all the columns to be read."""
     given = {**request.roles, **request.keys}
     named = {k: _role_expression(table, text) for k, text in given.items() if isinstance(text, str)}
     variables = request.variables if table.sparse is None else []
     expressions = [*named.values(), *(variable.expression for variable in variables)]
-    return named, list(dict.fromkeys(name for each in expressions for name in each.columns))
+    used = (name for each in expressions for name in each.columns)
+    return named, list(dict.fromkeys([*used, *request.spare]))
 
 
 def _own(column: Column) -> Column:
@@ -261,12 +285,8 @@ class Reading:
             v.name: _typed(v, v.expression.evaluate(self.columns, v.released), request.factors)
             for v in variables
         }
-        self.raw = {
-            name: self.columns[name]
-            for variable in variables
-            if (name := variable.expression.transformed)
-            and not (variable.is_coded or isinstance(self.columns[name], Coded))
-        }
+        self.raw = _transformed(variables, self.columns)
+        self.raw |= {name: self.columns[name] for name in request.spare}
         needed = [*named.values(), *(v.expression for v in variables if not v.keeps_missing)]
         self._optional = set(names) - {name for each in needed for name in each.columns}
         self._may_lack = {v.name: v.expression.columns for v in variables if v.keeps_missing}

@@ -27,7 +27,7 @@ Result = TypeVar("Result", bound=Record)
 def observed_rows(fit: Record, data: Any, unseen: str, **options: Any) -> Sample:
     check_choice("unseen", unseen, ("raise", "base"))
     if data is None:
-        return fit.own_rows()
+        return fit.own_rows().uncapped()
     return noting_unseen(fit, fit.reader.observed_rows(data, fit.p, **options), unseen)
 
 

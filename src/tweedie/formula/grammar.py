@@ -10,7 +10,7 @@ from operator import attrgetter
 from typing import Any
 
 from tweedie import limits
-from tweedie.errors import DataError
+from tweedie.errors import DataError, check_number
 from tweedie.formula.expressions import (
     QUOTED,
     QUOTED_NAME,
@@ -41,6 +41,7 @@ class Variable:
     options: dict[str, Any] = field(default_factory=dict)
     released: bool = False  # whether it keeps the reading of the first release, which fitted it
     partners: tuple[str, ...] = ()  # the other variables that its call brings into its term
+    within: str = ""  # the function around its own, as re is in re(cut(age, [30]), zone)
 
     @property
     def kind(self) -> Kind | None:
@@ -48,7 +49,7 @@ class Variable:
 
     @property
     def prior(self) -> Prior:
-        return KINDS.get(self.transform, Kind).prior
+        return KINDS.get(self.within or self.transform, Kind).prior
 
     @property
     def is_coded(self) -> bool:
@@ -120,10 +121,16 @@ def _crossed(source: str, call: Any) -> list[Variable]:
         )
     options = {key: literal(node) for key, node in given.items() if key != "by"}
     found = []
-    for margin, expression in enumerate(map(Expression.of, call.args)):
-        name = f"{expression.text} in {label}" if margin else label
+    for margin, node in enumerate(call.args):
         own = options | {"margin": margin, "margins": len(call.args)}
-        found.append(Variable(source, name, expression, kind.name, own))
+        transform, tree, inner = _unwrap(node) if called(node) in kind.holds else ("", node, {})
+        if refused := inner.keys() & {"base", "monotone"}:
+            raise DataError(f"{min(refused)}= has no meaning inside {kind.name}(), as in {label}.")
+        expression, within = Expression.of(tree), kind.name * bool(transform)
+        name = f"{expression.text} in {label}" if margin else label
+        found.append(
+            Variable(source, name, expression, transform or kind.name, own | inner, within=within)
+        )
     if len({variable.expression.text for variable in found}) < len(found):
         raise DataError(f"{label} has the same column twice.")
     if isinstance(by := given.get("by"), ast.Name | ast.Constant):
@@ -158,6 +165,7 @@ class Formula:
     intercept: bool
     terms: tuple[tuple[str, ...], ...]
     variables: dict[str, Variable]
+    cap: float | None = None  # on the response
 
     @classmethod
     def of(
@@ -273,9 +281,25 @@ def _variables(operand: Operand, text: str) -> list[Variable]:
     return Variable.parse(requoted) if is_later and requoted in text else variables
 
 
+def _uncapped(operand: Operand) -> tuple[Operand, float | None]:
+    """Return a response apart from its cap."""
+    call: Any = None if operand.is_column else parse_python(operand.text)
+    if called(call) != "capped":
+        return operand, None
+    if len(call.args) != 2 or call.keywords:
+        raise DataError("capped takes the amounts and their limit, as in capped(amount, 50000).")
+    cap = check_number("The limit in capped()", literal(call.args[1]), "positive", 0, 1e300)
+    own = Expression.of(call.args[0])
+    return Operand(own.text if own.is_column else own.source, own.is_column), cap
+
+
 def _completed(terms: list[list[Variable]]) -> list[list[Variable]]:
     """Check the terms that have a penalty. A curve for each level gets that factor beside it, as
-    the penalty leaves its height to the others. Rows that lack a curve's value get a factor too."""
+    the penalty leaves its height to the others. Rows that lack a curve's value get a factor too,
+    unless the formula shrinks one for them."""
+    shrunk = {
+        v.expression.text for v, *more in terms if v.transform == "missing" and v.prior and not more
+    }
     factors = {v.name: v for term in terms for v in term if v.transform == "C"}
     completed = []
     for term in terms:
@@ -285,7 +309,8 @@ def _completed(terms: list[list[Variable]]) -> list[list[Variable]]:
         completed += [[*curves, *others], *[others] * bool(others)] if curves else [term]
         rest = [v for v in (others if curves else term) if not isinstance(v.kind, Smooth)]
         for indicator in filter(None, (v.indicator for v in term)):
-            completed += [[indicator], *[[indicator, *rest]] * bool(rest)]
+            completed += [[indicator]] * (indicator.expression.text not in shrunk)
+            completed += [[indicator, *rest]] * bool(rest)
     return completed
 
 
@@ -300,7 +325,7 @@ def parse(text: str, *, with_response: bool = True) -> Formula:
     if max(depths, default=0) > limits.FORMULA_NESTING:
         raise DataError(f"A formula may nest at most {limits.FORMULA_NESTING} deep.")
 
-    response, intercept = None, True
+    response, intercept, cap = None, True, None
     if plain := _PLAIN_SUM.fullmatch(text):  # the grammar would cost more than a small fit
         response = plain[1]
         terms = [[Variable.column(name.strip())] for name in plain[2].split("+")]
@@ -316,14 +341,13 @@ def parse(text: str, *, with_response: bool = True) -> Formula:
                 set(masked.partition("~")[0]) & set("+-*/^:%")
                 or len(left) != 1
                 or len(left[0].factors) != 1
-                or _variables(operand(left[0].factors[0]), text)[0].transform
+                or _variables((own := _uncapped(operand(left[0].factors[0])))[0], text)[0].transform
             ):
                 raise DataError(
                     "The left of the formula must be one column or expression. Write arithmetic "
                     "as I(paid - recovered), and give the exposure as exposure=."
                 )
-            own = operand(left[0].factors[0])
-            response = own.text if own.is_column else f"({own.text})"
+            response, cap = own[0].text if own[0].is_column else f"({own[0].text})", own[1]
         intercept = any(str(term) == "1" for term in right)
         terms = _completed(
             [
@@ -338,4 +362,4 @@ def parse(text: str, *, with_response: bool = True) -> Formula:
         raise DataError(f'The formula {text!r} needs a response, as in "amount ~ zone".')
     if not with_response and response is not None:
         raise DataError(f'The formula {text!r} takes no response: write it as "~ zone".')
-    return Formula.of(text, response, intercept, terms)
+    return replace(Formula.of(text, response, intercept, terms), cap=cap)

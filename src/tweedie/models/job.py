@@ -247,6 +247,7 @@ class Job(Generic[Result]):
                 for part, formula in self.formulas.items()
             },
             "notes": self.source.notes,
+            "cap": self.source.cap,
             "rows": self.source.samples.items[0].state(),
         }
 
@@ -262,7 +263,9 @@ class Job(Generic[Result]):
             for part, about in saved["formulas"].items()
         }
         source = Source(Parts([Sample.from_state(saved["rows"])]), encoders, inputs, saved["notes"])
-        return cls(source=source, formulas=formulas, **saved["options"])
+        return cls(
+            source=replace(source, cap=saved.get("cap")), formulas=formulas, **saved["options"]
+        )
 
     def completed(self, record: Result) -> Result:
         """Return an unpickled record with anything that it had left to be computed later."""

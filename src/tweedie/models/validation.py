@@ -77,7 +77,9 @@ def _training(part: tuple[Sample, folding.Labels], fold: int) -> Sample:
 
 def _held_out(part: tuple[Sample, folding.Labels], fold: int, fit: Record, p: float) -> Floats:
     """Return the amounts, exposures, rates and unit deviances."""
-    sample = part[0].take(np.flatnonzero(part[1] == fold))
+    sample = part[0].take(np.flatnonzero(part[1] == fold)).uncapped()
+    if fit.inputs.matrix is None:
+        sample = sample.with_variables(fit.reader.variables)
     with refitting():
         rates = fit.rates(sample, "base") if sample.total.size else np.zeros(0)
     if not np.isfinite(rates).all():
@@ -151,7 +153,9 @@ def cross_validate(
     for k in progressing.steps(range(len(names)), "Cross-validation: fold", progress):
         try:
             with refitting():
-                trained = job.on(replace(source, samples=parts.map(_training, k)))
+                trained = job.on(
+                    replace(source, samples=parts.map(_training, k)).capped(source.cap)
+                )
         except DataError as error:
             raise DataError(f"Without fold {names[k]}: {error}") from None
         notes += [f"The fit without fold {names[k]} did not converge."] * (not trained.converged)

@@ -91,7 +91,7 @@ class Tabulation:
                 raise DataError(f"The base {self.bases[name]!r} is outside the table of {name}.")
             return code
         if axis.is_random:
-            return key.position(OTHER)
+            return key.code_of(axis.spread.median) if axis.spread else key.position(OTHER)
         if axis.spread and (name in self.breaks or not axis.is_stepped):
             return key.code_of(axis.spread.median)
         name, encoder = next(
@@ -219,7 +219,10 @@ class Tabulation:
             np.array([low[0], high[0]])[:, kept] - level[0],
         )
 
-        is_mean = self.group.is_random and base == cells.shape[1] - 1
+        is_mean = all(axis.is_random for axis in self.group.axes) and any(
+            key.levels and key.position(OTHER) == code
+            for key, code in zip(keys, cells[:, base], strict=True)
+        )
         points = [own[k] for own, k in zip(middles, cells, strict=True)]
         half = self.quantile * np.sqrt(self.group.variances(points, None if is_mean else base))
         half[~np.isfinite(values[0])] = np.nan

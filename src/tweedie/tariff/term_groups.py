@@ -118,7 +118,8 @@ class Group:
 
     @property
     def is_random(self) -> bool:
-        return all(axis.is_random for axis in self.axes)
+        """Whether its last row is for all cells that have none of their own."""
+        return all(axis.is_random and axis.spread is None for axis in self.axes)
 
     def take(self, part: int, term: Term, axes: dict[str, Axis]) -> None:
         self.terms[part].append(term)

@@ -30,6 +30,7 @@ class Kind:
     reads_numbers: ClassVar[bool] = True
     reads_levels: ClassVar[bool] = False  # whether, though it reads numbers, a factor will do
     most_columns: ClassVar[int] = 1  # above 1, the arguments are given by name
+    holds: ClassVar[tuple[str, ...]] = ()  # the kinds that may stand in place of such a column
     prior: ClassVar[Prior] = Prior()
 
     by_exposure: ClassVar[bool] = False  # whether it learns from each value's exposure

@@ -26,3 +26,4 @@ class RandomEffect(Factor):
     """With several columns, the levels are their cells."""
 
     name, arguments, most_columns, prior = "re", ("penalty", "missing"), 4, OneVariance()
+    holds = ("cut", "qcut", "missing")

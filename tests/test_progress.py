@@ -33,7 +33,9 @@ def test_a_fit_speaks_when_asked_or_long(shown, patience, speaks, capsys, monkey
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
 def test_ctrl_c_stops_a_broad_fit():
-    with subprocess.Popen([sys.executable, "-c", WIDE], stderr=subprocess.PIPE, text=True) as fit:
+    # A suite that runs in the background ignores the signal, and so would its child.
+    code = f"import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n{WIDE}"
+    with subprocess.Popen([sys.executable, "-c", code], stderr=subprocess.PIPE, text=True) as fit:
         assert fit.stderr.readline().startswith("Fitting: step 1,")
         time.sleep(0.3)
         fit.send_signal(signal.SIGINT)

@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-SOURCES := pyproject.toml meson.build $(shell find src -type f -not -name '*.pyc')
+SOURCES := pyproject.toml meson.build meson.options $(shell find src -type f -not -name '*.pyc')
 # For `make test`: arguments to pytest, and the extra that says what to install.
 ARGS ?=
 EXTRA ?= test

@@ -23,6 +23,7 @@ MODULES = [
     "tweedie.sklearn",
     "tweedie.neural",
     "tweedie_core",
+    "tweedie_core.ufuncs",
 ]
 RESULTS = [
     "models.glm_fit.GLMFit",
@@ -141,6 +142,18 @@ def test_an_outside_module_can_cimport_the_kernels(tmp_path):
     build_the_outside_module(tmp_path, sys.executable)
 
 
+def check_the_core_alone(folder, executable):
+    """Beside NumPy and nothing else, the core computes, and its header and library compile."""
+    code = "import tweedie_core as c\n"
+    code += "print(c.__version__, c.ufuncs.logpdf(1, 2, 3, 1.5), c.get_include(), c.get_library())"
+    version, value, include, library = python(code, executable=executable, cwd=folder).split()
+    assert version == tw.__version__
+    assert float(value) == pytest.approx(support.marginal_logpdf([1], 2, 3, 1.5)[0])
+    example = support.ROOT / "examples" / "premium.c"
+    subprocess.run(["cc", example, f"-I{include}", library, "-lm"], cwd=folder, check=True)
+    assert subprocess.check_output(folder / "a.out").startswith(b"no claim")
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("route", ["sdist", "git"])
 def test_a_fresh_installation_runs_outside_the_checkout(tmp_path, route):
@@ -149,9 +162,11 @@ def test_a_fresh_installation_runs_outside_the_checkout(tmp_path, route):
     if route == "sdist":  # `build` makes the sdist, and then the wheel from it
         subprocess.run([sys.executable, "-m", "build", "-o", tmp_path, support.ROOT], check=True)
         (source,) = tmp_path.glob("*.whl")
-    subprocess.run(
-        [executable, "-m", "pip", "install", "-q", source, "Cython", "setuptools"], check=True
-    )
+    install = [executable, "-m", "pip", "install", "-q"]
+    if route == "sdist":
+        subprocess.run([*install, "--no-deps", source, "numpy"], check=True)
+        check_the_core_alone(tmp_path, executable)
+    subprocess.run([*install, source, "Cython", "setuptools"], check=True)
     support.policies().to_csv(tmp_path / "policies.csv", index=False)
     for arguments in (["fit", "policies.csv", support.FORMULA], ["reserve", "--example", "swiss"]):
         printed = subprocess.check_output(

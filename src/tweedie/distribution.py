@@ -23,7 +23,7 @@ class PoissonGamma(NamedTuple):
 
 
 class Gradient(NamedTuple):
-    """Derivatives of the log density."""
+    """Derivatives of a log density or a log tail."""
 
     mu: Any
     phi: Any
@@ -112,8 +112,10 @@ class Tweedie:
         return [array[()] for array in np.broadcast_arrays(self.mu, self.phi, self.p)]
 
     def _at(self, function: Callable[..., Floats], *points: ArrayLike, **options: Any) -> Any:
-        with as_data_error():
+        try:  # as_data_error would cost as much as a whole call at one point
             return function(*points, self.mu, self.phi, self.p, threads=self.threads, **options)[()]
+        except ValueError as error:
+            raise DataError(str(error)) from None
 
     def _floats(self, name: str, values: ArrayLike) -> Floats:
         with as_data_error():
@@ -264,14 +266,31 @@ class Tweedie:
 
         Those that do not exist are NaN: in p at p = 0, and in phi and p at p = 1.
         """
-        value, by_log_phi, by_p = self._at(core.logpdf_derivatives, y, n=n)[:3]
-        by_mu = (self._floats("y", y) - self.mu) / (self.phi * self.mu**self.p)
-        return Gradient(np.where(np.isinf(value), 0, by_mu)[()], by_log_phi / self.phi, by_p)
+        return Gradient(*self._at(core.logpdf_gradient, y, n=n)[1:])
+
+    def logcdf_gradient(self, y: ArrayLike) -> Gradient:
+        """Return the derivatives of `logcdf`, for likelihoods that are censored or truncated."""
+        return Gradient(*self._at(core.logcdf_gradient, y)[1:])
+
+    def logsf_gradient(self, y: ArrayLike) -> Gradient:
+        """Return the derivatives of `logsf`."""
+        return Gradient(*self._at(core.logsf_gradient, y)[1:])
 
     def stop_loss(self, retention: ArrayLike) -> Any:
-        """Return E max(Y - retention, 0), for 1 < p < 2."""
+        """Return E max(Y - retention, 0)."""
         return self._at(core.stop_loss, retention)
 
     def limited_mean(self, limit: ArrayLike) -> Any:
-        """Return E min(Y, limit), for 1 < p < 2."""
+        """Return E min(Y, limit)."""
         return self._at(core.limited_mean, limit)
+
+    def tvar(self, q: ArrayLike) -> Any:
+        """Return the tail value at risk: the mean of the quantiles above q.
+
+        That is E(Y | Y > ppf(q)), unless q falls within a mass (Acerbi and Tasche 2002).
+        """
+        return self._at(core.tvar, q)
+
+    def crps(self, y: ArrayLike) -> Any:
+        """Return the continuous ranked probability score of the outcome y. Lower is better."""
+        return self._at(core.crps, y)

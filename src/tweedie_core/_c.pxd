@@ -3,36 +3,21 @@ from libc.stddef cimport ptrdiff_t
 from libc.stdint cimport int32_t, int64_t, uint8_t
 
 
-cdef extern from "distribution/density.h" nogil:
-    ctypedef struct tw_power:
-        double p
+cdef extern from "distribution/point.h" nogil:
+    ctypedef int tweedie_function
 
     enum:
-        TW_JET
+        TWEEDIE_MOST_OUTPUTS
     double TW_MARGINAL
 
-    void tw_power_prepare(tw_power *power, double p)
-    void tw_log_density(tw_power *power, double y, double count, double mu, double phi,
-                        int derivatives, double *jet)
-    double tw_unit_deviance(const tw_power *power, double y, double mu)
-    double tw_expected_count(tw_power *power, double y, double phi)
-
-
-cdef extern from "distribution/tails.h" nogil:
-    ctypedef struct tw_tails:
-        double log_lower, log_upper
-
-    tw_tails tw_both_tails(tw_power *power, double y, double mu, double phi)
-    double tw_quantile(tw_power *power, double probability, double mu, double phi, int upper)
-    double tw_stop_loss(tw_power *power, double y, double mu, double phi)
-    double tw_limited_mean(tw_power *power, double y, double mu, double phi)
+    int tw_outputs(tweedie_function function)
+    double tw_given_count(double n)
+    double tw_point_alone(tweedie_function function, double y, double count, double mu, double phi,
+                          double p, double *out)
 
 
 cdef extern from "vector/kernels.h" nogil:
     enum:
-        TW_LOG_DENSITY
-        TW_LOG_DENSITY_JET
-        TW_DEVIANCE
         TW_SCALARS
         TW_MOST_CURVES
 
@@ -42,10 +27,10 @@ cdef extern from "vector/kernels.h" nogil:
 
     ctypedef struct tw_density_job:
         ptrdiff_t size
-        tw_strided y, mu, phi, count, weight
-        double p
-        int wanted, shared
-        double *out
+        tw_strided y, mu, phi, p, count, weight
+        tweedie_function wanted
+        int shared, single
+        double *out[TWEEDIE_MOST_OUTPUTS]
         ptrdiff_t out_stride
         double *sums
 
@@ -136,6 +121,15 @@ cdef extern from "vector/kernels.h" nogil:
     void tw_mirror(double *matrix, ptrdiff_t size)
     void tw_term_row(const tw_design *design, const tw_term *term, ptrdiff_t row,
                      ptrdiff_t *columns, double *values)
+
+
+cdef extern from "library/evaluate.h" nogil:
+    ctypedef struct tweedie_arguments:
+        tw_strided y, mu, phi, p, n
+
+    tw_density_job tw_job(tweedie_function function, ptrdiff_t size,
+                          const tweedie_arguments *arguments)
+    ptrdiff_t tw_evaluate(const tw_kernels *kernels, const tw_density_job *job)
 
 
 cdef inline const tw_kernels *kernels_at(int level) except NULL:

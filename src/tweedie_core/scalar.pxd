@@ -12,6 +12,10 @@ cpdef double cdf(double y, double mu, double phi, double p) noexcept nogil
 cpdef double sf(double y, double mu, double phi, double p) noexcept nogil
 cpdef double ppf(double q, double mu, double phi, double p) noexcept nogil
 cpdef double isf(double q, double mu, double phi, double p) noexcept nogil
+cpdef double stop_loss(double y, double mu, double phi, double p) noexcept nogil
+cpdef double limited_mean(double y, double mu, double phi, double p) noexcept nogil
+cpdef double tvar(double q, double mu, double phi, double p) noexcept nogil
+cpdef double crps(double y, double mu, double phi, double p) noexcept nogil
 cpdef double unit_deviance(double y, double mu, double p) noexcept nogil
 
 # Returns the log density, and writes its derivatives in mu, phi and p to gradient[0:3].

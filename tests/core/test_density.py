@@ -8,6 +8,7 @@ from scipy import stats
 import support
 import tweedie_core as core
 from support import assert_log_close, log_uniform
+from tweedie_core import scalar
 
 TABLE = support.reference_table("density")
 TOLERANCE = np.where(TABLE.p < 2, 1e-12, 1e-10)
@@ -35,6 +36,16 @@ def test_long_arrays_match_single_points(instructions, p):
     np.testing.assert_allclose(
         together.reshape(-1, 3).T.ravel(), apart, rtol=3e-13, atol=3e-13, equal_nan=True
     )
+
+
+def test_arrays_with_a_power_for_each_point(instructions):
+    rng = np.random.default_rng(3)
+    p = np.concatenate([rng.uniform(1.01, 2, 4000), 2 - np.geomspace(1e-5, 0.1, 500)])
+    y, peak = np.exp(rng.uniform(-7, 14, p.size)), np.exp(rng.normal(2, 5, p.size))
+    phi, mu = y ** (2 - p) / ((2 - p) * peak), y * np.exp(rng.normal(0, (1 + peak) ** -0.5))
+    y[::7], y[1:4], p[:70:7] = 0, (-1, np.nan, 1e-200), (0, 1, 2, 3, np.nan) * 2
+    expected = [scalar.logpdf(*point) for point in zip(y, mu, phi, p, strict=True)]
+    np.testing.assert_allclose(core.logpdf(y, mu, phi, p), expected, rtol=1e-13, atol=1e-13)
 
 
 @given(log_uniform(0.05, 20), log_uniform(1e-3, 300), st.floats(1.01, 1.99))

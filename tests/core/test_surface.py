@@ -16,7 +16,19 @@ import tweedie as tw
 import tweedie_core as core
 from tweedie_core import scalar
 
-FOUR_ARGUMENTS = ["logpdf", "logcdf", "logsf", "cdf", "sf", "ppf", "isf"]
+FOUR_ARGUMENTS = [
+    "logpdf",
+    "logcdf",
+    "logsf",
+    "cdf",
+    "sf",
+    "ppf",
+    "isf",
+    "stop_loss",
+    "limited_mean",
+    "tvar",
+    "crps",
+]
 POSITIVE = (
     st.floats(5e-324, 1.7e308) | support.log_uniform(1e-300, 1e300) | support.log_uniform(1e-3, 1e3)
 )
@@ -47,9 +59,9 @@ def test_valid_arguments_never_give_nan(y, mu, phi, p, q):
     assert 0 <= core.cdf(y, mu, phi, p) <= 1
     assert core.logsf(y, mu, phi, p) <= 0
     assert not np.isnan(core.ppf(q, mu, phi, p))
+    assert core.stop_loss(y, mu, phi, p) >= 0
+    assert core.limited_mean(y, mu, phi, p) >= (0 if p else -np.inf)
     if 1 < p < 2:
-        assert core.stop_loss(y, mu, phi, p) >= 0
-        assert core.limited_mean(y, mu, phi, p) >= 0
         assert core.expected_count(y, phi, p) >= 1
 
 
@@ -62,19 +74,21 @@ ODD = st.sampled_from(
 
 @settings(max_examples=600)
 @given(
-    st.sampled_from(sorted(set(core.__all__) - {"instruction_set"})),
+    st.sampled_from(
+        sorted(set(core.__all__) - {"instruction_set", "get_include", "get_library", "ufuncs"})
+    ),
     st.lists(st.floats() | POWERS | ODD, min_size=5, max_size=5),
 )
 def test_any_argument_gives_an_array_or_a_value_error(name, arguments):
     count = {"joint_logpdf": 5, "unit_deviance": 3, "expected_count": 3, "rvs": 3}.get(name, 4)
-    if name in {"ppf", "isf"}:
+    if name in {"ppf", "isf", "tvar", "crps", "logcdf_gradient", "logsf_gradient"}:
         arguments = [a[:2] if isinstance(a, np.ndarray) else a for a in arguments]
     try:
         result = getattr(core, name)(*arguments[:count])
     except ValueError as error:
         assert str(error)
     else:
-        assert result.dtype == np.float64
+        assert (result.hessian if name == "loglik_derivatives" else result).dtype == np.float64
 
 
 def work(_):

@@ -37,8 +37,8 @@ static int densities(void)
         tw_power power;
         tw_power_prepare(&power, p);
         tw_log_density(&power, y, TW_MARGINAL, mu, phi, 0, jet);
-        tw_density_job job = {.size = 16, .y = {&y}, .mu = {&mu}, .phi = {&phi}, .p = p,
-                              .wanted = TW_LOG_DENSITY, .shared = 1, .out = out};
+        tw_density_job job = {.size = 16, .y = {&y}, .mu = {&mu}, .phi = {&phi}, .p = {&p},
+                              .wanted = TWEEDIE_LOGPDF, .shared = 1, .out = {out}, .out_stride = 1};
         tw_kernel_set(0)->density(&job);
         worst = fmax(worst, fmax(error(jet[0], expected), error(out[15], expected)));
     }

@@ -17,18 +17,19 @@ typedef struct {
     double series[TW_DEVIANCE_TERMS];    /* coefficients of r^2, r^3, ... */
 } tw_deviance_form;
 
-static inline void tw_deviance_prepare(tw_deviance_form *form, double p)
+TW_INLINE void tw_deviance_prepare(tw_deviance_form *form, double p)
 {
     /* expm1(c r) / c at a tiny power of two is r exactly: the limit at c = 0 needs no branch. */
     form->above = p == 1 ? 0x1p-200 : p - 1;
     form->below = p == 2 ? 0x1p-200 : p - 2;
     form->inverse_above = 1 / form->above;
     form->inverse_below = 1 / form->below;
-    form->radius = 0.125 / fmax(fabs(p - 1), fabs(p - 2));
+    form->radius = 0.125 / tw_at_least(fabs(p - 1), fabs(p - 2));
     double difference = 1, power = 1, factorial = 1; /* (p-1)^k - (p-2)^k, (p-2)^k, (k+1)! */
+#pragma GCC unroll 11
     for (int k = 1; k <= TW_DEVIANCE_TERMS; k++) {
         factorial *= k + 1;
-        form->series[k - 1] = difference / factorial;
+        form->series[k - 1] = difference * (1 / factorial);
         power *= p - 2;
         difference = (p - 1) * difference + power;
     }

@@ -49,7 +49,7 @@ static tw_gamma_tail by_contour(double shape, double x, double log_x)
 {
     double r = x > 1e-300 ? tw_any_log_ratio(x, shape) : log_x - log(shape);
     double deviance = tw_poisson_divergence(shape, x, shape - x, -r);
-    tw_contour integral = tw_contour_integrate(2, -log(shape), r, TW_CONTOUR_TAILS);
+    tw_contour integral = tw_contour_integrate(NULL, 2, -log(shape), r, TW_CONTOUR_TAILS);
     if (r > 0)
         return (tw_gamma_tail){-deviance, integral.upper, 1};
     if (log(integral.lower) - deviance < -0.7)

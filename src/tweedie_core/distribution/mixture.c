@@ -5,6 +5,23 @@
 /* Far more than any sum needs. One that gets this far is NaN. */
 #define MOST_TERMS 400
 
+tw_mixture tw_mixture_place(const tw_power *power, double y, double mu, double phi, double *l)
+{
+    tw_mixture at;
+    double log_peak;
+    at.peak = tw_count_scale(power, y, phi, &log_peak);
+    at.expected = tw_count_scale(power, mu, phi, &at.log_expected);
+    at.x = at.expected * power->shape * (y / mu);
+    if (at.x > 1e-300 && at.x < 1e300) {
+        at.log_x = log(at.x);
+    } else {
+        at.log_x = at.log_expected + power->log_shape + tw_any_log_ratio(y, mu);
+        at.x = exp(at.log_x);
+    }
+    *l = -log_peak - power->log_gap;
+    return at;
+}
+
 /* A sum of value * exp(log_scale) whose terms may all underflow. */
 typedef struct {
     double log_scale, total, slope;
@@ -123,10 +140,10 @@ double tw_mixture_log_tail(tw_power *power, const tw_mixture *at, int upper, dou
     return tw_at_most(sum.log_scale + log(sum.total), 0);
 }
 
-double tw_mixture_excess(tw_power *power, const tw_mixture *at, int upper)
+double tw_mixture_log_excess(tw_power *power, const tw_mixture *at, int upper)
 {
     scaled_sum sum = walk(power, at, upper, 1);
-    return exp(sum.log_scale + log(sum.total));
+    return sum.log_scale + log(sum.total);
 }
 
 double tw_mixture_limited(tw_power *power, const tw_mixture *at)

@@ -17,22 +17,24 @@ static void expansion(double p, double l, double *jet)
 }
 
 /* The derivatives in p are five-point differences, good to about 1e-10 and 1e-8. */
-static void contour(double p, double l, int derivatives, double *jet)
+static void contour(tw_paths *paths, double p, double l, int derivatives, double *jet)
 {
-    tw_contour centre = tw_contour_integrate(p, l, 0, TW_CONTOUR_DENSITY);
+    tw_contour centre = tw_contour_integrate(paths, p, l, 0, TW_CONTOUR_DENSITY);
     jet[TW_VALUE] = centre.normaliser;
     if (!derivatives)
         return;
     jet[TW_L] = centre.slope;
     jet[TW_LL] = centre.curvature;
 
-    double step = 2e-3 * (p - 1) / fmax(1, l / (p - 1) / 2);
+    /* Few sizes of step, so that many points share the paths. */
+    double step = 2e-3 * (p - 1) / exp2(rint(log2(fmax(1, l / (p - 1) / 2))));
     static const double slope_weight[] = {1, -8, 0, 8, -1}, curvature_weight[] = {-1, 16, 0, 16, -1};
     jet[TW_P] = jet[TW_LP] = jet[TW_PP] = 0;
     for (int k = 0; k < 5; k++) {
         if (k == 2)
             continue;
-        tw_contour side = tw_contour_integrate(p + (k - 2) * step, l, 0, TW_CONTOUR_DENSITY);
+        tw_contour side =
+            tw_contour_integrate(paths, p + (k - 2) * step, l, 0, TW_CONTOUR_DENSITY);
         double change = side.normaliser - centre.normaliser;
         jet[TW_P] += slope_weight[k] * change / (12 * step);
         jet[TW_LP] += slope_weight[k] * side.slope / (12 * step);
@@ -57,7 +59,7 @@ void tw_normaliser(tw_power *power, double l, double peak, int derivatives, doub
     } else if (p == 3 && !derivatives) {
         all[TW_VALUE] = -0.5 * (TW_LOG_TWO_PI + l);
     } else {
-        contour(p, l, derivatives, all);
+        contour(power->paths, p, l, derivatives, all);
     }
     memcpy(jet, all, (derivatives ? TW_JET : 1) * sizeof *jet);
 }

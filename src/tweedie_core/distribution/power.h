@@ -15,8 +15,12 @@ typedef struct {
     double slope, curvature; /* ja s'(ja) and (ja)^2 s''(ja) */
 } tw_count;
 
+/* The nodes of contour.c, which an array of points can share. */
+typedef struct tw_paths tw_paths;
+
 typedef struct {
     double p;
+    tw_paths *paths; /* or NULL. They save time, and change no result. */
     double shape; /* a = (2 - p) / (p - 1), the gamma shape of one claim when 1 < p < 2 */
     double log_shape, log_gap; /* log a and log(2 - p), likewise */
     tw_deviance_form deviance;
@@ -38,6 +42,7 @@ static inline int tw_is_valid(double mu, double phi, double p)
 static inline void tw_power_prepare(tw_power *power, double p)
 {
     power->p = p;
+    power->paths = NULL;
     power->shape = (2 - p) / (p - 1);
     power->log_shape = tw_is_compound(p) ? log(power->shape) : NAN;
     power->log_gap = tw_is_compound(p) ? log(2 - p) : NAN;

@@ -27,25 +27,22 @@ static tw_tails gamma_tails(double shape, double x, double log_x)
 
 static tw_tails poisson_tails(double y, double mu, double phi)
 {
-    double count = floor(y / phi * (1 + 4e-16)); /* k * phi / phi may round to just below k */
+    double count = tw_whole_count(y, phi);
     if (isinf(count))
         return from_one(y == mu ? log(0.5) : -INFINITY, y > mu, NAN);
     tw_tails gamma = gamma_tails(count + 1, mu / phi, tw_any_log_ratio(mu, phi));
     return (tw_tails){gamma.log_upper, gamma.log_lower, NAN};
 }
 
-/* Below this log delta the law is normal to the last digit, and the contour would underflow. */
-#define NORMAL_LIMIT (-600.0)
-
 static tw_tails contour_tails(const tw_power *power, double l, double r)
 {
     double deviance = tw_scaled_deviance(&power->deviance, r, -l);
-    if (l < NORMAL_LIMIT) {
+    if (l < TW_NORMAL_LIMIT) {
         tw_tails tails = normal_tails(copysign(sqrt(2 * deviance), r));
         tails.log_slope = -0.5 * (TW_LOG_TWO_PI + l) - deviance;
         return tails;
     }
-    tw_contour integral = tw_contour_integrate(power->p, l, r, TW_CONTOUR_TAILS);
+    tw_contour integral = tw_contour_integrate(power->paths, power->p, l, r, TW_CONTOUR_TAILS);
     double log_slope = integral.normaliser - deviance;
     double log_far = log(r > 0 ? integral.upper : integral.lower) - deviance;
     if (log_far < -0.7)
@@ -54,28 +51,10 @@ static tw_tails contour_tails(const tw_power *power, double l, double r)
     return from_one(log(near), r <= 0, log_slope);
 }
 
-/* The point as the mixture sees it. Also gives l = log delta. */
-static tw_mixture place(const tw_power *power, double y, double mu, double phi, double *l)
-{
-    tw_mixture at;
-    double log_peak;
-    at.peak = tw_count_scale(power, y, phi, &log_peak);
-    at.expected = tw_count_scale(power, mu, phi, &at.log_expected);
-    at.x = at.expected * power->shape * (y / mu);
-    if (at.x > 1e-300 && at.x < 1e300) {
-        at.log_x = log(at.x);
-    } else {
-        at.log_x = at.log_expected + power->log_shape + tw_any_log_ratio(y, mu);
-        at.x = exp(at.log_x);
-    }
-    *l = -log_peak - power->log_gap;
-    return at;
-}
-
 static tw_tails compound_tails(tw_power *power, double y, double mu, double phi)
 {
     double l, log_slope;
-    tw_mixture at = place(power, y, mu, phi, &l);
+    tw_mixture at = tw_mixture_place(power, y, mu, phi, &l);
     if (tw_contour_applies(power, at.peak))
         return contour_tails(power, l, tw_any_log_ratio(y, mu));
     if (isinf(at.x) || isinf(at.expected))
@@ -108,46 +87,7 @@ tw_tails tw_both_tails(tw_power *power, double y, double mu, double phi)
     if (p < 2)
         return compound_tails(power, y, mu, phi);
     double r = tw_any_log_ratio(y, mu);
-    if (p == 2 && phi > 1e-5 && phi < 1e100)
+    if (tw_is_plain_gamma(phi, p))
         return gamma_tails(1 / phi, y / mu / phi, r - log(phi));
     return contour_tails(power, log(phi) + (p - 2) * log(y), r);
-}
-
-/* E(Y - y)+ if y > mu, else E(y - Y)+: the smaller of the two, which differ by mu - y. */
-static double smaller_excess(tw_power *power, double y, double mu, double phi)
-{
-    double l;
-    tw_mixture at = place(power, y, mu, phi, &l);
-    if (tw_contour_applies(power, at.peak)) {
-        double r = tw_any_log_ratio(y, mu), deviance = tw_scaled_deviance(&power->deviance, r, -l);
-        if (l < NORMAL_LIMIT)
-            return r == 0 ? y * exp(0.5 * (l - TW_LOG_TWO_PI)) : 0;
-        return y * exp(tw_contour_integrate(power->p, l, r, TW_CONTOUR_EXCESS).log_excess - deviance);
-    }
-    if (isinf(at.x) || isinf(at.expected))
-        return 0;
-    if (at.x < 1e-300 && at.expected < 1e-300) /* no claim, or one far above y */
-        return fmin(y, mu);
-    return exp(log(tw_mixture_excess(power, &at, y > mu)) - at.log_x) * y;
-}
-
-double tw_stop_loss(tw_power *power, double y, double mu, double phi)
-{
-    if (isnan(y) || !tw_is_valid(mu, phi, power->p) || !tw_is_compound(power->p))
-        return NAN;
-    return fmax(mu - y, 0) + (y > 0 && y < INFINITY ? smaller_excess(power, y, mu, phi) : 0);
-}
-
-double tw_limited_mean(tw_power *power, double y, double mu, double phi)
-{
-    if (isnan(y) || !tw_is_valid(mu, phi, power->p) || !tw_is_compound(power->p))
-        return NAN;
-    if (y <= 0 || isinf(y))
-        return fmin(y, mu);
-    double l;
-    tw_mixture at = place(power, y, mu, phi, &l);
-    /* When claims are rare the excess is nearly all of min(y, mu), and the difference cancels. */
-    if (at.expected < 1 && at.x < INFINITY)
-        return exp(log(tw_mixture_limited(power, &at)) - at.log_x) * y;
-    return tw_at_least(fmin(y, mu) - smaller_excess(power, y, mu, phi), 0);
 }

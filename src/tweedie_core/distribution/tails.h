@@ -16,8 +16,20 @@ tw_tails tw_both_tails(tw_power *power, double y, double mu, double phi);
 /* The least y with P(Y <= y) >= probability, or if `upper` with P(Y > y) <= probability. */
 double tw_quantile(tw_power *power, double probability, double mu, double phi, int upper);
 
-/* E(Y - y)+ and E min(Y, y), for 1 < p < 2. */
-double tw_stop_loss(tw_power *power, double y, double mu, double phi);
-double tw_limited_mean(tw_power *power, double y, double mu, double phi);
+/* log P(Y > y) or log P(Y <= y), and then its derivatives in mu, phi and p. Those that do not
+ * exist are NaN: in p at p = 0, and in phi and p at p = 1. */
+void tw_tail_gradient(tw_power *power, double y, double mu, double phi, int upper, double *out);
+
+/* At p = 1, the largest count whose amount is at most y. */
+static inline double tw_whole_count(double y, double phi)
+{
+    return floor(y / phi * (1 + 4e-16)); /* k * phi / phi may round to just below k */
+}
+
+/* Whether the incomplete gamma function serves in place of the contour. */
+static inline int tw_is_plain_gamma(double phi, double p)
+{
+    return p == 2 && phi > 1e-5 && phi < 1e100;
+}
 
 #endif

@@ -5,28 +5,38 @@
 #include <stddef.h>
 #include <stdint.h>
 
+#include "../include/tweedie.h"
+
 /* An input array. A stride of 0 repeats one value. Strides count doubles. */
-typedef struct {
-    const double *data;
-    ptrdiff_t stride;
-} tw_strided;
+typedef tweedie_array tw_strided;
 
-/* ---- The density over an array, for one p ---- */
-
-enum { TW_LOG_DENSITY, TW_LOG_DENSITY_JET, TW_DEVIANCE };
+/* ---- The density over an array ---- */
 
 typedef struct {
     ptrdiff_t size;
-    tw_strided y, mu, phi;
+    tw_strided y, mu, phi, p;
     tw_strided count;  /* data is NULL for the marginal density */
     tw_strided weight; /* divides phi, or multiplies the deviance; data may be NULL */
-    double p;
-    int wanted;
+    tweedie_function wanted;
     int shared;  /* whether the array is long enough to share a table */
-    double *out; /* one run of `size` per output, `out_stride` apart; or NULL */
+    int single;  /* whether the inputs and outputs are in truth arrays of float */
+    double *out[TWEEDIE_MOST_OUTPUTS]; /* each may be NULL */
     ptrdiff_t out_stride;
     double *sums; /* one total per output; or NULL */
 } tw_density_job;
+
+static inline double tw_job_input(const tw_density_job *job, tw_strided array, ptrdiff_t i)
+{
+    return job->single ? ((const float *)array.data)[i * array.stride] : array.data[i * array.stride];
+}
+
+static inline void tw_job_output(const tw_density_job *job, int k, ptrdiff_t i, double value)
+{
+    if (job->single)
+        ((float *)job->out[k])[i * job->out_stride] = (float)value;
+    else
+        job->out[k][i * job->out_stride] = value;
+}
 
 /* ---- The pass over rows ---- */
 

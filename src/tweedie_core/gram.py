@@ -1,7 +1,7 @@
 """X' diag(h) X, stored so that a factor of many levels costs memory linear in them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,11 +22,14 @@ class Gram:
         The diagonal of the rest.
     links : scipy.sparse.csr_array, optional
         The rest above its diagonal, where it holds several factors.
+    is_map : bool
+        Whether the links also join the levels of one factor, as they do places on a map.
     """
 
     left: Floats
     tail: Floats
     links: Any = None
+    is_map: bool = False
 
     def __post_init__(self) -> None:
         """The kernels read the links as sorted rows with 32-bit indices."""
@@ -41,11 +44,12 @@ class Gram:
 
     def __add__(self, other: "Gram") -> "Gram":
         links = [each.links for each in (self, other) if each.links is not None] or [None]
-        return Gram(self.left + other.left, self.tail + other.tail, sum(links[1:], links[0]))
+        sums = self.left + other.left, self.tail + other.tail, sum(links[1:], links[0])
+        return Gram(*sums, self.is_map or other.is_map)
 
     def __mul__(self, factor: float) -> "Gram":
         links = None if self.links is None else self.links * factor
-        return Gram(self.left * factor, self.tail * factor, links)
+        return Gram(self.left * factor, self.tail * factor, links, self.is_map)
 
     def squared(self) -> "Gram":
         """Return the square of each entry."""
@@ -67,7 +71,27 @@ class Gram:
     def plus_diagonal(self, extra: Floats) -> "Gram":
         left = self.left.copy()
         np.fill_diagonal(left[: self.dense], left.diagonal() + extra[: self.dense])
-        return Gram(left, self.tail + extra[self.dense :], self.links)
+        return replace(self, left=left, tail=self.tail + extra[self.dense :])
+
+    def plus_map(self, columns: slice, other: "Gram") -> "Gram":
+        """Add, on some columns of the last block, a matrix that has no dense part."""
+        first, own, size = columns.start - self.dense, other.links, self.tail.size
+        if not size:  # all of it is dense
+            left = self.left.copy()
+            left[columns, columns] += other.toarray()
+            return Gram(left, self.tail)
+        around = first, size - first - other.tail.size
+        compressed = own.data, own.indices + first, np.pad(own.indptr, around, "edge")
+        links = type(own)(compressed, shape=(size, size))
+        links = links if self.links is None else links + self.links
+        return Gram(self.left, self.tail + np.pad(other.tail, around), links, True)
+
+    def trace_with(self, columns: slice, others: Sequence["Gram"]) -> Floats:
+        """Return the trace of its product with each of some matrices, placed as in `plus_map`. It
+        must have their links there, and no others."""
+        own = slice(columns.start - self.dense, columns.stop - self.dense)
+        links = self.links if own == slice(0, self.tail.size) else self.links[own, own]
+        return np.array([self.tail[own] @ x.tail + 2 * links.data @ x.links.data for x in others])
 
     def turned(self, bases: Sequence[tuple[slice, Floats]]) -> "Gram":
         """Return B' self B, where B is the identity but for some squares in the dense part."""
@@ -78,7 +102,7 @@ class Gram:
             left[columns] = basis.T @ left[columns]
         for columns, basis in bases:
             left[:, columns] = left[:, columns] @ basis
-        return Gram(left, self.tail, self.links)
+        return replace(self, left=left)
 
     def of_columns(self, columns: NDArray[np.intp], dense: int) -> "Gram":
         """Return the matrix of some columns, whose block from number `dense` on is the last."""
@@ -100,7 +124,8 @@ class Gram:
         )
         links = (picks.T @ (self.links + self.links.T) @ picks).tocsr()
         rest = sparse.csr_array(sparse.triu(links[dense:, dense:], 1))
-        return Gram(left + links[:, :dense].toarray(), diagonal[dense:], rest if rest.nnz else None)
+        left += links[:, :dense].toarray()
+        return Gram(left, diagonal[dense:], rest if rest.nnz else None, self.is_map)
 
     def eliminate_tail(
         self, chosen: NDArray[np.bool_]

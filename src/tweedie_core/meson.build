@@ -17,6 +17,7 @@ module_args = {
 foreach name : [
   '_active_set', '_clusters', '_dense', '_derivatives', '_pointwise', '_rows', '_scans', '_sparse',
   '_triangles', '_xla', 'scalar', 'ufuncs',
+  '_fields', '_ordering', '_supernodal',
 ]
   python.extension_module(
     name,
@@ -42,10 +43,13 @@ python.install_sources(
     '_dense.pyi',
     '_derivatives.pyi',
     '_numba.py',
+    '_fields.pyi',
+    '_ordering.pyi',
     '_pointwise.pyi',
     '_rows.pyi',
     '_scans.pyi',
     '_sparse.pyi',
+    '_supernodal.pyi',
     '_triangles.pyi',
     '_xla.pyi',
     'arrays.py',
@@ -53,6 +57,7 @@ python.install_sources(
     'curves.py',
     'dense.py',
     'derivatives.py',
+    'fields.py',
     'gram.py',
     'linking.py',
     'matrix.py',
@@ -61,6 +66,7 @@ python.install_sources(
     'sampling.py',
     'scans.py',
     'sparse.py',
+    'supernodal.py',
     'scalar.pxd',
     'scalar.pyi',
     'ufuncs.pyi',

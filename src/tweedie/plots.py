@@ -5,10 +5,10 @@ from typing import Any
 from tweedie.errors import DataError
 from tweedie.experience.premiums import PremiumComparison
 from tweedie.frames.table import in_memory
-from tweedie.models import reporting
+from tweedie.models import reporting, territories
 from tweedie.models.fit import Fit, run_of
 from tweedie.models.lasso import LassoFit
-from tweedie.report import experience, pricing_plots, reserve_plots
+from tweedie.report import experience, pricing_plots, reserve_plots, territory_plot
 from tweedie.report.pricing_plots import density
 from tweedie.reserving.result import Reserve, development_view
 
@@ -28,6 +28,7 @@ __all__ = [
     "reserve_distribution",
     "residual_map",
     "residuals",
+    "territory",
 ]
 
 
@@ -45,6 +46,22 @@ def relativities(fit: Fit, term: str, level: float = 0.95, *, ax: Any = None) ->
     return pricing_plots.relativities(
         fit.relativities(level), term, level, ax, reporting.curves(run_of(fit).record)
     )
+
+
+def territory(
+    fit: Fit,
+    term: str | None = None,
+    *,
+    zones: int | None = None,
+    positions: Any = None,
+    ax: Any = None,
+) -> Any:
+    """Draw the relativities of a place() term on its map, or those of so many `zones`.
+
+    A term of neighbours has no map. Give it `positions`: a frame of each place, its x and its y.
+    """
+    view = territories.territory(run_of(fit).record, term, zones, positions)
+    return territory_plot.territory(view, ax)
 
 
 def lasso_path(fit: Fit, *, ax: Any = None) -> Any:

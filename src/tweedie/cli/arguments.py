@@ -88,6 +88,11 @@ def bands(text: str) -> tuple[str, list[float]]:
     return name, list(map(float, values.split(",")))
 
 
+def zones(text: str) -> tuple[str, int]:
+    name, count = setting(text)
+    return name, int(count)
+
+
 def tail(text: str) -> str | float:
     return text if text.replace("_", "-") in {"exponential", "inverse-power"} else float(text)
 
@@ -199,6 +204,8 @@ def _add_tariff(command: argparse.ArgumentParser) -> None:
     add("--tolerance", type=float, metavar="FRACTION", help="on a premium (default: 0.005)")
     add("--bands", type=bands, action="append", metavar="COL=A,B", help="where your bands start")
     add("--base", type=setting, action="append", metavar="COL=VALUE", help="has relativity 1")
+    add("--zones", type=zones, action="append", metavar="COL=N", help="group its levels in N zones")
+    add("--places", metavar="FILE", help="further places to list, with their positions")
     add("--round", type=int, metavar="DECIMALS", help="of the relativities")
     add("--loading", type=float, metavar="FRACTION", help="such as that for large claims")
     _add_reading(command)

@@ -62,7 +62,8 @@ def check_targets(options: Namespace) -> None:
     targets = {name: getattr(options, name) for name in checks if getattr(options, name, None)}
     for name, path in targets.items():
         checks[name](path)
-    sources = (getattr(options, name, None) for name in ("file", "model", "claims", "current"))
+    read = ("file", "model", "claims", "current", "places")
+    sources = (getattr(options, name, None) for name in read)
     refuse_overwriting([x for x in sources if x and Path(x).exists()], list(targets.values()))
 
 

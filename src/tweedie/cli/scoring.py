@@ -168,7 +168,13 @@ def tariff(options: Namespace, progress: Progress) -> None:
         for name, text in options.base or []
     }
     given = flags.given(options, ("tolerance",))
-    found = model.tariff(data, bands=dict(options.bands or []), base=base, **given)
+    if options.places:
+        given["places"] = _read(
+            [model], Namespace(**vars(options) | {"file": options.places})
+        ).frame
+    found = model.tariff(
+        data, zones=dict(options.zones or []), bands=dict(options.bands or []), base=base, **given
+    )
     found = found if options.round is None else found.round(options.round)
     found = found if options.loading is None else found.with_loading(options.loading)
     found.export(options.output)

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tweedie import limits
+from tweedie.design.maps import learn_map
 from tweedie.design.sample import Sample
 from tweedie.errors import DataError, first_few, suggestion
 from tweedie.formula.grammar import Variable
@@ -27,6 +28,7 @@ from tweedie.frames.levels import Lookup, canonical
 from tweedie.frames.numbers import Counted, Numbers, roundest
 from tweedie.frames.parts import Parts
 from tweedie.terms.kind import MISSING, OTHER, Factor, Smooth
+from tweedie.terms.maps import Map
 from tweedie_core import parallel
 from tweedie_core.arrays import Floats
 from tweedie_core.curves import Basis
@@ -59,6 +61,7 @@ class Encoder:
     origin: float | None = None  # from which a skewed curve's distances count by their logarithms
     # For sparse products of factors that begin with this one, the codes of the cells that occur.
     cells: dict[tuple[str, ...], NDArray[np.intp]] = field(default_factory=dict)
+    map: Map | None = None  # on which its levels lie
 
     @cached_property
     def basis(self) -> Basis | None:
@@ -176,6 +179,14 @@ def _merging(encoder: Encoder, samples: Parts[Sample]) -> Encoder:
     )
 
 
+def _mapped(encoder: Encoder, samples: Parts[Sample]) -> Encoder:
+    if not encoder.variable.prior.is_mapped:
+        return encoder
+    levels, found = learn_map(encoder.variable, encoder.levels or [], encoder.codes, samples)
+    unused = encoder.unused and sorted(set(encoder.unused) - set(levels), key=natural_order)
+    return replace(encoder, levels=levels, map=found, unused=unused)
+
+
 def _has_levels(sample: Sample, name: str) -> bool:
     return isinstance(sample.values[name], Coded)
 
@@ -267,7 +278,5 @@ def learn(variables: list[Variable], samples: Parts[Sample]) -> dict[str, Encode
         fix_knots, variables, samples.items[0].busy_threads if with_knots else 1
     )
     described = [part for part in samples.collect(_describe, encoders) if part]
-    return {
-        encoder.variable.name: _merging(_agree(encoder, [part[k] for part in described]), samples)
-        for k, encoder in enumerate(encoders)
-    }
+    agreed = (_agree(each, [part[k] for part in described]) for k, each in enumerate(encoders))
+    return {each.variable.name: _mapped(_merging(each, samples), samples) for each in agreed}

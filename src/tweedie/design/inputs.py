@@ -72,6 +72,7 @@ class Reader:
             signed=p == 0,
             empty=self._with_empty,
             factors=self.levels,
+            is_new=True,
         )
 
     @cached_property

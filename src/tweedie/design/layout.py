@@ -122,12 +122,15 @@ class Layout:
         priors = {term: formula.prior(term) for term in formula.terms}
         sizes = [(bool(run[1]), counts[run[0]], not priors[run[0]].is_curve) for run in runs]
         order = sorted(range(len(runs)), key=sizes.__getitem__)
+        mapped = [k for k in order if priors[runs[k][0]].is_mapped]  # which are always in it
+        if mapped and (runs[order[-1]][2] or sizes[order[-1]][1] <= limits.DENSE_RANDOM_LEVELS):
+            order.sort(key=mapped[-1].__eq__)
         sparse = {
             k
             for k in order[:-1]
             if priors[runs[k][0]].is_exchangeable
             and not (runs[k][2] or runs[order[-1]][2])
-            and sizes[k][1] > limits.DENSE_RANDOM_LEVELS
+            and (sizes[k][1] > limits.DENSE_RANDOM_LEVELS or k in mapped)
         }
         order[:-1] = sorted(order[:-1], key=sparse.__contains__)
         firsts, self.columns, self.last_factors = [0] * len(runs), 1, 1 + len(sparse)

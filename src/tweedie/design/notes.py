@@ -57,6 +57,7 @@ def coding_notes(coding: Coding) -> list[str]:
         notes.append(warn(f"Aliased, with only one level in the data: {first_few(constant)}."))
     if alike := _lookalikes(layout):
         notes.append(warn(f"These levels look alike, but are fitted apart: {first_few(alike)}."))
+    notes += [warn(note) for e in layout.encoders.values() if e.map for note in e.map.notes]
     if unused := unused_levels(layout):
         notes.append(f"Left out {counted(len(unused), 'unused level')}: {first_few(unused, 12)}.")
     return notes
@@ -75,8 +76,9 @@ def warn_of_zeros(rates: Floats) -> None:
         )
 
 
-def doubt_new_levels(column: Coded, find: Lookup) -> None:
-    """A term that rates any new level would also rate a slip, or the wrong column."""
+def doubt_new_levels(column: Coded, find: Lookup, is_mapped: bool = False) -> None:
+    """A term that rates any new level would also rate a slip, or the wrong column. On a map, it is
+    no slip if most are new."""
     if not (new := [k for k, level in enumerate(column.levels) if find(level) < 0]):
         return
     sizes = np.bincount(column.codes[column.codes >= 0], minlength=len(column.levels))
@@ -88,7 +90,7 @@ def doubt_new_levels(column: Coded, find: Lookup) -> None:
             f"In {find.name}, {counted(int(sizes[alike].sum()), 'row')} get the rate of a new "
             f"level, but may have a known one misspelt: {first_few(pairs)}."
         )
-    elif (rows := int(sizes[new].sum())) > max(column.codes.size / 2, 10):
+    elif not is_mapped and (rows := int(sizes[new].sum())) > max(column.codes.size / 2, 10):
         warn(
             f"In {find.name}, {rows:,} rows of {column.codes.size:,} get the rate of a new level: "
             f"{first_few([repr(column.levels[k]) for k in twins])}. Is it the right column?"

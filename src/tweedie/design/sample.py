@@ -55,6 +55,7 @@ class Request:
     empty: Collection[str] = ()  # columns in which the model has empty text as a level
     factors: Collection[str] = ()  # columns whose levels the model has
     spare: Sequence[str] = ()  # columns for variables that are yet to be chosen
+    is_new: bool = False  # whether a model is to score the rows, and so knows where its places are
 
 
 @dataclass(frozen=True)
@@ -144,6 +145,8 @@ class Sample:
             else _typed(v, v.expression.evaluate(self.raw), ())
             for v in variables
         }
+        for key, own in (item for variable in variables for item in variable.beside.items()):
+            values[key] = self.values[key] if key in self.values else own.evaluate(self.raw)
         return replace(self, values=values, raw=_transformed(variables, self.raw))
 
     def of_counts(self) -> "Sample":
@@ -228,12 +231,23 @@ def _transformed(variables: Sequence[Variable], columns: Mapping[str, Column]) -
     return {x: columns[x] for x in names if x in columns and not isinstance(columns[x], Coded)}
 
 
+def _beside(table: Table, request: Request) -> dict[str, Expression]:
+    """Return the further columns that variables read. New rows need not have them."""
+    return {
+        key: own
+        for variable in request.variables
+        for key, own in variable.beside.items()
+        if not request.is_new or all(name in table for name in own.columns)
+    }
+
+
 def columns_used(table: Table, request: Request) -> tuple[dict[str, Expression], list[str]]:
     """Return the roles and keys that are given as text, and all the columns to be read."""
     given = {**request.roles, **request.keys}
     named = {k: _role_expression(table, text) for k, text in given.items() if isinstance(text, str)}
     variables = request.variables if table.sparse is None else []
     expressions = [*named.values(), *(variable.expression for variable in variables)]
+    expressions += _beside(table, request).values()
     used = (name for each in expressions for name in each.columns)
     return named, list(dict.fromkeys([*used, *request.spare]))
 
@@ -291,6 +305,7 @@ class Reading:
         self._optional = set(names) - {name for each in needed for name in each.columns}
         self._may_lack = {v.name: v.expression.columns for v in variables if v.keeps_missing}
         self._unchecked = {} if table.is_finite else dict(self.values)
+        self.values |= {k: x.evaluate(self.columns) for k, x in _beside(table, request).items()}
         if table.sparse is not None:
             self.values[SPARSE] = table.sparse
         self.seen: dict[str, Mask] = {}

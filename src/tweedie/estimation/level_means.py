@@ -15,7 +15,7 @@ _NODES, _LOG_WIDTHS = 2 * np.sinh(_STEPS), np.log(np.cosh(_STEPS))
 
 
 def log_mean_over_mode(
-    modes: Floats, information: Floats, penalty: float, scale: float, p: float
+    modes: Floats, information: Floats, penalty: float | Floats, scale: float, p: float
 ) -> Floats:
     """Return the logarithm of each level's posterior mean rate over that at its mode, with the
     other terms held. `information` is the expected one at the mode, and `penalty` is in its units.
@@ -24,6 +24,7 @@ def log_mean_over_mode(
     that, as the mode is stationary.
     """
     expected, modes = information[:, None], modes[:, None]
+    penalty = np.reshape(penalty, (-1, 1))
     actual = np.maximum(expected + penalty * modes, 0)
     curvature = np.maximum((2 - p) * expected + (p - 1) * actual, 0) + penalty
     moves = (np.sqrt(scale / curvature) * _NODES).clip(-100, 100)

@@ -360,7 +360,8 @@ class MeanObjective:
     def _observed(self, solver: Solver) -> tuple[Gram | Covariance, float]:
         """Return enough of a Hessian's inverse for leverages, and the penalty's shrinkage."""
         if isinstance(solver, Diagonalised):
-            return solver.selected_inverse(), float(solver.shrinkages().sum())
+            selected = solver.selected_inverse()
+            return selected, float(solver.shrinkages().sum() + self.penalty.taken_by_maps(selected))
         return (inverse := solver.inverse()), self.penalty.shrinkage(inverse)
 
     def finish(self, optimum: Optimum) -> MeanFit:

@@ -1,6 +1,7 @@
 """A portfolio's penalty: its ridges, and what its terms supply."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from tweedie.design.portfolio import Portfolio
 from tweedie.solvers.lasso import Lasso, LassoTerm, steps_from
 from tweedie.solvers.penalty import Block, Penalty, Term
 from tweedie.terms.kind import MISSING
+from tweedie.terms.place import Place
 from tweedie_core.arrays import Floats
 
 
@@ -27,14 +29,29 @@ def _margins(portfolio: Portfolio, term: Term) -> list[tuple[Any, Floats]]:
     return [(kind, kind.scale(e.knots, e.origin)) for kind, e in own if kind]
 
 
+def _field_block(portfolio: Portfolio, term: Term, guess: float) -> Block:
+    layout = portfolio.coding.layout
+    encoder, span = layout.encoders[term[0]], layout.span(term)
+    assert encoder.map is not None
+    kind = encoder.variable.kind
+    assert isinstance(kind, Place)
+    start = encoder.map.start(guess)
+    weights = np.array(portfolio.held.get(term, [np.nan, np.nan, 1 / kind.range][: start.size]))
+    estimated, spectra = np.isnan(weights), np.zeros((start.size, span.stop - span.start))
+    block = Block(span, np.where(estimated, start, weights), spectra, None, term, estimated)
+    return replace(block, field=encoder.map.field, ranges=encoder.map.ranges)
+
+
 def _tuned_block(portfolio: Portfolio, term: Term) -> Block:
     """An estimated weight starts where the term would move the log rate by about 0.3."""
     layout, exposure = portfolio.coding.layout, portfolio.coding.exposure[0]
     span, blocks, prior = layout.span(term), layout.by_term[term], layout.formula.prior(term)
-    own = prior.quadratic(_margins(portfolio, term), blocks[0].size, span.stop - span.start)
     squares = portfolio.survey.gram.diagonal()[span].sum()
     guess = rough_scale(portfolio) / 0.3**2 * squares / exposure
     guess /= len(blocks) if prior.is_curve else 1
+    if prior.is_mapped:
+        return _field_block(portfolio, term, guess or 1)
+    own = prior.quadratic(_margins(portfolio, term), blocks[0].size, span.stop - span.start)
     weights = np.array(portfolio.held.get(term, own.weights))
     estimated = np.isnan(weights)
     return Block(

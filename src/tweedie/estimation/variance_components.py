@@ -10,10 +10,12 @@ import numpy as np
 from scipy.special import fdtrc
 
 from tweedie.design.portfolio import Portfolio
+from tweedie.estimation import field_effects
 from tweedie.estimation.level_means import log_mean_over_mode
 from tweedie.solvers.covariance import Covariance
 from tweedie.solvers.penalty import Block, Term
 from tweedie.solvers.reml import WorkingModel
+from tweedie.terms.maps import Evidence
 from tweedie_core.arrays import Floats
 
 # Past this many levels, their correlations hardly matter to the test.
@@ -34,6 +36,10 @@ class Shrunk:
     p_value: float
     credibility: Floats
     to_means: Floats = field(default_factory=lambda: np.zeros(0))
+    # Only a place() has these. `own_sd` is the part of `sd` that neighbours do not share.
+    evidence: Evidence | None = None
+    range: float = np.nan
+    own_sd: float = np.nan
 
 
 def _scores(
@@ -64,14 +70,12 @@ def _scores(
     return scores / np.sqrt(damping), sizes / damping
 
 
-def _p_value(scores: Floats, variances: Floats, scale: float, left: float) -> float:
-    """Take the sum of squares for a multiple of a chi-squared variable (Satterthwaite 1946)."""
-    if not variances.sum() > 0:
+def _p_value(statistic: float, total: float, squares: float, scale: float, left: float) -> float:
+    """Take a sum of squared scores for a multiple of a chi-squared variable (Satterthwaite 1946),
+    given the `total` of their variances and that of the `squares` of those."""
+    if not (total > 0 and squares > 0):
         return 1.0
-    degrees = variances.sum() ** 2 / (variances @ variances)
-    return float(
-        fdtrc(degrees, max(left, 1), scores @ scores / variances.sum() / max(scale, 1e-300))
-    )
+    return float(fdtrc(total**2 / squares, max(left, 1), statistic / total / max(scale, 1e-300)))
 
 
 def _spread(portfolio: Portfolio, block: Block, coefficients: Floats) -> float:
@@ -100,7 +104,24 @@ def describe(
         best, solver = model.unconstrained()
         inverse = solver.inverse()
     diagonal, layout = model.gram.diagonal(), portfolio.coding.layout
+    left = portfolio.survey.rows - degrees.sum()
     for block in (block for block in penalty.blocks if block.term):
+        used = max(float(degrees[block.columns].sum()), 0.0)
+        if atlas := layout.encoders[block.term[0]].map:
+            information, given = diagonal[block.columns], (block, model, inverse)
+            evidence = Evidence(block.weights, information / penalty.factor, scale / penalty.factor)
+            at_mean = information * np.exp(-growth * coefficients[block.columns])
+            test = field_effects.score_statistic(block, model, best, atlas.start(1))
+            found[block.term] = Shrunk(
+                used,
+                float(block.weights[0]),
+                p_value=_p_value(*test, scale, left),
+                credibility=at_mean / (at_mean + field_effects.from_others(*given)),
+                to_means=field_effects.to_mean_rates(*given, best, max(scale, 1e-100), 2 - growth),
+                evidence=evidence,
+                **atlas.sizes(evidence),
+            )
+            continue
         weight, credibility = penalty.factor * block.weights[0], np.zeros(0)
         to_means = np.zeros(0)
         if block.axes is None:
@@ -119,13 +140,12 @@ def describe(
             )
         else:
             spread = _spread(portfolio, block, coefficients)
+        scores, sizes = _scores(block, model, inverse, best)
         found[block.term] = Shrunk(
-            max(float(degrees[block.columns].sum()), 0.0),
+            used,
             float(np.exp(np.log(block.weights[: max(block.weights.size - 1, 1)]).mean())),
             spread,
-            _p_value(
-                *_scores(block, model, inverse, best), scale, portfolio.survey.rows - degrees.sum()
-            ),
+            _p_value(float(scores @ scores), sizes.sum(), float(sizes @ sizes), scale, left),
             credibility,
             to_means,
         )

@@ -15,6 +15,7 @@ from tweedie.distribution import Tweedie
 from tweedie.errors import DataError, check_choice, check_count, counted, first_few, warn
 from tweedie.estimation.links import inverse_link
 from tweedie.estimation.power import critical_value
+from tweedie.fitted.new_places import doubt_sites
 from tweedie.fitted.record import Record
 from tweedie.frames.partitions import check_named, lazily
 from tweedie.frames.table import in_memory, is_dask
@@ -39,7 +40,10 @@ def noting_unseen(fit: Record, sample: Sample, unseen: str) -> Sample:
     layouts = [part.inputs.layout for part in fit.parts.values()]
     for name, encoder in {k: e for each in layouts for k, e in each.encoders.items()}.items():
         if encoder.variable.prior.is_exchangeable or encoder.pools_unseen:
-            doubt_new_levels(encoder.as_factor(sample.values[name]), encoder.position)
+            column = encoder.as_factor(sample.values[name])
+            doubt_new_levels(column, encoder.position, bool(encoder.map))
+            if encoder.map:
+                doubt_sites(encoder, sample)
         elif (
             unseen == "base"
             and encoder.levels is not None

@@ -18,12 +18,15 @@ from tweedie.estimation.variance_components import Shrunk
 from tweedie.fitted import state
 from tweedie.fitted.estimates import Estimates
 from tweedie.fitted.network import Network
+from tweedie.fitted.new_places import NewPlaces, WithNewPlaces
 from tweedie.fitted.relativities import rating_table
 from tweedie.io.envelope import pack
-from tweedie.solvers.covariance import Covariance
+from tweedie.solvers.cholesky import Cholesky
+from tweedie.solvers.covariance import Covariance, LastInverse
 from tweedie.solvers.penalty import Term
 from tweedie.terms.kind import Smooth
 from tweedie_core.arrays import Floats
+from tweedie_core.gram import Gram
 from tweedie_core.matrix import Matrix
 
 
@@ -42,6 +45,9 @@ class Predictor(Estimates):
         """Return the predictor for a solution in the portfolio's conditioned columns."""
         # Sheared columns are numeric, so the diagonal part, which is a factor's, is untouched.
         restored = replace(covariance, factor=portfolio.restore(covariance.factor))
+        layout = portfolio.coding.layout
+        for term in (t for t in layout.formula.tuned if layout.formula.prior(t).is_mapped):
+            restored = restored.without_links(layout.span(term))
         return cls(portfolio.coding, portfolio.restore(coefficients), restored, terms=terms or {})
 
     @property
@@ -67,9 +73,28 @@ class Predictor(Estimates):
         errors = np.sqrt(self.covariance.variances()[self.shown])
         return pd.Series(errors, self._labels, name="stderr", copy=False)
 
+    @cached_property
+    def whole_covariance(self) -> Covariance:
+        """With how the errors of places go together, which is too large to keep, and follows from
+        their field and information."""
+        layout, own = self.layout, self.covariance
+        size = layout.columns - layout.dense
+        block = Gram(np.empty((size, 0)), np.ones(size))
+        for term, shrunk in self.terms.items():
+            if (evidence := shrunk.evidence) and (atlas := layout.encoders[term[0]].map):
+                span = layout.span(term)
+                places = slice(span.start - layout.dense, span.stop - layout.dense)
+                block.tail[places] = evidence.information
+                block = block.plus_map(places, atlas.field.at(evidence.weights).matrix)
+        if not block.is_map:
+            return own
+        solver = Cholesky(block, np.ones(size, bool)).last
+        scaled = np.sqrt(own.diagonal[layout.dense :] / solver.selected_inverse()[0])
+        return replace(own, last=LastInverse(solver, scaled))
+
     @property
     def cov(self) -> Any:
-        return pd.DataFrame(self.covariance.among(self.shown), self._labels, self._labels)
+        return pd.DataFrame(self.whole_covariance.among(self.shown), self._labels, self._labels)
 
     def columns_of(self, term: tuple[str, ...]) -> NDArray[np.bool_]:
         """Mark a term's columns that have a coefficient."""
@@ -97,7 +122,7 @@ class Predictor(Estimates):
     def design(self, sample: Sample, unseen: str) -> Matrix:
         """Encode rows as the fit's were, matching levels by value."""
         coding, layout = self.inputs, self.inputs.layout
-        codes, present = layout.codes(sample.values), {}
+        codes, present, places = layout.codes(sample.values), {}, []
         for name, encoder in layout.encoders.items():
             if name in codes and (new := codes[name] < 0).any():
                 if unseen != "base" and not encoder.variable.prior.is_exchangeable:
@@ -112,16 +137,21 @@ class Predictor(Estimates):
                     name in coding.shrunk or encoder.variable.prior.is_exchangeable
                 ):  # the mean of the levels stands in for a base
                     present[name] = np.where(new, 0.0, 1.0)
+                if encoder.map and (own := NewPlaces.of(self, name, sample, new)):
+                    places.append(own)
         design = layout.matrix(sample, codes, present)
         for encoder in layout.encoders.values():
             if isinstance(kind := encoder.variable.kind, Smooth):
                 kind.check_new(encoder.span, encoder.knots, encoder.numbers(sample))
         if self.network:
             return Matrix(design.rows, self.network.features(design, sample.threads), [])
-        return design
+        return WithNewPlaces(design, places) if places else design
 
     def value(self, design: Matrix, offset: Floats | None, threads: int) -> Floats:
-        return design.predictor(self.coefficients, offset, threads)
+        eta = design.predictor(self.coefficients, offset, threads)
+        if isinstance(design, WithNewPlaces) and self.shift is not None:
+            eta += design.lifts()
+        return eta
 
     def is_claimless(self, design: Matrix, threads: int) -> NDArray[np.bool_] | None:
         """Mark the rows in a level that had no claims, if there is such a level."""
@@ -137,6 +167,9 @@ class Predictor(Estimates):
             if is_plain(block := self.layout.by_term[term][0]):
                 present = next(own.values for own in design.terms if own.first == block.first)
                 total += 0 if present is None else shrunk.sd**2 * (1 - present)
+        if isinstance(design, WithNewPlaces):
+            priors = {term: shrunk.sd**2 for term, shrunk in self.terms.items()}
+            total += design.more_variance(self.covariance, priors, threads)
         return total
 
     def state(self) -> dict[str, Any]:

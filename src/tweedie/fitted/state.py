@@ -15,12 +15,15 @@ from tweedie.estimation.variance_components import Shrunk
 from tweedie.formula.grammar import Formula, Variable
 from tweedie.io.envelope import VERSION, check_pickle, pack, unpack
 from tweedie.solvers.covariance import Covariance
+from tweedie.terms.maps import Borders, Evidence, Map, Positions
 
 _CODING = ("bases", "free", "claimless", "aliased", "exposure", "shrunk")
 _ENCODER = ("levels", "knots", "span", "unused")
 _SHRUNK = dict.fromkeys(("degrees", "penalty", "sd", "p_value"), float) | {
     "credibility": np.ndarray
 }
+_SIZES = {"range": float, "own_sd": float}
+_EVIDENCE = {"weights": np.ndarray, "information": np.ndarray, "scale": float}
 _SPREAD = {"values": np.ndarray, "exposure": np.ndarray, "high": float, "is_whole": bool}
 
 
@@ -49,10 +52,29 @@ def covariance_from(state: dict[str, Any], columns: int) -> Covariance:
     return covariance
 
 
+def _shrunk_state(shrunk: Shrunk) -> dict[str, Any]:
+    found = packed(shrunk, tuple(_SHRUNK))
+    if shrunk.evidence is None:
+        return found
+    return found | packed(shrunk, tuple(_SIZES)) | packed(shrunk.evidence, tuple(_EVIDENCE))
+
+
+def _shrunk_from(state: dict[str, Any], found: Map | None, columns: slice) -> Shrunk:
+    if found is None:
+        return Shrunk(**unpacked(state, _SHRUNK))
+    evidence = Evidence(**unpacked(state, _EVIDENCE))
+    shapes = evidence.weights.shape, evidence.information.shape
+    if shapes != (found.start(1).shape, (columns.stop - columns.start,)) or not (
+        (evidence.weights > 0).all() and (evidence.information >= 0).all()
+    ):
+        raise ValueError("a field does not match its map")
+    return Shrunk(**unpacked(state, _SHRUNK | _SIZES), evidence=evidence)
+
+
 def later_state(terms: dict[tuple[str, ...], Shrunk], usage: Usage) -> dict[str, Any]:
     """Return the parts of a predictor that the first release did not have."""
     found = {
-        "shrunk_terms": [[term, packed(x, tuple(_SHRUNK))] for term, x in terms.items()],
+        "shrunk_terms": [[term, _shrunk_state(x)] for term, x in terms.items()],
         "spreads": [[text, packed(x, tuple(_SPREAD))] for text, x in usage.known.items()],
         "crossed": [[label, pack(x)] for label, x in usage.crossed.items()],
     }
@@ -62,9 +84,12 @@ def later_state(terms: dict[tuple[str, ...], Shrunk], usage: Usage) -> dict[str,
 def later_from(
     state: dict[str, Any], layout: Layout
 ) -> tuple[dict[tuple[str, ...], Shrunk], Usage]:
-    terms = {tuple(t): Shrunk(**unpacked(x, _SHRUNK)) for t, x in state.get("shrunk_terms", [])}
-    if terms.keys() != set(layout.formula.tuned):
+    saved = {tuple(term): x for term, x in state.get("shrunk_terms", [])}
+    if saved.keys() != set(layout.formula.tuned):
         raise ValueError("the penalties do not match the terms")
+    terms = {
+        t: _shrunk_from(x, layout.encoders[t[0]].map, layout.span(t)) for t, x in saved.items()
+    }
     usage = Usage()
     usage.known = {text: Spread(**unpacked(x, _SPREAD)) for text, x in state.get("spreads", [])}
     usage.crossed = {label: unpack(x) for label, x in state.get("crossed", [])}
@@ -78,6 +103,10 @@ def _later_keys(encoder: Encoder) -> dict[str, Any]:
     keys = packed(encoder, tuple(name for name in used if used[name]))
     if encoder.cells:
         keys["cells"] = [[term, pack(codes.astype(float))] for term, codes in encoder.cells.items()]
+    if isinstance(encoder.map, Positions):
+        keys["map"] = pack(encoder.map.coordinates)
+    elif isinstance(encoder.map, Borders):
+        keys["map"] = pack(encoder.map.pairs.astype(float))
     return keys if encoder.variable.released else keys | {"reading": 2}
 
 
@@ -91,6 +120,20 @@ def coding_state(coding: Coding) -> dict[str, Any]:
         ],
         **packed(coding, _CODING),
     }
+
+
+def _map_from(state: dict[str, Any], variable: Variable, size: int) -> Map:
+    saved = unpacked(state, {"map": np.ndarray})["map"]
+    if "neighbours" in variable.options:
+        low, high = pairs = saved.astype(np.intp)
+        if not ((low >= 0) & (low < high) & (high < size)).all():
+            raise ValueError("a border is not between two places")
+        return Borders((), size, pairs)
+    if saved.shape != (size, 2) or np.isinf(saved).any() or np.isnan(saved).all():
+        raise ValueError("the positions do not match the places")
+    return Positions(
+        (), saved, [x.text for x in variable.beside.values()], "lon" in variable.options
+    )
 
 
 def _encoder_from(state: dict[str, Any]) -> Encoder:
@@ -116,6 +159,8 @@ def _encoder_from(state: dict[str, Any]) -> Encoder:
     later = {"merged": dict, "means": np.ndarray, "filler": float, "origin": float}
     values |= unpacked(state, {key: kind for key, kind in later.items() if key in state})
     values["cells"] = {tuple(t): unpack(x).astype(np.intp) for t, x in state.get("cells", [])}
+    if variable.prior.is_mapped:
+        values["map"] = _map_from(state, variable, len(values["levels"]))
     return Encoder(replace(variable, released="reading" not in state), span=(low, high), **values)
 
 

@@ -51,6 +51,12 @@ class Variable:
     def prior(self) -> Prior:
         return KINDS.get(self.within or self.transform, Kind).prior
 
+    @cached_property
+    def beside(self) -> dict[str, Expression]:
+        """The further columns that its kind reads, by their keys among a sample's values."""
+        names = (name for name in KINDS.get(self.transform, Kind).beside if name in self.options)
+        return {f"{x} of {self.name}": Expression.of(parse_python(self.options[x])) for x in names}
+
     @property
     def is_coded(self) -> bool:
         """Whether each value of its expression is a code, even if that is a number."""
@@ -149,7 +155,17 @@ def _unwrap(call: Any) -> tuple[str, ast.expr, dict[str, Any]]:
     given |= {keyword.arg: keyword.value for keyword in call.keywords}
     if not call.args or len(call.args) > 1 + len(known) or given.keys() - known:
         raise DataError(f"{name} takes a column, then: {', '.join(known)}.")
-    return name, call.args[0], {key: literal(node) for key, node in given.items()}
+    beside = KINDS[name].beside
+    options = {key: (_source if key in beside else literal)(node) for key, node in given.items()}
+    return name, call.args[0], options
+
+
+def _source(node: ast.expr) -> str:
+    """Return the text of an argument that is a column, whose name may be in quotes."""
+    if isinstance(node, ast.Dict | ast.List):
+        raise DataError(f"Expected the name of a column, not {ast.unparse(node)[:80]!r}.")
+    is_name = isinstance(node, ast.Constant) and isinstance(node.value, str)
+    return Expression.of(ast.Name(literal(node)) if is_name else node).source
 
 
 def _prior(variables: Iterable[Variable]) -> Prior:

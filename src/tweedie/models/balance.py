@@ -27,19 +27,31 @@ def shifted(part: Predictor, shift: Floats) -> Predictor:
     return replace(part, coefficients=part.coefficients + shift, shift=whole)
 
 
+def _centred(part: Predictor, places: slice, constant: Floats) -> Predictor:
+    """Move to the base rate the error that all places share. With a long range that is large, and
+    says nothing of how they differ."""
+    factor = part.covariance.factor
+    shared = factor[places].mean(axis=0)
+    factor = factor + np.outer(constant, shared)
+    factor[places] -= shared
+    return replace(part, covariance=replace(part.covariance, factor=factor))
+
+
 def with_mean_levels(part: Predictor, constant: Floats) -> Predictor:
     """Give each level its mean rate, relative to the mean of all levels. A new level has no effect,
-    and so gets that."""
+    and so gets that. A place without rows has a rate of its own, from its neighbours."""
     layout, shift = part.layout, np.zeros(part.layout.columns)
     for term in random_terms(part):
         if not is_plain(block := layout.by_term[term][0]):
             continue
-        seen = block.first + np.flatnonzero(part.coding.exposure[block.columns] > 0)
+        is_mapped = layout.formula.prior(term).is_mapped
+        seen = block.first + np.flatnonzero((part.coding.exposure[block.columns] > 0) | is_mapped)
         shift[seen] = part.terms[term].to_means[seen - block.first]
         if constant.any():
             level = logsumexp(part.coefficients[seen] + shift[seen]) - np.log(seen.size)
             shift[seen] -= level
             shift += level * constant
+            part = _centred(part, block.columns, constant) if is_mapped else part
     return shifted(part, shift) if shift.any() else part
 
 

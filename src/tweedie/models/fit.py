@@ -117,7 +117,8 @@ class Fit:
     @property
     def smooths(self) -> Any:
         """A row for each s() or re() term: its effective `degrees`, its `penalty` in units of
-        exposure, the `sd` of its effect on the log rate, and the `p_value` of its having none."""
+        exposure, the `sd` of its effect on the log rate, and the `p_value` of its having none.
+        A place() has a row too, with its `range` and the `own_sd` that neighbours do not share."""
         return hypotheses.smooths(self._record)
 
     @property
@@ -176,6 +177,8 @@ class Fit:
         bands: dict[str, list[float]] | None = None,
         base: dict[str, Any] | None = None,
         level: float = 0.95,
+        zones: dict[str, int] | None = None,
+        places: Any = None,
     ) -> Tariff:
         """Return lookup tables that give the model's rates without it.
 
@@ -193,8 +196,14 @@ class Fit:
             level, or a number's median.
         level : float
             Of the intervals.
+        zones : mapping, optional
+            For some factors, such as that of a place(), how many zones of one relativity their
+            levels are grouped in. As with `bands`, the tariff's `error` tells the cost.
+        places : data frame, optional
+            Further places, in the columns that place() reads. Each gets a row, as does any new
+            place in `data`, with the rate that its neighbours give it.
         """
-        return deployment.tariff(self._record, data, tolerance, bands, base, level)
+        return deployment.tariff(self._record, data, tolerance, bands, base, level, zones, places)
 
     # ---- Predictions and checks ----
 

@@ -288,6 +288,7 @@ def smooths(fit: Record) -> Any:
         for t, x in part.terms.items()
     }
     columns = ["degrees", "penalty", "sd", "p_value"]
+    columns += ["range", "own_sd"] * any(row["evidence"] for row in rows.values())
     return pd.DataFrame(rows.values(), pd.Index(rows, name="term"), columns).astype(float)
 
 

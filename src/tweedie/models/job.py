@@ -287,6 +287,8 @@ class Job(Generic[Result]):
         encoders = self.source.encoders
         factors = [(name,) for name, encoder in encoders.items() if encoder.levels is not None]
         encoder = encoders[find_term(factor, factors)[0]]
+        if encoder.map:
+            raise DataError(f"Places cannot be merged in {factor}. Group them by tariff(zones=).")
         known = encoder.levels or []
         kept, *others = (known[k] for k in encoder.positions(levels))
         merged = replace(

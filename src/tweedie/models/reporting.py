@@ -19,6 +19,7 @@ from tweedie.fitted import checks
 from tweedie.fitted.record import Record
 from tweedie.inference.cautions import likelihood_notes
 from tweedie.models import hypotheses
+from tweedie.models.territories import territories
 from tweedie.report import views
 from tweedie_core.arrays import Floats
 
@@ -90,6 +91,7 @@ def overview(fit: Record, all_coefficients: bool = False) -> views.Pricing:
         fit.maximises_likelihood and fit.has_tests and not fit.networks,
     )
     cautions = likelihood_notes(fit.variance_ratio(), totals.claim_rows) if has_tests else []
+    table: Any = fit.relativities() if is_tariff else None
     return views.Pricing(
         title=fit.title,
         formulas={name: part.layout.formula.text for name, part in fit.parts.items()},
@@ -111,9 +113,10 @@ def overview(fit: Record, all_coefficients: bool = False) -> views.Pricing:
         converged=fit.converged,
         has_tests=fit.has_tests and not fit.networks,
         notes=(*fit.notes, *cautions),
-        relativities=fit.relativities() if is_tariff else None,
+        relativities=table,
         omissions=omissions(fit),
         curves=curves(fit) if is_tariff else {},
+        territories=territories(fit, table),
         smooths=hypotheses.smooths(fit),
         coefficients={
             name: part.table()[~part.is_tuned()]

@@ -105,14 +105,16 @@ def describe(model: Pricing, most_levels: int = MOST_LEVELS) -> Document:
     tables = [] if rating is None else [_relativity_table(rating, most_levels, model.curves)]
     tables = [replace(x, footnote=" ".join([x.footnote, *model.omissions]).strip()) for x in tables]
     if len(model.smooths):
-        smooths = model.smooths.reset_index().set_axis(
-            ["Term", "Degrees", "Penalty", "Spread of the log rate", "p-value"], axis=1
-        )
+        titles = ["Term", "Degrees", "Penalty", "Spread of the log rate", "p-value"]
+        titles += ["Range", "Own spread"] * ("range" in model.smooths)
+        smooths = model.smooths.reset_index().set_axis(titles, axis=1)
         formats = {
             "Degrees": "{:,.2f}".format,
             "Penalty": "{:.3g}".format,
             "Spread of the log rate": "{:.3f}".format,
             "p-value": p_value,
+            "Range": lambda x: number(x, 3),
+            "Own spread": lambda x: f"{x:.3f}" if np.isfinite(x) else "",
         }
         tables.append(Table.of("Smooths and random effects", smooths, 1, formats))
     for name, table in model.coefficients.items():

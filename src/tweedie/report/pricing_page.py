@@ -9,7 +9,7 @@ from scipy.special import ndtri
 
 from tweedie.errors import counted, first_few
 from tweedie.io.writing import FilePath
-from tweedie.report import experience, pricing, pricing_plots
+from tweedie.report import experience, pricing, pricing_plots, territory_plot
 from tweedie.report.document import Table, number, p_value
 from tweedie.report.html import Plot, figures, notes_and_facts, paragraph, write_page
 from tweedie.report.views import Checks, Premiums, Pricing
@@ -151,7 +151,9 @@ def _relativities(model: Pricing, table: Table) -> str:
     sizes = model.relativities.groupby("term", sort=False).size()
     plots: list[tuple[Plot, str]] = [
         (
-            partial(
+            partial(territory_plot.territory, model.territories[term])
+            if term in model.territories
+            else partial(
                 pricing_plots.relativities, model.relativities, term, 0.95, curves=model.curves
             ),
             "",

@@ -22,6 +22,19 @@ class Curve:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Territory:
+    """The places of the column `name` that have a position. `names` are the coordinates'."""
+
+    name: str
+    names: list[str]
+    is_globe: bool
+    coordinates: Floats
+    relativities: Floats
+    exposure: Floats
+    is_zoned: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
 class Pricing:
     """A pricing model. `loglik`, `aic` and `relativities` are None where it has none."""
 
@@ -48,6 +61,7 @@ class Pricing:
     relativities: Any
     omissions: list[str]  # the multipliers that are not among the relativities
     curves: dict[str, list[Curve]]  # for each term that has any
+    territories: dict[str, Territory]  # for each term that has positions
     smooths: Any
     coefficients: dict[str, Any]  # a table for each part that is to be shown
 

@@ -1,6 +1,7 @@
 """A Newton step under a lasso or bounds, and the covariance of what they leave active."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -54,11 +55,11 @@ class OnActiveSet:
     @cached_property
     def _inverse(self) -> Covariance:
         own = self._factored[0].inverse()
-        return Covariance(own.diagonal, np.hstack([own.factor, self._factored[3]]), own.links)
+        return replace(own, factor=np.hstack([own.factor, self._factored[3]]))
 
     def inverse(self) -> Covariance:
         own = self._inverse
-        return Covariance(own.diagonal, self.lasso.coordinates.coefficients(own.factor), own.links)
+        return replace(own, factor=self.lasso.coordinates.coefficients(own.factor))
 
     def degrees(self) -> Floats:
         """Return each coordinate's degrees of freedom, but for any quadratic blocks."""

@@ -6,8 +6,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from tweedie.errors import DataError
 from tweedie.frames.columns import Mask
-from tweedie.solvers.covariance import Covariance
+from tweedie.solvers.covariance import Covariance, LastInverse
 from tweedie_core import dense
 from tweedie_core._dense import weighted_squares
 from tweedie_core._sparse import products_at
@@ -41,6 +42,19 @@ def _with_values(links: Any, values: Floats) -> Any:
     return type(links)((values, links.indices, links.indptr), shape=links.shape)
 
 
+def _on_map(diagonal: Floats, links: Any) -> Any:
+    from tweedie_core.supernodal import SupernodalCholesky, TooDenseError
+
+    try:
+        return SupernodalCholesky(diagonal, links)
+    except TooDenseError:
+        raise DataError(
+            "The places are tied to each other by too many links to be solved for, as when place() "
+            "stands beside another factor of many thousand levels that crosses it. Merge that "
+            "factor's levels, or use larger places."
+        ) from None
+
+
 class Cholesky:
     """The factors of a Gram matrix on its free columns, with any `extra` on its diagonal. Raises
     LinAlgError unless that is positive. The other columns stand in as those of the identity."""
@@ -49,6 +63,7 @@ class Cholesky:
 
     def __init__(self, gram: Gram, free: Mask, extra: Floats | None = None) -> None:
         self.free, self.dense, self.links = free, (size := gram.dense), gram.links
+        self.is_map = gram.is_map
         diagonal = np.where(free, gram.diagonal() if extra is None else gram.diagonal() + extra, 1)
         if not diagonal.min() > 0:
             raise np.linalg.LinAlgError
@@ -71,7 +86,7 @@ class Cholesky:
         if not (free := self.free[self.dense :]).all():
             kept = free[links.indices] & free.repeat(np.diff(links.indptr))
             links = _with_values(links, links.data * kept)
-        return factored(diagonal, links)
+        return (_on_map if self.is_map else factored)(diagonal, links)
 
     @classmethod
     def damped(cls, gram: Gram, free: Mask, extra: Floats | None = None) -> "Cholesky":
@@ -111,7 +126,8 @@ class Cholesky:
             kept = values**2 > _WEAK**2 * own[rows] * own[columns]
             links = np.array([self.dense + rows[kept], self.dense + columns[kept], values[kept]])
         root = dense.inverse_root(self.lower).T[self.free[: self.dense]].T
-        return Covariance(diagonal, np.vstack([root, self.slopes @ -root]), links)
+        last = LastInverse(self.last, self.free[self.dense :]) if self.is_map else None
+        return Covariance(diagonal, np.vstack([root, self.slopes @ -root]), links, last)
 
     def variances(self) -> Floats:
         return self.selected_inverse.diagonal()

@@ -1,5 +1,7 @@
 """Solving with a Hessian plus a penalty, in the coordinates where that penalty is diagonal."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from tweedie.frames.columns import Mask
@@ -52,4 +54,4 @@ class Diagonalised:
         if not isinstance(solver, Cholesky):
             solver = Cholesky.damped(self.gram, self.free, self.precisions)
         own = solver.inverse()
-        return Covariance(own.diagonal, _changed(own.factor, self.bases), own.links)
+        return replace(own, factor=_changed(own.factor, self.bases))

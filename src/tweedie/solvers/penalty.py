@@ -1,8 +1,9 @@
 """A penalty on coefficients, and all the algebra that solvers need of it."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from dataclasses import field as with_default
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,6 +16,9 @@ from tweedie.solvers.lasso import Lasso
 from tweedie_core.arrays import Floats
 from tweedie_core.gram import Gram
 
+if TYPE_CHECKING:
+    from tweedie_core.fields import Field
+
 Term = tuple[str, ...]
 
 
@@ -24,6 +28,9 @@ class Block:
 
     The precisions are `weights` @ `spectra`. Without axes the coordinates are the coefficients,
     and only such a block may lie in a Gram matrix's last one.
+
+    With a `field`, the spectra are 0 and the block is that field's sparse precision at the weights.
+    It lies in the last one. A third weight is one over the range, which is kept within `ranges`.
     """
 
     columns: slice
@@ -31,10 +38,12 @@ class Block:
     spectra: Floats
     axes: Floats | None = None
     term: Term = ()
-    estimated: Mask = field(default_factory=lambda: np.zeros(1, bool))  # for each weight
+    estimated: Mask = with_default(default_factory=lambda: np.zeros(1, bool))  # for each weight
     settled: bool = True  # false if the search for those was given up
     basis: Floats | None = None  # see `on`
     kept: Any = None
+    ranges: tuple[float, float] = (0.0, np.inf)
+    field: "Field | None" = None
 
     def on(self, free: Mask) -> "Block":
         """Return the block with a `basis`: its free coefficients are that times some coordinates,
@@ -138,22 +147,40 @@ class Penalty:
         turned = (block for block in self.blocks if block.axes is not None)
         return [(b.columns, np.sqrt(self.factor * b.precisions)[:, None] * b.axes) for b in turned]
 
+    @cached_property
+    def _maps(self) -> list[tuple[slice, Gram]]:
+        own = (block for block in self.blocks if block.field)
+        return [(b.columns, b.field.at(b.weights).matrix * self.factor) for b in own if b.field]
+
+    def with_maps(self, gram: Gram) -> Gram:
+        """Add the blocks that no coordinates make diagonal."""
+        for columns, matrix in self._maps:
+            gram = gram.plus_map(columns, matrix)
+        return gram
+
+    def taken_by_maps(self, selected: Gram) -> float:
+        """Return the degrees of freedom that those take away, given the selected inverse."""
+        return float(sum(selected.trace_with(columns, [x])[0] for columns, x in self._maps))
+
     def gradient(self, coefficients: Floats) -> Floats:
         """Return that of the blocks."""
         pull = self._identities * coefficients
         for columns, root in self._roots:
             pull[columns] += root.T @ (root @ coefficients[columns])
+        for columns, matrix in self._maps:
+            pull[columns] += matrix @ coefficients[columns]
         return pull
 
     def value(self, coefficients: Floats) -> float:
-        squares = sum(np.sum((root @ coefficients[columns]) ** 2) for columns, root in self._roots)
+        squares: Any = sum(np.sum((root @ coefficients[own]) ** 2) for own, root in self._roots)
+        squares += sum(np.vdot(coefficients[own], x @ coefficients[own]) for own, x in self._maps)
         value = float(self._identities @ coefficients**2 + squares) / 2
         return value + lasso.value(coefficients) if (lasso := self.weighted_lasso) else value
 
     def added_to(self, gram: Gram) -> Gram:
         if not self.blocks:
             return gram
-        total = gram.plus_diagonal(self._identities)
+        total = self.with_maps(gram).plus_diagonal(self._identities)
         for columns, root in self._roots:
             total.left[columns, columns] += root.T @ root
         return total
@@ -167,7 +194,8 @@ class Penalty:
         """Return the solver of a Hessian plus the blocks."""
         if not self.blocks:
             return Cholesky.damped(gram, free) if damped else Cholesky(gram, free)
-        return Diagonalised(gram.turned(self.bases), free, self.bases, self.precisions(), damped)
+        gram = self.with_maps(gram.turned(self.bases))
+        return Diagonalised(gram, free, self.bases, self.precisions(), damped)
 
     def step(
         self, gram: Gram, free: Mask, gradient: Floats, coefficients: Floats, damped: bool = False
@@ -184,6 +212,8 @@ class Penalty:
         taken = self._identities * inverse.variances() if self.blocks else np.zeros(self.size)
         for columns, root in self._roots:
             taken[columns.start] += np.sum((root @ inverse.factor[columns]) ** 2)
+        for columns, matrix in self._maps:
+            taken[columns.start] += inverse.trace_with(columns, matrix)
         return taken
 
     def shrinkage(self, inverse: Covariance) -> float:

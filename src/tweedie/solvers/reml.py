@@ -7,6 +7,9 @@ Newton's method.
 
 The Hessian is turned once into the blocks' own coordinates, in which every penalty is diagonal.
 A trial of the weights then costs one Cholesky factor, and a step one inverse.
+
+A field on a map is diagonal in no such coordinates. Its sparse precision is added to the Hessian,
+and its weights are steered by their average information (Gilmour, Thompson and Cullis 1995).
 """
 
 from collections.abc import Callable
@@ -20,7 +23,7 @@ from tweedie import progress
 from tweedie.frames.columns import Mask
 from tweedie.solvers.cholesky import Solver
 from tweedie.solvers.diagonalised import Diagonalised, pulled
-from tweedie.solvers.penalty import Penalty
+from tweedie.solvers.penalty import Block, Penalty
 from tweedie.solvers.tuning import Tuning
 from tweedie_core.arrays import Floats
 from tweedie_core.gram import Gram
@@ -30,6 +33,7 @@ _LEAST_DEGREES = 1e-5
 _LEAST_WEIGHT = 1e-9  # over the information
 _ENOUGH = 0.02  # of gain in twice the criterion; the next pass's search goes on from there
 _NOTHING = 1e-6
+_STRIDE = 3.0  # the most that one step multiplies or divides a field's range by
 _FLAT = 0.05
 _LATE = 4  # rounds, after which the working model changes little
 # A lasso's columns may be collinear, and an inverse that is nearly infinite would be all rounding.
@@ -72,13 +76,40 @@ class _Criterion:
         for spectrum, (block, k) in zip(self.spectra, own, strict=True):
             spectrum[block.places] = penalty.factor * block.spectra[k]
         self.is_estimated = self.spectra.any(axis=0)
+        # Each field, with the positions of its own among the estimated weights.
+        self.fields = [
+            (block, [j for j, (other, _) in enumerate(own) if other is block])
+            for block in penalty.blocks
+            if block.field
+        ]
+        self.is_range = np.array([bool(block.field) and k == 2 for block, k in own])
 
     def limits(self) -> Floats:
         """Return the least and the most of each weight."""
         information, spectra = self.gram.diagonal() + 1e-300, self.spectra
         degrees = np.divide(information, spectra, np.zeros_like(spectra), where=spectra > 0)
         means = np.array([information[places].mean() for places in self.places]) / self.factor
-        return np.array([_LEAST_WEIGHT * means, degrees.sum(axis=1) / _LEAST_DEGREES])
+        limits = np.array([_LEAST_WEIGHT * means, degrees.sum(axis=1) / _LEAST_DEGREES])
+        for block, own in self.fields:
+            limits[1, own] = information[block.columns].sum() / self.factor / _LEAST_DEGREES
+            if self.is_range[own].any():
+                limits[:, own[-1]] = 1 / block.ranges[1], 1 / block.ranges[0]
+        return limits
+
+
+class _FieldTrial:
+    """A field at some weights, of which the estimated ones are at the positions `own`."""
+
+    def __init__(self, block: Block, own: list[int], weights: Floats, factor: float) -> None:
+        assert block.field is not None
+        whole = block.weights.copy()
+        whole[block.estimated] = weights[own]
+        self.columns, self.own, self.precision = block.columns, own, block.field.at(whole)
+        self.matrix, self.slopes = (
+            self.precision.matrix * factor,
+            self.precision.slopes[block.estimated],
+        )
+        self.parts = [self.precision.parts[k] for k in np.flatnonzero(block.estimated)]
 
 
 class _Trial:
@@ -92,13 +123,18 @@ class _Trial:
     def __init__(self, model: _Criterion, weights: Floats) -> None:
         self.model, self.weights = model, weights
         self.precisions = precisions = model.fixed + weights @ model.spectra
-        self.outer = Diagonalised(model.gram, model.free, model.bases, precisions)
+        self.fields = [_FieldTrial(*each, weights, model.factor) for each in model.fields]
+        gram, pull = model.gram, precisions * model.point
+        for field in self.fields:
+            gram = gram.plus_map(field.columns, field.matrix)
+            pull[field.columns] += field.matrix @ model.point[field.columns]
+        self.outer = Diagonalised(gram, model.free, model.bases, precisions)
         self.solver = self.outer.inner  # which works in the coordinates
-        gradient = model.gradient + precisions * model.point
+        gradient = model.gradient + pull
         step = -self.solver.solve(gradient)
         self.best = model.point + step
         # The penalised deviance there, but for a constant.
-        self.deviance = float(precisions @ model.point**2 + gradient @ step)
+        self.deviance = float(pull @ model.point + gradient @ step)
 
     @cached_property
     def parts(self) -> Floats:
@@ -115,10 +151,31 @@ class _Trial:
 
     @cached_property
     def degrees(self) -> Floats:
-        return self.shares @ (1 - self.shrinkages)
+        degrees = self.shares @ (1 - self.shrinkages)
+        for field in self.fields:
+            traces = self.solver.selected_inverse.trace_with(field.columns, field.parts)
+            degrees[field.own] = field.slopes - self.model.factor * traces
+        return degrees
+
+    @cached_property
+    def influence(self) -> Floats:
+        """How much each weight matters. A range does as much as its field's variance."""
+        influence = self.degrees.copy()
+        influence[self.model.is_range] = influence[np.flatnonzero(self.model.is_range) - 2]
+        return influence
+
+    @cached_property
+    def pulls(self) -> Floats:
+        """Each weight's part of the penalty's gradient."""
+        pulls = self.parts * self.best
+        for field in self.fields:
+            for k, part in zip(field.own, field.parts, strict=True):
+                pulls[k, field.columns] = part @ self.best[field.columns] * self.model.factor
+        return pulls
 
     def _volume(self) -> float:
         prior = np.log(self.precisions[self.model.is_estimated]).sum()
+        prior += sum(field.precision.log_determinant for field in self.fields)
         return float(self.solver.log_determinant() - prior)
 
     def rise_from(self, other: "_Trial", scale: float) -> float:
@@ -132,20 +189,49 @@ class _Trial:
 
     def score(self, scale: float) -> Floats:
         """Return twice the score, in the relative change of each variance."""
-        return self.parts @ self.best**2 / scale - self.degrees
+        return self.pulls @ self.best / scale - self.degrees
 
-    def expected(self) -> Floats:
+    def expected(self, scale: float) -> Floats:
         """Return twice the expected information. Where the last block has links, it lacks the
-        entries of that block's own inverse that lie between them."""
+        entries of that block's own inverse that lie between them. For a field's weights, the
+        average stands in."""
         information = (self.shares * (1 - self.shrinkages) ** 2) @ self.shares.T
         information += self.solver.squares_off_diagonal(self.parts)
+        if own := [k for field in self.fields for k in field.own]:
+            information = _bordered(information, self.average(scale), own)
         return information + np.diag(np.maximum(1e-13 - information.diagonal(), 0) + 1e-14)
 
     def average(self, scale: float) -> Floats:
         """Return twice the average information (Gilmour, Thompson and Cullis 1995)."""
-        pulls = self.parts * self.best
-        own = (self.shares * self.best) @ pulls.T - pulls @ self.solver.solve(pulls.T)
-        return np.asarray(own / scale)
+        return self._average / scale
+
+    @cached_property
+    def _average(self) -> Floats:
+        pulls = self.pulls
+        found = (self.shares * self.best) @ pulls.T - pulls @ self.solver.solve(pulls.T)
+        for field in self.fields:  # in a form that does not cancel where its variances are small
+            moves = np.zeros((self.best.size, len(field.own)))
+            moves[field.columns] = field.precision.factor.solve(pulls[field.own, field.columns].T)
+            found[:, field.own] = (
+                pulls @ self.solver.solve(self.model.gram @ moves) / self.model.factor
+            )
+            found[field.own] = found[:, field.own].T
+        return np.asarray(found + found.T) / 2
+
+
+def _bordered(expected: Floats, average: Floats, own: list[int]) -> Floats:
+    """Return the expected information with some rows and columns from the average one. What those
+    share with the others is cut as far as it must be for the whole to stay positive."""
+    found, is_own = expected.copy(), np.isin(np.arange(len(expected)), own)
+    found[own], found[:, own] = average[own], average[:, own]
+    np.fill_diagonal(found, np.maximum(found.diagonal(), 1e-13))
+    norms = np.sqrt(np.outer(found.diagonal(), found.diagonal()))
+    is_shared = is_own != is_own[:, None]
+    for _ in range(20):
+        if np.linalg.eigvalsh(found / norms)[0] > -1e-7:
+            break
+        found[is_shared] *= 0.7
+    return found
 
 
 def _bounded_step(
@@ -199,10 +285,13 @@ def _step(trial: _Trial, scale: float, limits: Floats, is_late: bool) -> _Step:
     """The criterion may have several maxima. Until it `is_late`, the search is not hurried over
     the flats between them."""
     weights, degrees = trial.weights, trial.degrees
-    score, information = trial.score(scale), trial.expected()
+    score, information = trial.score(scale), trial.expected(scale)
     # A term with some degrees of freedom approaches 0 by stages, so as not to pass a maximum.
     low = np.maximum(weights / limits[1], np.where(degrees > 2, 0.03, 0)) - 1
     high = np.maximum(np.minimum(weights / limits[0], np.where(degrees > 0.3, 30, 1e9)) - 1, 0)
+    is_range = trial.model.is_range
+    low[is_range] = np.maximum(weights / limits[1], 1 / _STRIDE)[is_range] - 1
+    high[is_range] = np.clip(weights / limits[0], 1, _STRIDE)[is_range] - 1
     scoring, inside = _bounded_step(information, score, np.minimum(low, 0), high)
     if not inside.any() or np.abs(scoring[inside]).max() >= 0.5:
         return _Step(scoring, scoring, float(score @ scoring) / 2, not (is_late and inside.any()))
@@ -233,7 +322,9 @@ def tune(
     inverse and the degrees of freedom that the penalty takes away."""
     own = _Criterion(model)
     best, limits = _Trial(own, own.weights), own.limits()
-    phi = max(scale(best.outer.selected_inverse(), best.shrinkages.sum()), 1e-300)
+    selected = best.outer.selected_inverse()
+    taken = best.shrinkages.sum() + model.penalty.taken_by_maps(selected)
+    phi = max(scale(selected, taken), 1e-300)
     is_stuck = False
     for _ in range(30):
         step = _step(best, phi, limits, tuning.rounds >= _LATE)
@@ -247,5 +338,5 @@ def tune(
             break
         best, weights = better, better.weights
         progress.tick()
-    weights = tuning.accelerated(part, own.weights, weights, best.degrees)
+    weights = tuning.accelerated(part, own.weights, weights, best.influence)
     return _with_weights(model.penalty, weights).marked(settled=not (tuning.is_last or is_stuck))

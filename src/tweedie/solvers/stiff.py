@@ -4,6 +4,7 @@ Such a coefficient is stiff: its penalty dwarfs its information. It then changes
 the others by less than a part in 50,000, so only those need to be factored.
 """
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -28,7 +29,7 @@ class StiffCholesky:
         self.gram, self.free, self.precisions = gram, free, precisions
         self.stiff, self.others = np.flatnonzero(stiff), np.flatnonzero(~stiff)
         self.head = self.others[self.others < gram.dense]
-        rest = Gram(submatrix(gram.left, self.others, self.head), gram.tail, gram.links)
+        rest = replace(gram, left=submatrix(gram.left, self.others, self.head))
         self.inner = (Cholesky.damped if damped else Cholesky)(
             rest, free[self.others], precisions[self.others]
         )

@@ -15,7 +15,7 @@ from tweedie.io.numbers import readings
 from tweedie.io.options import column_letters
 from tweedie.io.sheet_xml import Formula
 from tweedie.io.writing import as_saved
-from tweedie.tariff.tables import ENDINGS, FIGURES, Key, RatingTable, expression_of
+from tweedie.tariff.tables import ENDINGS, FIGURES, ZONE, Key, RatingTable, expression_of
 from tweedie.terms.kind import MISSING, OTHER
 from tweedie_core.arrays import Floats
 
@@ -283,6 +283,18 @@ def _check_cover(sheet: Sheet, table: RatingTable, rows: Any, column: int) -> No
         )
 
 
+def _doubt_zones(sheet: Sheet, column: int, sizes: Floats, zones: Floats) -> None:
+    """A row's zone is only for reading, so a change of that alone moves no rate."""
+    for zone in np.unique(zones[np.isfinite(zones)]):
+        values, counts = np.unique(sizes[zones == zone], return_counts=True)
+        usual = values[counts.argmax()]
+        for row in np.flatnonzero((zones == zone) & (np.abs(sizes / (usual or 1) - 1) > 1e-9))[:1]:
+            warn(
+                f"Cell {sheet.cell(row + 1, column)} holds {sizes[row]:g}, where others in zone "
+                f"{zone:g} have {usual:g}. A policy is rated by its relativity, not by its zone."
+            )
+
+
 def read_table(sheet: Sheet, known: dict[str, list[Level]]) -> RatingTable:
     """The keys are the columns before `relativity`. Each level may have bands of its own."""
     lowered = [sheet.text(0, k).casefold() for k in range(len(sheet.columns)) if sheet.rows]
@@ -331,6 +343,8 @@ def read_table(sheet: Sheet, known: dict[str, list[Level]]) -> RatingTable:
             f"Cell {sheet.cell(row + 1, split)} holds {size[row]:g}, far outside the model's "
             "interval. Is it a slip?"
         )
+    if ZONE in figures:
+        _doubt_zones(sheet, split, size, figures[ZONE])
     if "exposure" in figures:
         figures["exposure"] /= np.bincount(rows)
     table = RatingTable(tuple(keys), cells, {name: x[rows] for name, x in figures.items()})

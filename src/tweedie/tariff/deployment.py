@@ -10,7 +10,15 @@ from tweedie.design.encoders import Encoder
 from tweedie.design.inputs import spread
 from tweedie.design.sample import Sample, role_source
 from tweedie.design.usage import Usage
-from tweedie.errors import DataError, check_number, counted, refitting, suggestion, warn
+from tweedie.errors import (
+    DataError,
+    check_count,
+    check_number,
+    counted,
+    refitting,
+    suggestion,
+    warn,
+)
 from tweedie.estimation.power import critical_value
 from tweedie.fitted.record import Record
 from tweedie.fitted.relativities import rating_table
@@ -20,10 +28,12 @@ from tweedie.frames.columns import looks_numeric
 from tweedie.frames.parts import Parts
 from tweedie.frames.table import in_memory
 from tweedie.tariff.contents import OFFSET, Contents
+from tweedie.tariff.places import add_new_places, unlisted_notes
 from tweedie.tariff.tables import FIGURES, RatingTable
 from tweedie.tariff.tabulation import Tabulation
 from tweedie.tariff.tariff import Tariff
 from tweedie.tariff.term_groups import Group, term_groups
+from tweedie.tariff.zones import MOST_ZONES, zoned
 from tweedie_core.arrays import Floats
 
 
@@ -98,7 +108,7 @@ def _exposures(table: RatingTable, group: Group, sample: Sample | None) -> Float
             np.nextafter(key.limits[:-1], np.inf) if key.holds_upper else key.limits[:-1]
         )
         return np.append(bands, [group.parts[0].coding.exposure[0] - bands.sum()] * key.has_missing)
-    for part, (name, encoder) in ((p, x) for p in group.parts[:1] for x in axis.encoders.items()):
+    for part, (name, encoder) in ((p, x) for p in group.parts for x in axis.encoders.items()):
         if not (others or encoder.merged) and (name,) in part.layout.by_term:
             known = np.append(part.coding.exposure[part.layout.span((name,))], 0)
             return np.asarray(known[list(map(encoder.position, key.levels or []))])
@@ -110,8 +120,8 @@ def _completed(table: RatingTable, group: Group, sample: Sample | None) -> Ratin
     if group.is_random and len(group.axes) == len(group.axes[0].encoders) == 1:
         rated = rating_table(group.parts, 0.95)
         own = rated[rated["term"] == next(iter(group.axes[0].encoders))]
-        if len(own) + 1 == table.cells.shape[1]:
-            figures["credibility"] = np.append(own["credibility"], 0)
+        if len(own) + (others := len(group.axes[0].new) + 1) == table.cells.shape[1]:
+            figures["credibility"] = np.pad(own["credibility"], (0, others))
     return replace(table, figures={name: figures[name] for name in FIGURES if name in figures})
 
 
@@ -132,6 +142,15 @@ def _breaks(name: str, given: Any) -> Floats:
     except (TypeError, ValueError):
         pass
     raise DataError(f"The bands of {name!r} must be a rising list of the values where they start.")
+
+
+def _zones(given: Any, groups: list[Group]) -> dict[int, int]:
+    """Return the number of zones for some tables, which are those of one factor."""
+    tables = {x.name: k for k, x in enumerate(groups) if len(x.axes) == 1 and not x.axes[0].spread}
+    return {
+        tables[name]: check_count(f"the zones of {name!r}", count, 1, MOST_ZONES)
+        for name, count in _by_column(given, "zones", list(tables)).items()
+    }
 
 
 def _about(fit: Record, level: float, groups: list[Group]) -> Contents:
@@ -176,7 +195,16 @@ def _assembled(about: Contents, plans: list[Tabulation], scale: float) -> Conten
     return replace(about, tables=tables, base_rate=rate, model_rate=rate, base_frequency=frequency)
 
 
-def tariff(fit: Record, data: Any, tolerance: float, bands: Any, base: Any, level: float) -> Tariff:
+def tariff(
+    fit: Record,
+    data: Any,
+    tolerance: float,
+    bands: Any,
+    base: Any,
+    level: float,
+    zones: Any = None,
+    places: Any = None,
+) -> Tariff:
     _refuse_other_models(fit)
     tolerance = check_number("tolerance", tolerance, "a fraction such as 0.005", 1e-7, 1)
     data, parts = in_memory(data), fit.rating_parts
@@ -189,6 +217,8 @@ def tariff(fit: Record, data: Any, tolerance: float, bands: Any, base: Any, leve
         usage = usage if usage.samples else Usage.joined([part.usage for part in parts])
     groups = term_groups(parts, usage)
     about, groups = _about(fit, level, groups), [x for x in groups if _slopes(x) is None]
+    add_new_places(fit, groups, places, data)
+    zones = _zones(zones, groups)
     axes = [axis for group in groups for axis in group.axes]
     bands = _by_column(bands, "bands", [axis.expression.text for axis in axes if axis.spread])
     breaks = {name: _breaks(name, given) for name, given in bands.items()}
@@ -213,9 +243,12 @@ def tariff(fit: Record, data: Any, tolerance: float, bands: Any, base: Any, leve
                 "tolerance, or give bands=."
             )
         tables = tuple(map(partial(_completed, sample=sample), found.tables, groups))
-    notes = about.notes
+    found = replace(found, tables=tables)
+    for place, count in zones.items():
+        found = zoned(found, place, count, sample)
+    notes = (*about.notes, *unlisted_notes(groups, found.tables))
     if free := [table.name for table in tables if (table.relativity == 0).any()]:
         text = f"Levels of {', '.join(free)} that had no claims have a relativity of 0."
         notes += (warn(f"{text} Give thin levels a rate with re() or lump() in the formula."),)
     ranges = {name: x for plan in plans for name, x in plan.ranges.items()}
-    return Tariff(replace(found, tables=tables, notes=notes, ranges=ranges), measure)
+    return Tariff(replace(found, notes=notes, ranges=ranges), measure)

@@ -16,11 +16,15 @@ from tweedie.io.writing import FilePath
 from tweedie.tariff import sheets
 from tweedie.tariff.cells import Sheet, is_blank
 from tweedie.tariff.contents import Contents
-from tweedie.tariff.tables import FIGURES
+from tweedie.tariff.tables import FIGURES, ZONE
 
 _LEADING = ["table", "item", "text"]
 _SUFFIXES = tuple(x for x in writing.TABLE_SUFFIXES if x != ".parquet")
-_FORMATS = dict.fromkeys(FIGURES, "0.0000") | {"exposure": "#,##0.0", "credibility": "0.00"}
+_FORMATS = dict.fromkeys(FIGURES, "0.0000") | {
+    "exposure": "#,##0.0",
+    "credibility": "0.00",
+    ZONE: "0",
+}
 
 
 def check_target(path: FilePath) -> str:

@@ -20,7 +20,8 @@ from tweedie_core.scans import bands_of
 
 # The endings of a band's two columns, by whether it holds its upper limit and not its lower.
 ENDINGS = {False: ("_from", "_below"), True: ("_above", "_to")}
-FIGURES = ("relativity", "lower", "upper", "exposure", "credibility", "frequency")
+ZONE = "rating_zone"
+FIGURES = ("relativity", "lower", "upper", "exposure", "credibility", "frequency", ZONE)
 _TAKEN = {"table", "item", "text", *FIGURES}
 _CALL = re.compile(r"[\w.]+\(.*\)", re.DOTALL)
 

@@ -29,6 +29,8 @@ class Axis:
     expression: Expression
     spread: Spread | None
     encoders: dict[str, Encoder] = field(default_factory=dict)
+    # Places that the fit has not seen, with the further values that put them on its map.
+    new: dict[Level, dict[str, Level]] = field(default_factory=dict)
 
     @property
     def identity(self) -> tuple[str, bool]:
@@ -54,7 +56,7 @@ class Axis:
         own = self.encoders.values()
         known = [x for encoder in own for x in encoder.merged or encoder.levels or []]
         takes_any = all(e.pools_unseen or e.variable.prior.is_exchangeable for e in own)
-        return list(dict.fromkeys([*known, *[OTHER] * takes_any]))
+        return list(dict.fromkeys([*known, *self.new, *[OTHER] * takes_any]))
 
     @property
     def marks(self) -> Floats:
@@ -82,6 +84,15 @@ class Axis:
             if self.spread
             else Coded(values.astype(code_type(len(self.levels))), self.levels)
         )
+
+    def beside(self, codes: Any) -> dict[str, Column]:
+        """Return the further values of the new places, which the others lack."""
+        found: dict[str, Column] = {}
+        for key in next(iter(self.new.values()), {}):
+            places = {level: k for k, level in enumerate(self.new)}
+            own = np.array([places.get(level, -1) for level in self.levels], np.int32)
+            found[key] = Coded(own[codes], [values[key] for values in self.new.values()])
+        return found
 
     def value_of(self, encoder: Encoder, values: Any) -> Column:
         column, variable = self.column(values), encoder.variable
@@ -155,6 +166,7 @@ class Group:
             some = Coded(np.zeros(size, np.int8), (encoder.levels or [])[:1])
             values[name] = np.full(size, encoder.span[0]) if encoder.is_numeric else some
         for axis, own in zip(self.axes, points, strict=True):
+            values |= axis.beside(own)
             for name, encoder in axis.encoders.items():
                 column: Any = axis.value_of(encoder, own)
                 wrong = ~np.isfinite(column) if encoder.is_numeric else is_missing(column)
@@ -213,13 +225,8 @@ class Group:
         for part, design in zip(self._own, self._designs(points)[0], strict=True):
             total += (own := part.variance(design, 1))
             if base is not None:
-                row, whole = (
-                    design.take(np.array([base]), 1).products(np.ones(1), None, 1),
-                    part.covariance,
-                )
-                with_base = whole.diagonal * row.gradient + whole.factor @ (
-                    row.gradient @ whole.factor
-                )
+                row = design.take(np.array([base]), 1).products(np.ones(1), None, 1)
+                with_base = part.whole_covariance @ row.gradient
                 total += own[base] - 2 * design.predictor(with_base, None, 1)
         if base is not None:
             total[base] = 0

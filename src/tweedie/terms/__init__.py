@@ -10,6 +10,7 @@ from tweedie.terms.lumped import Lumped
 from tweedie.terms.missing import Missing
 from tweedie.terms.natural_spline import NaturalSpline
 from tweedie.terms.penalised_spline import PenalisedSpline
+from tweedie.terms.place import Place
 from tweedie.terms.polynomial import Polynomial
 from tweedie.terms.random_effect import RandomEffect
 
@@ -26,6 +27,7 @@ KINDS: dict[str, type[Kind]] = {
         NaturalSpline,
         PenalisedSpline,
         RandomEffect,
+        Place,
         Fused,
         Missing,
     )

@@ -27,6 +27,7 @@ class Kind:
 
     name: ClassVar[str]
     arguments: ClassVar[tuple[str, ...]]  # those that follow the column, in order
+    beside: ClassVar[tuple[str, ...]] = ()  # those among them that are further columns
     reads_numbers: ClassVar[bool] = True
     reads_levels: ClassVar[bool] = False  # whether, though it reads numbers, a factor will do
     most_columns: ClassVar[int] = 1  # above 1, the arguments are given by name

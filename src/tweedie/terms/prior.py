@@ -31,6 +31,7 @@ class Prior:
     is_curve: ClassVar[bool] = False  # whether its columns are a basis that spans the constant
     # Whether its levels are drawn from one law, so that one which has no rows still has a rate.
     is_exchangeable: ClassVar[bool] = False
+    is_mapped: ClassVar[bool] = False  # whether that law ties near levels together
     is_fused: ClassVar[bool] = False  # whether a lasso penalises the steps between its levels
 
     def __bool__(self) -> bool:

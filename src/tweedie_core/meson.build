@@ -53,6 +53,7 @@ python.install_sources(
     '_triangles.pyi',
     '_xla.pyi',
     'arrays.py',
+    'autodiff.py',
     'clusters.py',
     'curves.py',
     'dense.py',

@@ -20,6 +20,10 @@ from tweedie_core import ufuncs
 EXAMPLES = support.ROOT / "examples"
 FLAGS = [f"-I{core.get_include()}", core.get_library(), "-lm"]
 STRICT = ["-Wall", "-Wextra", "-Werror", "-pedantic"]
+pytestmark = pytest.mark.skipif(
+    "libasan" in os.environ.get("LD_PRELOAD", ""),
+    reason="the library needs the sanitizer's runtime",
+)
 
 
 def run(program, *arguments, **options):

@@ -104,6 +104,7 @@ def test_calls_from_several_threads_agree():
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 @pytest.mark.filterwarnings("ignore:.*multi-threaded:DeprecationWarning")
+@pytest.mark.filterwarnings("ignore:.*JAX is multithreaded:RuntimeWarning")
 def test_calls_work_after_fork():
     expected, context = work(0), multiprocessing.get_context("fork")
     child = context.Process(target=lambda: os._exit(work(0) != expected))

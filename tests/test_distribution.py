@@ -1,3 +1,6 @@
+from functools import partial
+
+import mpmath
 import numpy as np
 import pytest
 from scipy import integrate, optimize, stats
@@ -152,3 +155,63 @@ def test_scipys_scale_leaves_the_mass_at_zero_and_its_fit_takes_a_method():
     )
     y = support.draw(np.random.default_rng(0), np.ones(200), 2.0, 1.5)[1]
     assert tweedie.fit(y, method="MLE") == tweedie.fit(y)
+
+
+def test_the_normal_law_is_fitted_whatever_its_sign():
+    y, weights = np.array([-2, -1.5, -1, 0.5]), np.array([1, 2, 3, 0.5])
+    law, mean = tw.Tweedie.fit(y, weights=weights, p=0), np.average(y, weights=weights)
+    assert (law.mu, law.phi) == pytest.approx((mean, np.mean(weights * (y - mean) ** 2)))
+
+
+@pytest.mark.parametrize("delta", [1e-12, 1e-5, 0.01, 1, 300])
+@pytest.mark.parametrize("mu", [1e-3, 2000])
+def test_the_entropy_of_the_named_laws(delta, mu):
+    gamma = stats.gamma(1 / delta, scale=mu * delta).entropy()
+    assert tweedie.entropy(2, mu, delta) == pytest.approx(gamma, rel=1e-8)
+    inverse_gaussian = 0.5 * np.log(2 * np.pi * np.e * delta * mu**2)
+    inverse_gaussian -= 1.5 * float(mpmath.exp(2 / delta) * mpmath.e1(2 / delta))
+    assert tweedie.entropy(3, mu, delta / mu) == pytest.approx(inverse_gaussian, rel=1e-8)
+    normal = stats.norm(0, 3 * delta**0.5).entropy()
+    assert tweedie.entropy(0, -mu, delta, scale=3) == pytest.approx(normal)
+    if delta >= 0.01:
+        poisson = stats.poisson(1 / delta).entropy()
+        assert tweedie.entropy(1, mu, mu * delta, scale=3) == pytest.approx(poisson)
+
+
+@pytest.mark.parametrize(("p", "phi"), [(1.002, 1), (1.3, 0.2), (1.6, 30)])
+def test_the_entropy_counts_the_mass_by_its_probability(p, phi):
+    s = np.concatenate([np.linspace(-50, -4, 2000), np.linspace(-4, 8, 6000)])
+    logs = support.marginal_logpdf(np.exp(s), 2, phi, p, 60)
+    zero = support.marginal_logpdf([0], 2, phi, p)[0]
+    right = -integrate.trapezoid(np.exp(logs + s) * logs, s) - np.exp(zero) * zero
+    found = tweedie.entropy(p, 2, phi, scale=[1, 10, -1])
+    np.testing.assert_allclose(
+        found, right - np.expm1(zero) * np.array([0, np.log(10), np.nan]), rtol=1e-6
+    )
+
+
+def test_scipys_likelihoods_and_its_general_fit():
+    y = 10 * support.draw(np.random.default_rng(0), np.full(100, 2.0), 3.0, 1.5)[1]
+    right = -support.marginal_logpdf(y, 20, 3 * 10**0.5, 1.5).sum()
+    assert tweedie.nnlf((1.5, 2, 3, 0, 10), y) == pytest.approx(right)
+    assert tweedie.nnlf((1.5, 2, 3, 0, -1), y) == np.inf
+    bounds = {"p": (1.5, 1.5), "mu": (1, 1), "phi": (0.5, 9), "scale": (1, 100)}
+    found = stats.fit(
+        tweedie, y, bounds, optimizer=partial(optimize.differential_evolution, seed=0)
+    )
+    assert found.params.scale == pytest.approx(y.mean(), rel=1e-3)
+    assert tweedie.expect(args=(1.5, 1, 2), points=np.array([1.0, 2.0])) == pytest.approx(1)
+
+
+@pytest.mark.skipif(not hasattr(stats, "make_distribution"), reason="needs SciPy 1.15")
+def test_scipys_new_interface_keeps_the_mass_at_zero():
+    law, zero = stats.make_distribution(tweedie)(p=1.5, mu=1.0, phi=2.0), np.exp(-1)
+    assert law.cdf([-1e-300, 0]) == pytest.approx([0, zero])
+    assert (law.ccdf(0), (0.1 * law + 1).cdf(1), law.icdf(0.2)) == pytest.approx(
+        (1 - zero, zero, 0)
+    )
+    assert (law.mean(), law.variance()) == pytest.approx((1, 2))
+    assert law.entropy() == tweedie.entropy(1.5, 1, 2)
+    assert (law.sample(5000, rng=np.random.default_rng(0)) == 0).mean() == pytest.approx(
+        zero, abs=0.03
+    )

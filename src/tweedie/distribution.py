@@ -89,13 +89,30 @@ class Tweedie:
         weights: ArrayLike | None = None,
         counts: ArrayLike | None = None,
         p: float | None = None,
+        censored: ArrayLike | None = None,
+        truncated: ArrayLike | None = None,
     ) -> "Tweedie":
         """Return the maximum-likelihood law of a sample, at unit weight.
 
-        The arguments are those of `glm`. For intervals, fit ``tw.glm("y ~ 1", data)``.
+        Parameters
+        ----------
+        y : array or scipy.stats.CensoredData
+            The amounts. SciPy's class also holds those known only to be below a value, or between
+            two.
+        censored : array of bool, optional
+            True where the amount is known only to exceed `y`, as at a policy's limit.
+        truncated : array_like, optional
+            The amount at or below which a row would not have been seen, such as a deductible.
+
+        The other arguments are those of `glm`. For intervals, fit ``tw.glm("y ~ 1", data)``.
         """
+        from tweedie.estimation.censored import Sample, fit_censored, is_censored
         from tweedie.estimation.given_means import fit_columns
 
+        if is_censored(y) or censored is not None or truncated is not None:
+            if counts is not None:
+                raise DataError("counts= cannot go with a censored or truncated sample.")
+            return cls(*fit_censored(Sample.read(y, censored, truncated, weights, p == 0), p))
         found = fit_columns({"response": y, "weights": weights, "counts": counts}, p, None)
         return cls(found.level, found.phi, found.power.p)
 

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.integrate import quad
-from scipy.stats import rv_continuous
+from scipy.stats import CensoredData, rv_continuous
 
 from tweedie.distribution import Tweedie
+from tweedie.entropy import entropy
 from tweedie.errors import DataError
 
 
@@ -33,7 +34,8 @@ def _integral(
     """
     positive = float(law.sf(0.0)) if law.p else 1.0
     shares = np.array([1 - 1e-6, 0.99, 0.9, 0.7, 0.5, 0.3, 0.1, 1e-2, 1e-4, 1e-8, 1e-14, 1e-30])
-    cuts = np.concatenate([law.isf(positive * shares), options.pop("points", None) or []])
+    points = options.pop("points", None)
+    cuts = np.append(law.isf(positive * shares), [] if points is None else points)
     edges = np.unique(np.concatenate([[low, high], cuts[(cuts > low) & (cuts < high)]]))
     how, total = {"limit": 200, "epsabs": 1e-13, "epsrel": 1e-9} | options, 0.0
 
@@ -49,6 +51,16 @@ def _integral(
     return total
 
 
+class _Shape(NamedTuple):
+    """A parameter's range, as ``scipy.stats.fit`` and ``make_distribution`` read it."""
+
+    name: str
+    endpoints: tuple[float, float]
+    inclusive: tuple[bool, bool]
+    domain: tuple[float, float]
+    integrality: bool = False
+
+
 class TweedieFamily(rv_continuous):  # type: ignore[misc]
     """The Tweedie family, with shapes p, mu and phi. As in SciPy, a bad parameter gives NaN."""
 
@@ -61,8 +73,21 @@ class TweedieFamily(rv_continuous):  # type: ignore[misc]
     def _argcheck(self, p: Any, mu: Any, phi: Any) -> Any:
         return (((p >= 1) & (mu > 0)) | (p == 0)) & (phi > 0) & np.isfinite(p + mu + phi)
 
-    def _get_support(self, p: Any, mu: Any, phi: Any) -> tuple[Any, Any]:
-        return np.where(p == 0, -np.inf, 0.0)[()], np.inf
+    def _shape_info(self) -> list[_Shape]:
+        """Each range is one interval, which leaves out the normal law."""
+        positive = (0.0, np.inf), (False, False), (np.finfo(float).tiny, np.inf)
+        power = _Shape("p", (1.0, np.inf), (True, False), (1.0, np.inf))
+        return [power, _Shape("mu", *positive), _Shape("phi", *positive)]
+
+    def _get_support(self, *shapes: Any, **named: Any) -> tuple[Any, Any]:
+        # Only make_distribution names the shapes. Its laws put the cdf to 0 at the lower end of
+        # the support without asking us, so they are told of none.
+        if named:
+            return -np.inf, np.inf
+        return np.where(shapes[0] == 0, -np.inf, 0.0)[()], np.inf
+
+    def _entropy(self, p: Any, mu: Any, phi: Any) -> Any:
+        return np.vectorize(entropy, otypes=[float])(mu, phi, p)
 
     def _open_support_mask(self, x: Any, *shapes: Any) -> Any:
         # Zero carries mass, so the cdf there is ours to give.
@@ -92,6 +117,26 @@ class TweedieFamily(rv_continuous):  # type: ignore[misc]
         return super().logpdf(x, *shapes, **options) + np.log(
             np.where(is_mass & (scale > 0), scale, 1)
         )
+
+    def entropy(self, *shapes: Any, **options: Any) -> Any:
+        """Return -E log pdf(Y). A mass counts by its probability, which no scale changes."""
+        (p, mu, phi), _, scale = self._parse_args(*shapes, **options)
+        masses = np.where(np.equal(p, 1), 1, self.cdf(0, p, mu, phi) * np.not_equal(p, 0))
+        stretch = np.log(np.where(np.greater(scale, 0), scale, 1))
+        return super().entropy(*shapes, **options) - masses * stretch
+
+    def _scale_at_masses(self, theta: Any, x: Any) -> float:
+        """Return what SciPy's likelihoods add for the scale at points where it has no part."""
+        *shapes, loc, scale = theta
+        if scale <= 0:
+            return 0.0
+        return float(np.sum(self._is_mass(x, *shapes, loc=loc)[0]) * np.log(scale))
+
+    def nnlf(self, theta: Any, x: Any) -> Any:
+        return super().nnlf(theta, x) - self._scale_at_masses(theta, x)
+
+    def _penalized_nnlf(self, theta: Any, x: Any) -> Any:
+        return super()._penalized_nnlf(theta, x) - self._scale_at_masses(theta, x)
 
     def expect(
         self,
@@ -128,7 +173,10 @@ class TweedieFamily(rv_continuous):  # type: ignore[misc]
         return float(total / chance if conditional else total)
 
     def fit(self, data: Any, *guesses: Any, **options: Any) -> tuple[float, ...]:
-        """Return the maximum-likelihood (p, mu, phi, 0, 1). `fp` or `f0` fixes the power."""
+        """Return the maximum-likelihood (p, mu, phi, 0, 1). `fp` or `f0` fixes the power.
+
+        `data` may be SciPy's CensoredData.
+        """
         p = next((options.pop(key) for key in ("fp", "f0", "fix_p") if key in options), None)
         if str(options.pop("method", "mle")).lower() != "mle":
             raise DataError('fit has only the method "MLE".')
@@ -136,7 +184,7 @@ class TweedieFamily(rv_continuous):  # type: ignore[misc]
             options.pop(guess, None)
         if (options.pop("floc", 0), options.pop("fscale", 1)) != (0, 1) or options:
             raise DataError("fit keeps loc at 0 and scale at 1, and can fix p alone.")
-        law = Tweedie.fit(np.ravel(data), p=p)
+        law = Tweedie.fit(data if isinstance(data, CensoredData) else np.ravel(data), p=p)
         return float(law.p), float(law.mu), float(law.phi), 0.0, 1.0
 
 

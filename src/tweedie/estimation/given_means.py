@@ -10,13 +10,13 @@ from tweedie.design.layout import Layout
 from tweedie.design.portfolio import prepare
 from tweedie.design.sample import Request
 from tweedie.design.source import read_samples
-from tweedie.errors import DataError, check_power, check_threads, warn
+from tweedie.errors import DataError, RowsError, check_power, check_threads, warn
 from tweedie.estimation import dispersion
 from tweedie.estimation.mean import MeanObjective
 from tweedie.estimation.power import Power
 from tweedie.estimation.profile_search import fit_power
 from tweedie.formula.grammar import Formula
-from tweedie.frames.columns import read_column
+from tweedie.frames.columns import as_numbers, read_column
 from tweedie.frames.parts import Parts
 
 
@@ -41,8 +41,16 @@ def fit_columns(roles: dict[str, Any], p: float | None, threads: int | None) -> 
     frame = pd.DataFrame(
         index=y.index if isinstance(y, pd.Series) else range(len(read_column(y, "y")))
     )
+    shift = 0.0
+    if p == 0 and not fixed:  # the link is the logarithm, but a normal law can be moved
+        values = as_numbers(read_column(y, "y"), "y")
+        shift = -2 * float(np.min(values, initial=0, where=np.isfinite(values)))
+        roles = roles | {"response": values + shift}
     request = Request([], roles, p, check_threads(threads), signed=p == 0, shared=False)
-    samples, _ = read_samples(Parts([frame]), request, "drop", "raise")
+    try:
+        samples, _ = read_samples(Parts([frame]), request, "drop", "raise")
+    except RowsError as error:
+        raise DataError(error.without_option) from None
     portfolio = prepare(samples, Layout(Formula("y ~ 1", None, True, (), {}), {}), has_offset=fixed)
     if fixed:
         coding = replace(portfolio.coding, free=np.zeros(1, bool))
@@ -55,4 +63,4 @@ def fit_columns(roles: dict[str, Any], p: float | None, threads: int | None) -> 
         objective = MeanObjective(portfolio, p)
         power, mean = Power(p), objective.finish(objective.minimise())
         maximum = dispersion.estimate(portfolio, mean, joint)
-    return GivenMeansFit(float(np.exp(mean.point.coefficients[0])), power, *maximum)
+    return GivenMeansFit(float(np.exp(mean.point.coefficients[0])) - shift, power, *maximum)

@@ -22,8 +22,13 @@ MODULES = [
     "tweedie.plots",
     "tweedie.sklearn",
     "tweedie.neural",
+    "tweedie.torch",
+    "tweedie.numpyro",
+    "tweedie.jax",
     "tweedie_core",
     "tweedie_core.ufuncs",
+    "tweedie.boosting",
+    "tweedie.statsmodels",
 ]
 RESULTS = [
     "models.glm_fit.GLMFit",
@@ -112,6 +117,10 @@ def test_importing_is_light():
     [
         ("torch", "neural", "neural"),
         ("sklearn", "sklearn", "sklearn"),
+        ("torch", "torch", "neural"),
+        ("jax", "jax", "jax"),
+        ("numpyro", "numpyro", "numpyro"),
+        ("statsmodels", "statsmodels", "statsmodels"),
         ("matplotlib", "plots.density(tweedie.Tweedie(1, 1, 2))", "plots"),
     ],
 )

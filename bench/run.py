@@ -8,6 +8,7 @@ import warnings
 from importlib import metadata
 
 import accuracy
+import backend
 import broad
 import cases
 import compiled
@@ -32,6 +33,7 @@ REPORTS = {
     "compiled": lambda: compiled.report(map(GROUPS.get, FITS)),
     "scaling": scaling.report,
     "accuracy": accuracy.report,
+    "backend": backend.report,
     "prediction": smooths.prediction,
 }
 PEERS = {"glum", "superglm", "scikit-learn", "statsmodels", "numpy", "pandas", "pyarrow"}

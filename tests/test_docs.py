@@ -9,12 +9,16 @@ from tweedie.cli import main
 
 DOCS = support.ROOT / "docs"
 PAGES = [support.ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
+EXTRAS = {
+    "adapters.md": ["sklearn", "torch"],
+    "backend.md": ["numba", "numpyro", "torch", "lightgbm", "xgboost"],
+}
 BUILD = runpy.run_path(str(DOCS / "build.py"))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_code_runs(page, tmp_path, monkeypatch):
-    for extra in ("sklearn", "torch") if page.name == "adapters.md" else ():
+    for extra in EXTRAS.get(page.name, ()):
         pytest.importorskip(extra)
     monkeypatch.chdir(tmp_path)
     text = page.read_text(encoding="utf-8")

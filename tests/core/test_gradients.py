@@ -110,6 +110,7 @@ def test_derivatives_that_do_not_exist_are_nan():
         [poisson.gradient, poisson.hessian[0]], [[4, np.nan, np.nan], [-2, np.nan, np.nan]]
     )
     assert np.isnan(normal.hessian[2]).all()
+    np.testing.assert_equal(core.logpdf_gradient(0.5, 2, 1, 1), [-np.inf, 0, np.nan, np.nan])
     with pytest.raises(ValueError, match="log_phi must be between"):
         core.loglik_derivatives(1, 0, np.inf, 1.5)
 

@@ -70,13 +70,18 @@ POWERS = st.floats(1.05, 1.99) | st.floats(2.01, 8) | st.sampled_from([2 - 1e-6,
 @given(log_uniform(1e-3, 1e7), log_uniform(1e-8, 1e8), POWERS, st.floats(-5, 2))
 def test_every_power_against_integrals_of_the_tails(mu, delta, p, z):
     law, y = tw.Tweedie(mu, delta * mu ** (2 - p), p), amount(mu, delta, z)
-    assert law.limited_mean(y) == pytest.approx(integral(law.sf, law, 0, y), rel=1e-9)
+    assert law.limited_mean(y) == pytest.approx(integral(law.sf, law, 0, y), rel=1e-9, abs=0)
     excess = integral(law.sf, law, y, np.inf)
     assert law.stop_loss(y) == pytest.approx(excess, rel=1e-9, abs=1e-25 * mu)
     for outcome in (0, y):
         score = integral(lambda t: law.sf(t) ** 2, law, outcome, np.inf)
         score += integral(lambda t: law.cdf(t) ** 2, law, 0, outcome) if outcome else 0
-        assert law.crps(outcome) == pytest.approx(score, rel=1e-9)
+        assert law.crps(outcome) == pytest.approx(score, rel=1e-9, abs=0)
+
+
+def test_a_limited_mean_far_below_its_limit_next_to_the_gamma_law():
+    law = tw.Tweedie(1, 2e9, 2 - 3e-10)
+    assert law.limited_mean(0.5) == pytest.approx(integral(law.sf, law, 0, 0.5), rel=1e-10, abs=0)
 
 
 @pytest.mark.parametrize("expected", [1e-9, 1e-3, 0.3, 4, 11, 12, 900])
@@ -85,7 +90,7 @@ def test_crps_of_counts_and_of_nearly_fixed_claims(expected):
     survival = stats.poisson.sf(counts, expected)
     for y in {0, 1, int(expected) + 3}:
         exact = 2.5 * np.sum(np.where(counts < y, 1 - survival, survival) ** 2)
-        assert core.crps(2.5 * y, 2.5 * expected, 2.5, 1) == pytest.approx(exact, rel=1e-12)
+        assert core.crps(2.5 * y, 2.5 * expected, 2.5, 1) == pytest.approx(exact, rel=1e-12, abs=0)
 
     # Of two totals with j and k claims, the first's share is a beta variable.
     shape, counts = 999, counts[abs(counts - expected) < 9 * expected**0.5 + 20][:, None]
@@ -93,14 +98,14 @@ def test_crps_of_counts_and_of_nearly_fixed_claims(expected):
     smaller = 2 * j * stats.beta.cdf(0.5, j + 1, k) * (counts * counts.T > 0)
     chance = stats.poisson.pmf(counts, expected)
     law = tw.Tweedie.from_poisson_gamma(expected, shape, 1)
-    assert law.crps(0) == pytest.approx(np.sum(chance * chance.T * smaller), rel=1e-10)
+    assert law.crps(0) == pytest.approx(np.sum(chance * chance.T * smaller), rel=1e-10, abs=0)
 
 
 @given(st.floats(-30, 30), log_uniform(1e-10, 1e10))
 def test_crps_of_the_normal_law(z, sigma):
     exact = z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - np.pi**-0.5
     assert core.crps((z - 1) * sigma, -sigma, sigma**2, 0) == pytest.approx(
-        sigma * exact, rel=1e-12
+        sigma * exact, rel=1e-12, abs=0
     )
 
 

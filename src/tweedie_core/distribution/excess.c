@@ -113,7 +113,7 @@ double tw_limited_mean(tw_power *power, double y, double mu, double phi)
             return exp(log(tw_mixture_limited(power, &at)) - at.log_x) * y;
     }
     double mean = fmin(y, mu) - tw_excess(power, y, mu, phi);
-    if (p >= 2 && mean < 1e-3 * fmin(y, mu))
+    if (p > 1 && mean < 1e-3 * fmin(y, mu))
         return y * tw_trapezoid(survival, &(limited){power, y, mu, phi}, 0.5, 0);
     return p == 0 ? mean : tw_at_least(mean, 0);
 }

@@ -21,6 +21,10 @@ static void likelihood(tweedie_function function, tw_power *power, double y, dou
     out[0] = all[0];
     for (int k = 1; k < tw_outputs(function); k++)
         out[k] = isfinite(all[0]) ? all[k] : isnan(all[0]) ? NAN : 0;
+    if (p <= 1 && isinf(all[0]) && isnan(jet[TW_P])) { /* those that do not exist stay NaN */
+        out[2] = p == 1 ? NAN : 0;
+        out[3] = NAN;
+    }
 }
 
 static double single(tweedie_function function, tw_power *power, double y, double mu, double phi)

@@ -135,7 +135,8 @@ def test_negative_payments():
     )
     with pytest.raises(tw.DataError, match=r"\(3, 6\)"):
         reserving.glm(mild, p=1.5, scale="deviance")
-    default = reserving.glm(mild)
+    with pytest.warns(tw.DataWarning, match="p is set to 1"):
+        default = reserving.glm(mild)
     assert default.p == 1
     assert "(3, 6). So p is set to 1" in default.notes[0]
     np.testing.assert_allclose(default.completed(), chain_ladder(mild))
@@ -153,6 +154,7 @@ def test_the_reserve_is_continuous_as_a_period_turns_negative(p):
     np.testing.assert_allclose(below.total, above.total, rtol=2e-5)
 
 
+@doubtful
 def test_a_power_that_one_small_diagonal_would_rule_is_not_used():
     data = pd.read_csv(support.chainladder_data("clrd")).query("GRCODE == 86 and LOB == 'wkcomp'")
     names = {"origin": "AccidentYear", "development": "DevelopmentLag", "amount": "CumPaidLoss"}
@@ -168,6 +170,7 @@ def incurred(seed):
     return np.where(np.add.outer(range(7), range(7)) < 7, square, np.nan)
 
 
+@pytest.mark.filterwarnings("ignore:Negative payments")
 def test_an_incurred_triangle_has_the_delta_methods_error():
     def total(cells):
         return np.nansum(

@@ -231,6 +231,7 @@ def test_results_are_saved_and_exported_whole(method, tmp_path):
     sheets = pd.read_excel(tmp_path / "reserve.xlsx", None, engine="openpyxl", index_col=0)
     assert sheets["Reserves"].reserve["Total"] == pytest.approx(result.total.reserve)
     assert sheets["Payments"].payments.sum() == pytest.approx(result.total.reserve)
+    assert sheets["Payments"].undiscounted.sum() == pytest.approx(result.total.undiscounted)
     assert_allclose(sheets["Triangle"], LUMBER.cumulative)
 
 
@@ -302,8 +303,7 @@ def test_a_summary_says_what_a_figure_is_not():
     assert "upper()" in str(reserving.mack(tw.datasets.lumber(outcome=True)))
     quarters = LUMBER.cumulative.set_axis(pd.period_range("2020Q1", periods=10, freq="Q"))
     text = str(reserving.mack(tw.Triangle.from_wide(quarters, cumulative=True)))
-    assert "3-month error" in text
-    assert "One-year" not in text
+    assert "over the next 12 months" in text
     drifting = reserving.dynamic(LUMBER, size=200)
     gap = drifting.total.reserve / reserving.mack(LUMBER).total.reserve - 1
     assert f"{gap:+.1%}, before any tail" in str(drifting)

@@ -363,6 +363,8 @@ def _add_reserve(command: argparse.ArgumentParser) -> None:
     add("--grain", choices=("year", "half-year", "quarter", "month"), help="group transactions")
     add("--date", metavar="COL", help="transactions: the date of each")
     add("--valuation", metavar="DATE", help="transactions: the end of the last diagonal")
+    add("--year-end", type=int, metavar="MONTH", help="transactions: 6 for years that end in June")
+    add("--basis", choices=("paid", "incurred"), help="default: paid, or as the column is named")
     add("--upper", action="store_true", help="use only the upper half of a full square")
     _add_outputs(command, "the reserves")
     _add_reading(command)

@@ -11,7 +11,7 @@ from tweedie.errors import DataError
 _BUILDING = (
     "cumulative", "origin", "development", "amount", "counts", "exposure", "exclude", "duplicates",
     "segment", "ignore", "fill", "padded", "transposed", "history", "spelling", "grain", "date",
-    "valuation",
+    "valuation", "year_end", "basis",
 )  # fmt: skip
 _FITTING = (
     "p", "scale", "threads", "correlation", "sigmas", "size", "seed", "tail", "recent", "factors",

@@ -14,19 +14,20 @@ def write(
 ) -> None:
     document, total = reserves.describe(result, in_full=True), result.total
     amount = reserves.money(total["reserve"])
+    future = reserves.FUTURE[result.basis]
     lead = (
-        f"Future payments on {len(result.by_origin)} origins are estimated at "
+        f"{future.capitalize()} on {len(result.by_origin)} origins are estimated at "
         f"{amount(total['reserve'])}, "
         f"{'discounted' if 'undiscounted' in total else 'undiscounted'} and with "
         f"{'no' if result.tail is None else 'a'} tail past the last development period. The "
         "typical error of that figure, its root mean square error of prediction (MSEP), is "
         f"{amount(total['rmsep'])}. Process "
-        "error is the chance in the payments themselves; estimation error comes from the "
+        "error is the chance in the amounts themselves; estimation error comes from the "
         "limited data."
     )
     plots: list[tuple[Plot, str]] = []
     if development is not None:
-        caption = "Solid lines are paid; dashed lines are expected."
+        caption = f"Solid lines are {result.basis}; dashed lines are expected."
         plots.append((partial(reserve_plots.development, development), caption))
         caption = (
             "A band of one colour along a diagonal points to a calendar effect that the method "

@@ -23,7 +23,8 @@ from tweedie_core.arrays import Floats
 
 def development(view: Development, ax: Any) -> Any:
     square, ages = view.square, view.ages
-    ax = axes(ax, "Development, with forecasts dashed", "Development period", "Cumulative payments")
+    amounts = "Cumulative payments" if view.basis == "paid" else "Incurred amounts"
+    ax = axes(ax, "Development, with forecasts dashed", "Development period", amounts)
     colours = require("matplotlib", "plots").colormaps["viridis"](np.linspace(0, 0.9, len(ages)))
     x, step, lines = np.arange(square.shape[1]), -(-len(ages) // 12), []
     for row, age, colour in zip(square.to_numpy(), ages, colours, strict=True):
@@ -51,7 +52,7 @@ def residual_map(view: Development, ax: Any) -> Any:
     image = ax.imshow(
         values, cmap="RdBu_r", vmin=-3, vmax=3, aspect="auto", interpolation="nearest"
     )
-    ax.figure.colorbar(image, ax=ax, extend="both", label="Red: more paid than fitted")
+    ax.figure.colorbar(image, ax=ax, extend="both", label=f"Red: more {view.basis} than fitted")
     if max(values.shape) <= 15:
         for i, j in np.argwhere(~np.ma.getmaskarray(values)):
             colour = "white" if abs(values[i, j]) > 1.8 else "black"
@@ -70,7 +71,7 @@ def residual_map(view: Development, ax: Any) -> Any:
 
 
 def reserve_distribution(totals: Floats, reserve: float, ax: Any) -> Any:
-    ax = axes(ax, "Distribution of future payments", "Total", "Replicates")
+    ax = axes(ax, "Distribution of the outcome", "Total", "Replicates")
     low, high = np.quantile(totals, [0, 0.999])
     ax.hist(
         totals,

@@ -21,6 +21,15 @@ _TITLES = {
     "undiscounted": "Undiscounted",
     "one_year": "One-year error",
 }
+FUTURE = {"paid": "future payments", "incurred": "amounts still to be reported"}
+
+
+def _titles(bases: set[str]) -> dict[str, str]:
+    if "incurred" not in bases:
+        return dict(_TITLES)
+    if "paid" in bases:
+        return _TITLES | {"latest": "Paid or incurred", "reserve": "Reserve or IBNR"}
+    return _TITLES | {"latest": "Incurred to date", "reserve": "IBNR"}
 
 
 def money(size: float) -> Callable[[float], str]:
@@ -80,11 +89,13 @@ def _choices(facts: dict[Any, dict[str, str]]) -> dict[str, str]:
 
 
 def segments(
-    table: Any, method: str, facts: dict[Any, dict[str, str]], notes: list[str]
+    table: Any, method: str, facts: dict[Any, dict[str, str]], notes: list[str], bases: set[str]
 ) -> Document:
     failed = table["failure"][table["failure"] != ""]
     shown = table.drop(columns=["failure", "process_error", "estimation_error"])
-    shown = shown.rename(columns=_TITLES | {"notes": "Notes"}).reset_index(allow_duplicates=True)
+    shown = shown.rename(columns=_titles(bases) | {"notes": "Notes"}).reset_index(
+        allow_duplicates=True
+    )
     amount = money(table["reserve"].abs().max())
     total = amount(table["reserve"].sum()) + f", WITHOUT the {len(failed):,} that failed" * bool(
         len(failed)
@@ -94,7 +105,7 @@ def segments(
     shown_notes = notes[:20] + more
     return Document(
         f"Reserves by segment: {method}",
-        {"Segments": f"{len(table):,}", "Reserve": total} | _choices(facts),
+        {"Segments": f"{len(table):,}", _titles(bases)["reserve"]: total} | _choices(facts),
         [Table.of("", shown, table.index.nlevels, formats)],
         [*(f"{key}: {reason}" for key, reason in failed.items()), *shown_notes],
     )
@@ -120,13 +131,18 @@ def _development(result: Reserving) -> list[Table]:
     return tables
 
 
+def by_calendar(result: Reserving) -> Any:
+    table = result.by_calendar.to_frame()
+    return table if result.undiscounted is None else table.assign(undiscounted=result.undiscounted)
+
+
 def sheets(result: Reserving, cells: dict[str, Any]) -> dict[str, Any]:
     """Return a workbook's frames. The reserves by origin come first."""
     document = describe(result)
     items = [*document.facts.items(), *(("Note", note) for note in document.notes)]
     tables = {
         "Summary": None,
-        "Payments": result.by_calendar,
+        "Payments" if result.basis == "paid" else "Reported": by_calendar(result),
         "Development": result.parameters,
         "Distribution": result.risk,
         "One-year distribution": result.one_year_risk,
@@ -144,11 +160,12 @@ def sheets(result: Reserving, cells: dict[str, Any]) -> dict[str, Any]:
 def describe(result: Reserving, in_full: bool = False) -> Document:
     total = result.total
     size = total["reserve"] or total["latest"]
-    amount, titles = money(size), dict(_TITLES)
-    if result.months not in {None, 12}:
-        titles["one_year"] = f"{result.months}-month error"
+    amount, titles = money(size), _titles({result.basis})
+    if result.horizon not in {None, 12}:
+        titles["one_year"] = f"{result.horizon}-month error"
+    is_paid = result.basis == "paid"
     facts = {
-        "Reserve": amount(total["reserve"]),
+        titles["reserve"]: amount(total["reserve"]) + ", without the case reserves" * (not is_paid),
         "Root MSEP": f"{amount(total['rmsep'])} (process {amount(total['process_error'])}, "
         f"estimation {amount(total['estimation_error'])})",
         **result.facts,
@@ -159,7 +176,10 @@ def describe(result: Reserving, in_full: bool = False) -> Document:
             f"{amount(tail['reserve'])}, and brings {tail['share_of_msep']:.0%} of the MSEP"
         )
     if result.one_year is not None:
-        facts[titles["one_year"]] = f"{amount(result.one_year.iloc[-1])}, over the next diagonal"
+        span = (
+            f"{result.horizon} months" if result.horizon else "year, as the ages seem to count it"
+        )
+        facts[titles["one_year"]] = f"{amount(result.one_year.iloc[-1])}, over the next {span}"
     if result.scale is not None:
         facts["Scale"] = f"{number(result.scale, 5)}, {result.scale_name}"
     if result.correlation is not None and not np.ndim(result.correlation):
@@ -169,7 +189,7 @@ def describe(result: Reserving, in_full: bool = False) -> Document:
         facts["Error leaves out"] = "any tail; " * (tail is None) + result.left_out
 
     rows = by_origin(result).rename(columns=titles)
-    rows.insert(4, "% of reserve", rows["Root MSEP"] / rows["Reserve"].abs())
+    rows.insert(4, "% of reserve", rows["Root MSEP"] / rows[titles["reserve"]].abs())
     tables = [
         money_table("By origin", rows.reset_index(names="Origin"), size, {"% of reserve": _share})
     ]
@@ -196,7 +216,7 @@ def describe(result: Reserving, in_full: bool = False) -> Document:
             risk["Rise in one year"] = result.one_year_risk["quantile"].to_numpy()
         tables.append(
             money_table(
-                "Distribution of future payments",
+                f"Distribution of {FUTURE[result.basis]}",
                 risk,
                 size,
                 footnote="± is the Monte Carlo standard error.",
@@ -204,9 +224,9 @@ def describe(result: Reserving, in_full: bool = False) -> Document:
         )
     tables += _development(result)
     if in_full:
-        calendar = result.by_calendar.reset_index().set_axis(
-            ["Calendar period", "Expected payments"], axis=1
-        )
+        names = ["Present value"] * (result.undiscounted is not None)
+        names.append("Expected payments" if is_paid else "Expected to be reported")
+        calendar = by_calendar(result).set_axis(names, axis=1).reset_index(names="Calendar period")
         tables.append(money_table("By future calendar period", calendar, size))
         if not result.parameters.empty:
             frame = result.parameters.reset_index()

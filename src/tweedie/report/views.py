@@ -106,6 +106,7 @@ class Development:
 
     square: Any
     ages: Any
+    basis: str
     residuals: Floats
     given: Document
     has_gaps: bool  # whether a past cell is missing or excluded
@@ -129,7 +130,9 @@ class Reserving:
     left_out: str  # of the error
     tail: Any
     link_ratios: Any
-    months: int | None  # of a development period
+    basis: str
+    undiscounted: Floats | None  # by calendar period, if there is a discount
+    horizon: int | None  # the months of the one-year view, if they are known
     one_year: Any
     one_year_risk: Any
     totals: Floats | None  # a bootstrap's draws

@@ -1,14 +1,16 @@
 """A reserve beside the data: its residuals, later payments, and periods with nothing paid."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tweedie.errors import DataError, check_choice, counted, warn
+from tweedie.errors import DataError, check_choice, counted, first_few, warn
 from tweedie.reserving.forecast import Forecast
 from tweedie.triangles.grid import Grid
-from tweedie.triangles.matching import later_payments
+from tweedie.triangles.matching import label_key, later_payments
+from tweedie_core.arrays import Floats
 
 
 def residual_table(forecast: Forecast, by: str | None) -> Any:
@@ -44,24 +46,57 @@ def residual_table(forecast: Forecast, by: str | None) -> Any:
     )
 
 
+def _with_tail(forecast: Forecast, outcome: Grid) -> tuple[Floats, list[Any]]:
+    """Return the expected cells and their periods, as far into the tail as the outcome goes."""
+    own, later = forecast.developments, outcome.developments
+    goes_on = list(map(label_key, later[: len(own)])) == list(map(label_key, own))
+    if forecast.tail_payments is None or not goes_on:
+        return forecast.future, own
+    tail = forecast.tail_payments[:, : len(later) - len(own)]
+    return np.hstack([forecast.future, tail]), [*own, *later[len(own) : len(own) + tail.shape[1]]]
+
+
 def against_outcome(forecast: Forecast, outcome: Grid) -> Any:
-    ages = np.isnan(forecast.future).sum(axis=1)
-    labels, known = (forecast.origins, forecast.developments), (ages, forecast.latest)
-    later = later_payments(outcome, outcome.running, outcome.increments, labels, known)
-    shared = ~np.isnan(later + forecast.future)
+    if outcome.basis != forecast.basis:
+        raise DataError(
+            f"The reserve is of {forecast.basis} amounts, and the outcome of {outcome.basis} ones. "
+            "If they are alike, give both the same basis=."
+        )
+    forecast = replace(forecast, discount=None)
+    ages, (expected, periods) = np.isnan(forecast.future).sum(axis=1), _with_tail(forecast, outcome)
+    labels, known = (forecast.origins, periods), (ages, forecast.latest)
+    later, running = later_payments(outcome, outcome.running, outcome.increments, labels, known)
+    shared = ~np.isnan(later + expected)
     if not shared.any():
         raise DataError("The outcome knows none of the cells that this reserve forecasts.")
-    columns = {"cells": shared, "expected": forecast.future, "actual": later}
+    columns = {"cells": shared, "expected": expected, "actual": later}
     sums = {name: np.where(shared, x, 0).sum(axis=1) for name, x in columns.items()}
+    then = running[np.arange(ages.size), ages - 1]
+    is_restated = ~np.isnan(then) & ~np.isclose(then, forecast.latest, 1e-9, 0)
+    if is_restated.any() and np.nan_to_num(then).any():  # or it holds only the future
+        sums["restated"] = np.where(is_restated, then - forecast.latest, 0)
+        sums["actual"] += sums["restated"]
+        names = first_few([forecast.origins[k] for k in np.flatnonzero(is_restated)])
+        warn(
+            f"The outcome restates the amounts to date of origin {names}, by "
+            f"{sums['restated'].sum():,.6g} in all. That counts as actual."
+        )
     table = pd.DataFrame(
         {k: np.append(x, x.sum()) for k, x in sums.items()},
         pd.Index([*forecast.origins, "total"], name="origin"),
     )
     table["error"] = table["actual"] - table["expected"]
-    if shared.sum() == np.count_nonzero(~np.isnan(forecast.future)):
-        table["rmsep"] = [*forecast.figures(False)["rmsep"], forecast.total["rmsep"]]
+    inside, errors = ~np.isnan(forecast.future), None
+    if shared[:, : inside.shape[1]].sum() == inside.sum():
+        beyond, tail = shared[:, inside.shape[1] :].sum(), forecast.tail_payments
+        if tail is None or beyond == np.count_nonzero(~np.isnan(tail)):
+            errors = forecast.errors
+        elif not beyond:
+            errors = forecast.before_tail
+    if errors is not None:
+        table["rmsep"] = errors
         table["z"] = (table["error"] / table["rmsep"]).where(table["error"] != 0, 0.0)
-    return table[table["cells"] > 0]
+    return table[(table["cells"] > 0) | (table["error"] != 0)]
 
 
 def zero_notes(grid: Grid) -> list[str]:

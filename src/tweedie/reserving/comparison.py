@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from tweedie.errors import DataError, check_count, check_power, check_scale, kind_of, refitting
@@ -13,6 +14,8 @@ from tweedie.reserving.link_ratios import lognormal, mack
 from tweedie.reserving.result import Reserve
 from tweedie.reserving.tweedie_gee import gee
 from tweedie.reserving.tweedie_glm import glm
+from tweedie.triangles.grid import Grid
+from tweedie.triangles.matching import label_key
 from tweedie.triangles.triangle import Triangle, grid_of
 
 _COLUMNS = ["reserve", "rmsep", "process_error", "estimation_error", "p", "scale", "note"]
@@ -68,13 +71,35 @@ def compare(
     )
 
 
+def _held_back(options: dict[str, Any], now: Grid, then: Grid) -> dict[str, Any]:
+    """Return a method's options without the entries for periods and origins that were held back."""
+    options, lost = dict(options), now.developments[then.shape[1] :]
+    for name in options.keys() & {"factors", "sigmas"}:
+        if isinstance(given := options[name], Mapping | pd.Series):
+            keys = set(map(label_key, lost))
+            options[name] = {k: x for k, x in given.items() if label_key(k) not in keys}
+        elif np.ndim(given) == 1 and (name == "sigmas" or len(given) == now.shape[1] - 1):
+            options[name] = list(given)[: max(len(given) - len(lost), 0)]
+    prior = options.get("prior", ())
+    is_bare = not isinstance(prior, pd.Series) or prior.index.equals(pd.RangeIndex(len(prior)))
+    if is_bare and np.shape(prior) == (now.shape[0],):
+        options["prior"] = list(prior)[: then.shape[0]]
+    return options
+
+
 def backtest(
     triangle: Triangle, method: Callable[..., Reserve] = glm, *, diagonals: int = 1, **options: Any
 ) -> Any:
     """Fit `method` without the last diagonals, and set its forecast of them against the truth.
 
-    `options` go to the method. For a known outcome, use `Reserve.backtest`.
+    `options` go to the method, as they would for the whole triangle. A tail that is given as a
+    number starts after the whole triangle's last period, so its payments are not tested. For a
+    known outcome, use `Reserve.backtest`.
     """
-    grid_of(triangle)  # which refuses anything else
+    now = grid_of(triangle)
     earlier = triangle.hold_back(check_count("diagonals", diagonals, 1, 10**4))
-    return method(earlier, **options).backtest(triangle)
+    tail = options.get("tail")
+    tail = tail.get("factor") if isinstance(tail, Mapping) else tail
+    if not isinstance(tail, str | bool | None):
+        triangle = Triangle(now.cut(np.minimum(now.ages, earlier.shape[1])))
+    return method(earlier, **_held_back(options, now, grid_of(earlier))).backtest(triangle)

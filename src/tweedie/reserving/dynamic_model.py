@@ -29,6 +29,7 @@ _LEAST_NOISE = 1e-5
 
 
 def _check(grid: Grid) -> None:
+    grid.check_exposure(is_needed_for_all=True)
     if (
         max(grid.shape) > limits.DYNAMIC_PERIODS
         or np.ptp(grid.calendar_periods) > 3 * limits.DYNAMIC_PERIODS
@@ -50,8 +51,10 @@ class _Model:
     payment be negative, and keeps the fit finite when one is. Amounts are over their mean."""
 
     def __init__(self, grid: Grid, p: float) -> None:
-        self.p, self.used = p, grid.fitted_cells.ravel()
-        self.shape, self.future = grid.shape, ~grid.past.ravel()
+        is_written = np.full(grid.shape[0], True) if grid.exposure is None else grid.exposure > 0
+        self.p, self.used = p, (grid.fitted_cells & is_written[:, None]).ravel()
+        self.shape, self.future = grid.shape, (~grid.past & is_written[:, None]).ravel()
+        self.is_written = is_written
         amounts = grid.increments.ravel()[self.used]
         self.unit = np.abs(amounts).mean()
         self.amounts = amounts = amounts / self.unit
@@ -168,7 +171,7 @@ def dynamic(
         tasks = list(zip(sample, counts.tolist(), generator.spawn(len(sample)), strict=True))
         batches = parallel.run(lambda task: model.simulate(*task), tasks, check_threads(threads))
     found = {name: np.concatenate([x[name] for x in batches]) * model.unit for name in batches[0]}
-    means = model.rates * model.volume * model.unit
+    means = model.rates * model.volume * model.unit * np.repeat(model.is_written, grid.shape[1])
     means[model.future] = found["means"].sum(axis=0) / size
     deviations = np.sqrt(np.mean(sample[:, -1] ** 2) * model.variances(model.rates, model.volume))
     means, deviations = means.reshape(model.shape), model.unit * deviations.reshape(model.shape)

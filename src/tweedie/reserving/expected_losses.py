@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from tweedie.errors import DataError, check_number, first_few
+from tweedie.errors import DataError, check_number, first_few, warn
 from tweedie.report.document import number
 from tweedie.reserving.forecast import Forecast
 from tweedie.reserving.ratios import Ratios
@@ -33,18 +33,24 @@ class _Pattern:
                 "A factor is not positive, so there is no pattern: "
                 f"{ratios.name_steps(ratios.usable & wrong)}."
             )
-        self.tail = Tail.of(tail, factors, self.ladder, ratios.latest)
+        self.tail = Tail.of(tail, grid, factors, self.ladder, ratios.latest)
         self.last = self.tail.factor if self.tail else 1.0
         self.shares = np.cumprod(np.append(1, factors)) / np.prod(factors) / self.last
         self.paid = self.shares[grid.ages - 1]
+        # What each origin shows outside its excluded cells, and the share that those others have.
+        excluded = grid.excluded & ~np.isnan(grid.increments)
+        self.seen = ratios.latest - np.where(excluded, grid.increments, 0).sum(axis=1)
+        self.seen_share = self.paid - excluded @ np.diff(self.shares, prepend=0)
 
     def reserve(self, method: str, prior: Floats, facts: dict[str, str]) -> Forecast:
         """The steps vary as in Mack's model, at the prior's amounts and without compounding. The
         prior errs as far as the origins' payments so far stand from it, each and together."""
         ratios, ladder, tail = self.ratios, self.ladder, self.tail
-        used, unpaid = prior * self.paid, prior * (1 - self.paid)
-        weights = used / used.sum()
-        outcomes = np.divide(ratios.latest, used, np.ones(used.size), where=used > 0)
+        left = tail.left if tail else np.ones(prior.size)
+        used, unpaid = prior * self.paid, prior * (1 - self.paid) * left
+        expected = prior * self.seen_share
+        weights = expected / expected.sum()
+        outcomes = np.divide(self.seen, expected, np.ones(used.size), where=expected > 0)
         level = weights @ outcomes
         scatter = weights @ (outcomes - level) ** 2 / max(1 - weights @ weights, 1e-9)
         common = (level - 1) ** 2 + scatter * (weights @ weights)
@@ -52,9 +58,6 @@ class _Pattern:
         slopes = used[:, None] * ratios.future / ladder.factors
         estimation = (slopes * ladder.variance / ladder.volume) @ slopes.T
         estimation += common * np.outer(unpaid, unpaid) + scatter * np.diag(unpaid**2)
-        if tail:
-            process += tail.sigma**2 * prior / tail.factor
-            estimation += (tail.stderr / tail.factor) ** 2 * np.outer(used, used)
         means = np.outer(prior, np.diff(self.shares, prepend=0))
         result = ratios.reserve(
             method,
@@ -69,11 +72,15 @@ class _Pattern:
         )
         if not tail:
             return result
-        variance = (
-            tail.sigma**2 * prior.sum() / tail.factor
-            + (tail.stderr / tail.factor * used.sum()) ** 2
+        process = tail.sigma**2 * prior * left / tail.factor
+        estimation = (tail.stderr / tail.factor) ** 2 * np.outer(used * left, used * left)
+        return tail.recorded(
+            result,
+            prior / tail.factor,
+            process.sum() + estimation.sum(),
+            process=result.process + process,
+            estimation=result.estimation + estimation,
         )
-        return tail.recorded(result, prior / tail.factor, variance)
 
 
 def _exposure(grid: Grid, needs: str) -> Floats:
@@ -81,7 +88,25 @@ def _exposure(grid: Grid, needs: str) -> Floats:
         raise DataError(
             f"{needs} needs each origin's premium or volume. Give the triangle exposure=."
         )
-    return np.nan_to_num(grid.exposure)
+    grid.check_exposure(is_needed_for_all=True)
+    return grid.exposure
+
+
+def _other_units(pattern: _Pattern, values: Floats, is_ratio: bool) -> str:
+    """Say which of the values look like loss ratios among ultimates, or the reverse."""
+    grid, is_small = pattern.ratios.grid, values < 5
+    if is_small[values > 0].all() or not is_small[values > 0].any():
+        return ""
+    if is_ratio:
+        odd = ~is_small & (values > 20 * np.median(values[is_small & (values > 0)]))
+    else:
+        own = np.abs(pattern.ratios.latest) / pattern.paid
+        odd = is_small & (values > 0) & (20 * values < np.where(own > 0, own, values.max() / 50))
+    if not odd.any():
+        return ""
+    names = first_few([grid.origins[k] for k in np.flatnonzero(odd)])
+    kinds = ("ultimates", "a loss ratio") if not is_ratio else ("loss ratios", "an ultimate")
+    return f"The prior holds {kinds[0]}, but looks like {kinds[1]} for origin {names}."
 
 
 def _prior(pattern: _Pattern, prior: Any, per_exposure: bool | None) -> tuple[Floats, bool]:
@@ -96,20 +121,24 @@ def _prior(pattern: _Pattern, prior: Any, per_exposure: bool | None) -> tuple[Fl
         names = first_few([grid.origins[k] for k in rows[wrong]])
         raise DataError(f"The prior is missing, or not positive, for origin {names}.")
     if per_exposure is not None:
+        if doubt := _other_units(pattern, values, per_exposure):
+            pattern.ratios.notes.append(warn(doubt))
         return values * (_exposure(grid, "A loss ratio") if per_exposure else 1), per_exposure
     readings = {False: values}
-    readings |= {True: values * _exposure(grid, "")} if grid.exposure is not None else {}
-    paid = pattern.ratios.latest.sum()
-    fitting = [k for k, x in readings.items() if paid / _FAR < x @ pattern.paid < paid * _FAR]
+    readings |= {} if grid.exposure is None else {True: values * np.nan_to_num(grid.exposure)}
+    paid = pattern.seen.sum()
+    fitting = [k for k, x in readings.items() if paid / _FAR < x @ pattern.seen_share < paid * _FAR]
     if not fitting or (len(fitting) > 1 and not np.allclose(readings[False], readings[True])):
-        expected = " or ".join(number(float(x @ pattern.paid)) for x in readings.values())
+        expected = " or ".join(number(float(x @ pattern.seen_share)) for x in readings.values())
         raise DataError(
             f"Cannot tell what the prior is: it expects {expected} to date, against an actual "
             f"{number(float(paid))}. Give ultimates with per_exposure=False, or loss ratios such "
             "as "
             "0.75 with per_exposure=True and a triangle that has an exposure."
         )
-    return readings[fitting[0]], fitting[0]
+    if doubt := _other_units(pattern, values, fitting[0]):
+        raise DataError(f"{doubt} Give all in one form, and say which with per_exposure=.")
+    return values * (_exposure(grid, "A loss ratio") if fitting[0] else 1), fitting[0]
 
 
 def bornhuetter_ferguson(
@@ -162,7 +191,7 @@ def cape_cod(
     with np.errstate(over="ignore", invalid="ignore"):  # the result refuses what is not finite
         pattern = _Pattern(Ratios(grid, recent=recent, factors=factors), sigmas, tail)
         exposure = _exposure(grid, "Cape Cod")
-        if not (ratio := float(pattern.ratios.latest.sum() / (exposure @ pattern.paid))) > 0:
+        if not (ratio := float(pattern.seen.sum() / (exposure @ pattern.seen_share))) > 0:
             raise DataError("Nothing has been paid on balance, so there is no loss ratio.")
         forecast = pattern.reserve("Cape Cod", ratio * exposure, {"Loss ratio": number(ratio, 5)})
     return Reserve(forecast, triangle)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tweedie.errors import DataError
+from tweedie.errors import DataError, Note, kind_of
 from tweedie.frames.columns import Level
 from tweedie.io import envelope
 from tweedie.reserving.cash_flows import CashFlows
@@ -24,7 +24,7 @@ _STORED = (
 # Those that the first release did not have.
 _LATER = (
     "tail", "tail_payments", "one_year", "one_year_totals", "discount", "months", "ratios",
-    "left_out",
+    "left_out", "basis", "before_tail", "horizon",
 )  # fmt: skip
 
 NO_TRIANGLE = "A saved reserve does not hold its triangle, and this needs it."
@@ -70,14 +70,17 @@ class Forecast:
     parameters: dict[str, Floats] = field(default_factory=dict)
     draws: Floats | None = None  # replicates by origins
     tail: dict[str, float] | None = None
-    tail_payments: Floats | None = None  # by origin, in each period after the last
+    tail_payments: Floats | None = None  # by origin, in each period after the last; NaN if past
+    before_tail: Floats | None = None  # the `errors` without the tail
     one_year: Floats | None = None  # covariance between origins
     one_year_totals: Floats | None = None  # a bootstrap's
+    horizon: int | None = None  # the periods in both; an older file's have 1, and no discount
     rereserving: Callable[[], Floats] | None = None  # gives both, from replicates by origins
     discount: Floats | None = None  # a factor for each future calendar period
     months: int | None = None  # of a period
     ratios: Floats | None = None  # the link ratios, as far as they are printed
     left_out: str = ""  # of the error
+    basis: str = "paid"
     # These hold the data, so a saved result has none of them.
     data: Grid | None = None
     fitted: Floats | None = None
@@ -112,6 +115,8 @@ class Forecast:
             months=grid.period_months,
             ratios=grid.link_ratios.to_numpy().round(3),
             left_out=left_out,
+            basis=grid.basis,
+            horizon=grid.periods_in_a_year,
             data=grid,
             fitted=np.where(past, means, np.nan),
             **given,
@@ -150,12 +155,17 @@ class Forecast:
             "estimation_error": np.sqrt(estimation),
         }
         if self.tail_payments is not None:
-            figures["tail"] = add(self.tail_payments.sum(axis=1))
+            figures["tail"] = add(np.nansum(self.tail_payments, axis=1))
         return figures | ({} if self.discount is None else {"undiscounted": nominal})
 
     @property
     def total(self) -> Any:
         return pd.Series(self.figures(True), name="total")
+
+    @property
+    def errors(self) -> Floats:
+        """The root MSEP of each origin, and last of the total."""
+        return np.append(self.figures(False)["rmsep"], self.figures(True)["rmsep"])
 
     @property
     def factors(self) -> Floats:
@@ -173,14 +183,26 @@ class Forecast:
         moves = self.rereserving()
         return np.atleast_2d(np.cov(moves, rowvar=False)), moves.sum(axis=1)
 
+    def next_year(self) -> tuple[Floats | None, Floats | None]:
+        """Return the same at any discount."""
+        covariance, totals = self.next_period()
+        if covariance is None or self.horizon is None or self.discount is None:
+            return covariance, totals
+        present = self.flows.scaled(covariance)
+        scale = np.sqrt(present.sum() / covariance.sum()) if covariance.sum() > 0 else 1
+        return present, None if totals is None else scale * totals
+
     def state(self) -> dict[str, Any]:
         covariance, totals = self.next_period()
         settled = replace(self, one_year=covariance, one_year_totals=totals)
-        return {key: envelope.pack(getattr(settled, key)) for key in (*_STORED, *_LATER)}
+        state = {key: envelope.pack(getattr(settled, key)) for key in (*_STORED, *_LATER)}
+        return state | {"note_kinds": list(map(kind_of, self.notes))}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Forecast":
         keys = [*_STORED, *(key for key in _LATER if key in state)]
         values = {key: envelope.unpack(state[key]) for key in keys}
-        values["notes"] = tuple(values["notes"])
+        values["notes"] = tuple(
+            map(Note, values["notes"], state.get("note_kinds", [""] * len(values["notes"])))
+        )
         return cls(**values)

@@ -40,6 +40,7 @@ def mack(
         keeps the error of the estimate that it replaces.
     """
     ratios = Ratios(grid_of(triangle), recent=recent, factors=factors)
+    ratios.note_empty_origins()
     with np.errstate(over="ignore", invalid="ignore"):  # the result refuses what is not finite
         ladder = ratios.ladder(sigmas)
         opening, means = ratios.project(ladder.factors)
@@ -55,7 +56,7 @@ def mack(
             estimation=estimation,
             parameters={"factor": ladder.factors, "sigma": np.sqrt(ladder.variance)},
         )
-        last = Tail.of(tail, ladder.factors, ladder, result.ultimates)
+        last = Tail.of(tail, ratios.grid, ladder.factors, ladder, result.ultimates)
         result = replace(result, one_year=merz_wuthrich(ratios, ladder, last))
     return Reserve(last.added_to(result) if last else result, triangle)
 
@@ -68,9 +69,9 @@ def lognormal(
     The arguments are those of `mack`, with sigmas of the logarithms of the ratios.
     """
     ratios = Ratios(grid_of(triangle), True, recent)
-    logarithms, count = np.log(ratios.after / ratios.before), np.maximum(ratios.count, 1)
-    location = logarithms.sum(axis=0) / count
-    variance = ratios.variances((logarithms - location) ** 2, sigmas)
+    ratios.note_empty_origins()
+    (location, errors), variance = ratios.estimates(), ratios.variances(sigmas)
+    count = np.maximum(ratios.weights.sum(axis=0), 1)
     with np.errstate(over="ignore", invalid="ignore"):  # the result refuses what is not finite
         factors = np.exp(location + variance / 2)
         _, means = ratios.project(factors)
@@ -81,7 +82,7 @@ def lognormal(
     result = ratios.reserve(
         "Log-normal link ratios",
         means,
-        logarithms - location,
+        errors,
         np.sqrt(variance),
         process=process,
         estimation=estimation,

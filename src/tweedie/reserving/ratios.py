@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from tweedie.errors import DataError, check_count, check_number, counted, first_few, warn
+from tweedie.errors import DataError, check_count, check_number, counted, first_few, refitting, warn
 from tweedie.reserving.forecast import Forecast
 from tweedie.triangles.grid import Grid
 from tweedie.triangles.matching import position
@@ -28,14 +28,20 @@ class Ladder(NamedTuple):
         return np.append(np.cumprod(self.factors[::-1])[::-1], 1)[1:]
 
 
+def fading(sizes: Any, low: float, high: float) -> Floats:
+    """Return weights that rise from 0 at `low` to 1 at `high`, evenly in the logarithm."""
+    return np.asarray(np.log(np.clip(np.nan_to_num(sizes), low, high) / low) / np.log(high / low))
+
+
 class Ratios:
     """Column j describes the step from development period j into j + 1. `recent` is a number of
-    diagonals, and `factors` are the user's."""
+    diagonals, and `factors` are the user's. `weights` are 1 for a usable ratio, and fade to 0 as an
+    amount becomes a mere placeholder for 0."""
 
     def __init__(
-        self, grid: Grid, need_positive_ratio: bool = False, recent: Any = None, factors: Any = None
+        self, grid: Grid, in_logs: bool = False, recent: Any = None, factors: Any = None
     ) -> None:
-        self.grid, self.notes = grid, list[str]()
+        self.grid, self.in_logs, self.notes = grid, in_logs, list[str]()
         running, ages = grid.running, grid.ages
         self.future = ~grid.past[:, 1:]
         self.latest = running[np.arange(len(ages)), ages - 1]
@@ -54,15 +60,35 @@ class Ratios:
             known &= calendar[:, 1:] > last - check_count("recent", recent, 1, 10**6)
             self.facts["Ratios"] = f"from the last {counted(recent, 'diagonal')}"
         self.known, self.chosen = known, self._chosen(factors, known.shape[1])
-        self.usable = (
-            known & (running[:, :-1] > 0) & ((running[:, 1:] > 0) | (not need_positive_ratio))
-        )
+        defined = known & (running[:, :-1] > 0) & ((running[:, 1:] > 0) | (not in_logs))
+        self.weights = self._weights(defined)
+        self.usable = self.weights > 0
         self.before, self.after = (
             np.where(self.usable, x, 1.0) for x in (running[:, :-1], running[:, 1:])
         )
         self.count = self.usable.sum(axis=0)
         self.needed = (self.future & (self.latest != 0)[:, None]).any(axis=0)
-        self._account(known & ~self.usable, known & (running[:, :-1] != running[:, 1:]), known)
+        self._account(known & ~defined, known & (running[:, :-1] != running[:, 1:]), known)
+
+    def _weights(self, defined: Any) -> Floats:
+        before, after = (
+            np.where(defined, np.abs(x), 0)
+            for x in (self.grid.running[:, :-1], self.grid.running[:, 1:])
+        )
+        with np.errstate(all="ignore"):
+            own = after / before
+            far = own / np.clip(after.sum(axis=0) / before.sum(axis=0), 1, 1000)
+            far = np.maximum(far, 1 / own) if self.in_logs else far
+        weights = defined * (1 - fading(far, 300, 3000))
+        if (odd := defined & (far > 100)).any():
+            self.notes.append(
+                warn(
+                    "Beside a tiny amount, the ratio is over 100 times the usual in "
+                    f"{self.name_steps(odd)}. Such a ratio can rule the error, and from 3,000 "
+                    "times it is left out. Check the amount, or exclude the cell."
+                )
+            )
+        return np.asarray(weights)
 
     def name_steps(self, steps: Any) -> str:
         return self.grid.name(np.pad(steps, ((0, 0), (1, 0))))
@@ -89,6 +115,9 @@ class Ratios:
             self.notes.append(
                 warn(f"Only zeros reach development {names}, so its factor is taken as 1.")
             )
+
+    def note_empty_origins(self) -> None:
+        """For a method whose reserve is a multiple of the amount to date."""
         for wrong, text in (
             (self.latest == 0, "is zero, and so is its reserve"),
             (self.latest < 0, "is negative"),
@@ -139,14 +168,33 @@ class Ratios:
             if x is not None and x == x
         }
 
-    def variances(self, squares: Floats, sigmas: Any) -> Floats:
-        """Return sample variances, the user's, or for a lone ratio that of Mack's (1993) rule."""
-        variance = np.where(
-            self.count > 1,
-            (squares * self.usable).sum(axis=0) / np.maximum(self.count - 1, 1),
-            np.nan,
-        )
-        variance[self.count == 0] = 0
+    def estimates(self) -> tuple[Floats, Floats]:
+        """Return each step's factor, or its mean logarithm, and each ratio's error about that."""
+        if self.in_logs:
+            logs = np.log(self.after / self.before)
+            mean = (logs * self.weights).sum(axis=0) / np.maximum(self.weights.sum(axis=0), 1)
+            return mean, logs - mean
+        factors = 1 + ((self.after - self.before) * self.weights).sum(axis=0) / self.volume
+        return factors, (self.after - factors * self.before) / np.sqrt(self.before)
+
+    @property
+    def volume(self) -> Floats:
+        return np.where(self.count > 0, (self.before * self.weights).sum(axis=0), np.inf)
+
+    def sample_variances(self) -> Floats:
+        squares = (self.estimates()[1] ** 2 * self.weights).sum(axis=0)
+        degrees = np.maximum(self.weights.sum(axis=0) - 1, 1)
+        return np.where(self.count > 1, squares / degrees, np.nan)
+
+    def variances(self, sigmas: Any) -> Floats:
+        """Return sample variances or the user's. A lone recent ratio has that of all diagonals,
+        and any other lone ratio that of Mack's (1993) rule."""
+        variance, count = self.sample_variances(), self.count
+        if "Ratios" in self.facts and (count == 1).any():
+            with refitting():
+                whole = Ratios(self.grid, self.in_logs, factors=np.ones(count.size))
+            variance = np.where(count == 1, whole.sample_variances(), variance)
+        variance[count == 0] = 0
         for j, sigma in self._given(() if sigmas is None else sigmas).items():
             variance[j] = sigma**2
         for j in np.flatnonzero(np.isnan(variance)).tolist():
@@ -159,20 +207,16 @@ class Ratios:
                 raise DataError(
                     "No development period has two ratios, so there is no sigma: "
                     f"{self.name_steps(self.usable)}. "
-                    "Give sigmas=, or use more diagonals: each is one development period."
+                    "Give sigmas=."
                 )
             else:
                 variance[j] = 0
         return np.asarray(variance)
 
     def ladder(self, sigmas: Any) -> "Ladder":
-        before, after = self.before * self.usable, self.after * self.usable
-        volume = np.where(self.count > 0, before.sum(axis=0), np.inf)
-        factors = 1 + (after - before).sum(axis=0) / volume
-        errors = (self.after - factors * self.before) / np.sqrt(self.before)
-        variance = self.variances(errors**2, sigmas)
+        factors, errors = self.estimates()
         factors[list(self.chosen)] = list(self.chosen.values())
-        return Ladder(factors, variance, volume, errors)
+        return Ladder(factors, self.variances(sigmas), self.volume, errors)
 
     def project(self, factors: Floats) -> tuple[Floats, Floats]:
         """Return the amount at the start of each future step, and every cell's expected payment."""

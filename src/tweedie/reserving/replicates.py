@@ -1,4 +1,4 @@
-"""A bootstrap's replicates: a new past, a refit, a future, and the reserve a period later."""
+"""A bootstrap's replicates: a new past, a refit, a future, and the reserve a year later."""
 
 from functools import cached_property
 from typing import Any
@@ -25,7 +25,7 @@ class Replicates:
         self.means = np.where(grid.past, fit.fitted, fit.future)
         self.sizes = self.means / self.volume if sizes is None else sizes
         self.used, self.future = grid.fitted_cells & (self.sizes > 0), ~grid.past
-        self.next = self.future & (self.future.cumsum(axis=1) == 1)
+        self.next = grid.next_year
 
     @cached_property
     def _pool(self) -> Floats:
@@ -52,14 +52,14 @@ class Replicates:
         raise NotImplementedError
 
     def _reserves(self, diagonals: Floats) -> Floats:
-        """Return each origin's reserve, once the real triangle has each of these diagonals."""
+        """Return each origin's reserve, once the real triangle has each of these next years."""
         raise NotImplementedError
 
     def again(self, diagonals: Floats) -> Floats:
-        """Return how much each origin's ultimate rises, for each of these next diagonals."""
+        """Return how much each origin's ultimate rises, for each of these next years' cells."""
         both = np.vstack([self.means[self.next], diagonals])
         ultimates = self._reserves(both)
-        ultimates[:, self.next.any(axis=1)] += both
+        ultimates += both @ np.eye(len(self.next))[np.nonzero(self.next)[0]]
         return np.asarray(ultimates[1:] - ultimates[0])
 
     def __call__(self, rng: np.random.Generator, count: int) -> dict[str, Any]:
@@ -132,7 +132,9 @@ class SignedReplicates(Replicates):
 
     def _reserves(self, diagonals: Floats) -> Floats:
         model, steps = self.model, self.next[:, 1:]
-        running = np.tile(model.running, (len(diagonals), 1, 1))
-        running[:, self.next] = model.running[:, :-1][steps] + diagonals * model.weights[self.next]
-        usable = model.usable | (steps & (model.running[:, :-1] > 0))
+        added = np.zeros((len(diagonals), *self.next.shape))
+        added[:, self.next] = diagonals
+        latest = model.running[np.arange(len(steps)), self.grid.ages - 1, None]
+        running = np.where(self.next, latest + model.cumulated(added), model.running)
+        usable = model.usable | (steps & (latest > 0))
         return np.asarray(model.forecast(running, usable, model.ahead & ~steps)[1].sum(axis=2))

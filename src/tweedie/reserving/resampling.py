@@ -48,7 +48,7 @@ def bootstrap(
     Each replicate draws a new past, refits the means at the GLM's p and scale, and draws a future
     from the refit. The result has `quantile`, `tvar`, `risk`, `draws`, `monte_carlo_error` and
     `failed`, and its reserve is the mean of the refitted ones. For `one_year`, each replicate's
-    next diagonal is added to the real triangle, and the reserve is set again.
+    next year is added to the real triangle, and the reserve is set again.
 
     Parameters
     ----------

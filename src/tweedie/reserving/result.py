@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from tweedie import released
-from tweedie.errors import DataError
+from tweedie.errors import DataError, warn
 from tweedie.io import envelope
 from tweedie.io.writing import FilePath, check_table_target, write_table, write_workbook
 from tweedie.report import html, reserve_page, reserves, views
@@ -19,6 +19,11 @@ from tweedie.reserving.risk import risk_table
 from tweedie.triangles.display import document
 from tweedie.triangles.triangle import Triangle, grid_of
 from tweedie_core.arrays import Floats
+
+_NOT_CASH = (
+    "The amounts are incurred, so the IBNR is discounted from when it is reported. It is paid "
+    "later, so this is no present value of cash, and it leaves out the case reserves."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -106,20 +111,25 @@ class Reserve:
             return None
         figures, whole = dict(forecast.tail), forecast.process.sum() + forecast.estimation.sum()
         share = figures.pop("variance") / whole if whole else 0.0
-        more = {"reserve": forecast.tail_payments.sum(), "share_of_msep": share}
+        more = {"reserve": np.nansum(forecast.tail_payments), "share_of_msep": share}
         return pd.Series(figures | more, name="tail")
 
     @property
     def by_calendar(self) -> Any:
-        """The expected payments in each future calendar period, at any discount, as a Series."""
+        """The expected payments in each future calendar period, at any discount, as a Series. For
+        an incurred triangle they are the amounts that will be reported."""
         index = pd.Index(self._forecast.calendar, name="calendar")
-        return pd.Series(self._forecast.flows.present.sum(axis=0), index, float, "payments")
+        return pd.Series(self._forecast.flows.present.sum(axis=0), index, float, self._flow)
+
+    @property
+    def _flow(self) -> str:
+        return "payments" if self._forecast.basis == "paid" else "reported"
 
     @property
     def one_year(self) -> Any:
-        """The standard error of the change in each origin's ultimate over the next diagonal, and in
-        the "total". It is never discounted. Mack's method and the bootstrap have it."""
-        if (covariance := self._forecast.next_period()[0]) is None:
+        """The standard error of the change in each origin's ultimate over the next year, and in
+        the "total", at any discount. Mack's method and the bootstrap have it."""
+        if (covariance := self._forecast.next_year()[0]) is None:
             raise DataError(
                 "Only tw.reserving.mack and tw.reserving.bootstrap give the one-year view."
             )
@@ -146,7 +156,11 @@ class Reserve:
         months = period_months(months or forecast.months, forecast.developments)
         factors, text = discount_factors(rate, len(forecast.calendar), months, timing)
         facts = forecast.facts | {"Discounted": text}
-        return replace(self, _forecast=replace(forecast, discount=factors, facts=facts))
+        notes = forecast.notes
+        if forecast.basis == "incurred" and forecast.discount is None:
+            notes += (warn(_NOT_CASH),)
+        changes: dict[str, Any] = {"facts": facts, "notes": notes, "horizon": forecast.horizon or 1}
+        return replace(self, _forecast=replace(forecast, discount=factors, **changes))
 
     @property
     def triangle(self) -> Triangle:
@@ -173,8 +187,9 @@ class Reserve:
     def backtest(self, outcome: Triangle) -> Any:
         """Set the expected payments against those of a later triangle, by origin and in total.
 
-        Only future cells that `outcome` knows are counted. If that is all of them, the error is
-        also given in units of the rmsep, as `z`.
+        Only future cells that `outcome` knows are counted, and nothing is discounted. If that is
+        all of them, with or without the tail, the error is also given in units of their rmsep, as
+        `z`. Any change to the amounts to date counts as actual, and is shown as `restated`.
         """
         return against_outcome(self._forecast, grid_of(outcome))
 
@@ -194,14 +209,14 @@ class Reserve:
         levels = np.asarray(q, float)
         if not ((levels > 0) & (levels < 1)).all():
             raise DataError(f"q must lie between 0 and 1, such as 0.995, not {q!r}.")
-        totals = self._forecast.next_period()[1] if one_year else self.draws.to_numpy().sum(axis=1)
+        totals = self._forecast.next_year()[1] if one_year else self.draws.to_numpy().sum(axis=1)
         if totals is None:
             raise DataError("Only tw.reserving.bootstrap has a distribution over one year.")
         return np.sort(totals), levels
 
     def quantile(self, q: Any, *, one_year: bool = False) -> Any:
         """Return quantiles of the total of future payments, or with `one_year` of the rise in the
-        total ultimate over the next diagonal."""
+        total ultimate over the next year."""
         return np.quantile(*self._totals(q, one_year))
 
     def tvar(self, q: Any) -> Any:
@@ -242,7 +257,9 @@ class Reserve:
         return views.Reserving(
             **{name: getattr(self, name) for name in shared},
             facts=forecast.facts,
-            months=forecast.months,
+            basis=forecast.basis,
+            undiscounted=None if forecast.discount is None else forecast.flows.nominal.sum(axis=0),
+            horizon=forecast.months and forecast.months * (forecast.horizon or 1),
             left_out=forecast.left_out,
             tail=self.tail,
             link_ratios=ratios,
@@ -305,6 +322,14 @@ def forecast_of(reserve: Reserve) -> Forecast:
     return reserve._forecast
 
 
+def view_of(reserve: Reserve) -> views.Reserving:
+    return reserve._view()
+
+
+def with_note(reserve: Reserve, note: str) -> Reserve:
+    return replace(reserve, _forecast=replace(reserve._forecast, notes=(*reserve.notes, note)))
+
+
 def from_state(state: dict[str, Any]) -> Reserve:
     """Return the reserve that `save` wrote."""
     reserve = Reserve(Forecast.from_state(state))
@@ -318,6 +343,7 @@ def development_view(reserve: Reserve) -> views.Development:
     return views.Development(
         square=reserve.completed(),
         ages=grid.ages,
+        basis=grid.basis,
         residuals=np.asarray(reserve._forecast.residuals),
         given=document(grid),
         has_gaps=bool((~grid.fitted_cells & grid.past).any()),

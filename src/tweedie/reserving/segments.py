@@ -2,7 +2,9 @@
 
 import os
 import warnings
+import zlib
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from inspect import signature
 from typing import Any
@@ -11,17 +13,26 @@ import numpy as np
 import pandas as pd
 
 from tweedie import progress
-from tweedie.errors import ConvergenceWarning, DataError, DataWarning, counted, first_few, warn
+from tweedie.errors import (
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    counted,
+    first_few,
+    refitting,
+    warn,
+)
 from tweedie.experience.groups import in_order
 from tweedie.frames.columns import factorise, looks_numeric, read_column
+from tweedie.frames.spellings import period_name
 from tweedie.frames.table import Table, as_pandas
 from tweedie.io.writing import FilePath, check_table_target, write_table, write_workbook
 from tweedie.report import reserves
 from tweedie.report.document import Summary
 from tweedie.reserving.link_ratios import mack
-from tweedie.reserving.result import Reserve, forecast_of
+from tweedie.reserving.result import Reserve, forecast_of, view_of, with_note
 from tweedie.triangles import reading
-from tweedie.triangles.triangle import Triangle
+from tweedie.triangles.triangle import grid_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,10 +76,11 @@ class Reserves(Mapping[Any, Reserve]):
 
     def summary(self) -> Summary:
         """Return the segments' totals. Their errors need not be independent, so have no sum."""
-        method = next(iter(self.values())).method
+        method = ", ".join(dict.fromkeys(result.method for result in self.values()))
+        bases = {forecast_of(result).basis for result in self.values()}
         facts = {key: forecast_of(result).facts for key, result in self.items()}
         notes = [f"{key}: {note}" for key, result in self.items() for note in result.notes]
-        return Summary(reserves.segments(self.table, method, facts, notes))
+        return Summary(reserves.segments(self.table, method, facts, notes, bases))
 
     def export(self, path: FilePath) -> None:
         """Write a workbook of the totals, the origins, the payments and the notes; or as CSV or
@@ -78,7 +90,7 @@ class Reserves(Mapping[Any, Reserve]):
             return
         parts: dict[str, Callable[[Reserve], Any]] = {
             "By origin": lambda x: x.by_origin,
-            "Payments": lambda x: x.by_calendar,
+            "Payments": lambda x: reserves.by_calendar(view_of(x)),
             "Notes": lambda x: pd.Series(x.notes, name="note", dtype=object).rename_axis("number"),
         }
         frames = {"Segments": self.table} | {
@@ -97,27 +109,77 @@ class Reserves(Mapping[Any, Reserve]):
         return self.summary()._repr_html_()
 
 
+Method = Callable[..., Reserve]
+
+
 def _varying(options: dict[str, Any], segments: Any) -> list[str]:
-    """A mapping is by segment if it has their names. One with numbers is by origin or period."""
+    """A mapping is by segment if it has their names. One with numbers is by origin or period,
+    unless the option takes no such mapping."""
     named = {
         x for x in segments if isinstance(x, tuple) or (isinstance(x, str) and not looks_numeric(x))
     }
-    return [name for name, x in options.items() if isinstance(x, Mapping) and named & x.keys()]
+    return [
+        name
+        for name, x in options.items()
+        if isinstance(x, Mapping) and (named & x.keys() or name in {"method", "exclude"})
+    ]
+
+
+def _takes(method: Method, name: str) -> bool:
+    known = signature(method).parameters
+    return name in known or any(x.kind == x.VAR_KEYWORD for x in known.values())
 
 
 def _own_options(options: dict[str, Any], varying: list[str], segment: Any) -> dict[str, Any]:
-    if lacking := [name for name in varying if segment not in options[name]]:
+    """Return a segment's options, without those that only other segments' methods take."""
+    own = {name: x for name, x in options.items() if name not in varying}
+    own |= {name: options[name][segment] for name in varying if segment in options[name]}
+    if "method" not in own:
+        raise DataError("method= has no entry for it.")
+    wanted = {"method", *reading.OPTIONS, *(x for x in options if _takes(own["method"], x))}
+    if lacking := [x for x in varying if x in wanted and x not in own and x != "exclude"]:
         raise DataError(f"{lacking[0]}= has no entry for it.")
-    return options | {name: options[name][segment] for name in varying}
+    seeding = signature(own["method"]).parameters.get("rng")
+    if "rng" not in varying and (seeding or "rng" in own):
+        seed = own.get("rng", seeding.default if seeding else None)
+        entropy = int(np.random.default_rng(seed).integers(2**63))
+        own["rng"] = np.random.default_rng([entropy, zlib.crc32(str(segment).encode())])
+        wanted |= {"rng"} if seeding else set()
+    return {name: x for name, x in own.items() if name in wanted}
 
 
-def by_segment(
-    frame: Any,
-    by: list[str],
-    build: Callable[[Any], Triangle],
-    method: Callable[..., Reserve],
-    options: dict[str, Any],
-) -> Reserves:
+def _ledger_valuation(frame: Any, options: dict[str, Any], varying: list[str]) -> Any:
+    """Return the date up to which the transactions of all segments together run."""
+    is_ledger = options.get("grain") or options.get("date")
+    if options.get("valuation") is not None or not is_ledger:
+        return options.get("valuation")
+    shared = options.keys() & set(reading.OPTIONS) - {*varying, "exclude", "exposure"}
+    with suppress(DataError), refitting():  # each segment then gives its own reason
+        grid = grid_of(reading.triangle_of(frame, **{name: options[name] for name in shared}))
+        assert grid.calendar is not None
+        end, length, _ = grid.calendar
+        return period_name(end + length * int(grid.calendar_periods[grid.past].max()), 1)
+    return None
+
+
+def _note_early_valuations(results: dict[Any, Reserve]) -> dict[Any, Reserve]:
+    ends = {}
+    for key, result in results.items():
+        grid = forecast_of(result).data
+        if grid is not None and grid.calendar is not None:
+            end, length, _ = grid.calendar
+            ends[key] = end + length * int(grid.calendar_periods[grid.past].max())
+    if not (early := [key for key, end in ends.items() if end < max(ends.values())]):
+        return results
+    last = period_name(max(ends.values()), 1)
+    warn(f"The data run to {last}, but stop earlier for {first_few(early)}. The notes say when.")
+    for key in early:
+        note = f"This is valued at {period_name(ends[key], 1)}, and other segments at {last}."
+        results[key] = with_note(results[key], note)
+    return results
+
+
+def by_segment(frame: Any, by: list[str], options: dict[str, Any], is_square: bool) -> Reserves:
     table = Table(frame)
     if not by or not table.rows:
         raise DataError("Give rows, and as by= the columns that tell their triangles apart.")
@@ -127,13 +189,23 @@ def by_segment(
     index = index if len(by) > 1 else index.get_level_values(0)
     rest, results, failures = frame.drop(columns=list(map(table.label, by))), {}, {}
     varying = _varying(options, index)
+    if "exclude" in varying and (odd := [x for x in options["exclude"] if x not in set(index)]):
+        raise DataError(
+            f"exclude= names {first_few(odd)}, but the segments are {first_few(index)}."
+        )
+    if (valuation := _ledger_valuation(rest, options, varying)) is not None:
+        options = options | {"valuation": valuation}
     for k in progress.steps(range(len(index)), "Reserving: segment", None):
         try:
             with warnings.catch_warnings():  # each result has them as its notes
                 warnings.simplefilter("ignore", DataWarning)
                 warnings.simplefilter("ignore", ConvergenceWarning)
-                triangle = build(rest[codes.ravel() == k].reset_index(drop=True))
-                results[index[k]] = method(triangle, **_own_options(options, varying, index[k]))
+                own = _own_options(options, varying, index[k])
+                building = {name: own.pop(name) for name in reading.OPTIONS if name in own}
+                rows = rest[codes.ravel() == k].reset_index(drop=True)
+                triangle = reading.triangle_of(rows, **building)
+                method = own.pop("method")
+                results[index[k]] = method(triangle.upper() if is_square else triangle, **own)
         except DataError as error:
             failures[index[k]] = str(error)
     if not results:
@@ -143,11 +215,11 @@ def by_segment(
             f"There is no reserve for {counted(len(failures), 'segment')}: {first_few(failures)}. "
             "The result's failures say why."
         )
-    return Reserves(failures, results, index)
+    return Reserves(failures, _note_early_valuations(results), index)
 
 
 def each(
-    data: Any, by: str | list[str], method: Callable[..., Reserve] = mack, **options: Any
+    data: Any, by: str | list[str], method: Method | Mapping[Any, Method] = mack, **options: Any
 ) -> Reserves:
     """Reserve each segment of a table or file. One that fails does not stop the others.
 
@@ -156,22 +228,21 @@ def each(
     data : data frame or path
     by : str or list of str
         The columns that tell the triangles apart.
-    method : function
-        Such as `mack` or `dynamic`.
+    method : function or mapping
+        Such as `mack` or `dynamic`, for all or by segment. Each segment has its own random numbers.
     **options
         Those of `read_triangle`, and of the method. With ``upper=True``, only the upper half of
-        each full square is used. One of the method's may be a mapping from the segments' names,
-        as in ``prior={"motor": 0.7, "liability": 0.6}``.
+        each full square is used. Any may be a mapping from the segments' names,
+        as in ``prior={"motor": 0.7, "liability": 0.6}``. Transactions share one valuation date.
     """
     by, is_square = [by] if isinstance(by, str) else list(by), options.pop("upper", False)
+    methods = list(method.values()) if isinstance(method, Mapping) else [method]
     own = {name: options.pop(name) for name in [*options] if name not in reading.OPTIONS}
-    if not any(x.kind == x.VAR_KEYWORD for x in signature(method).parameters.values()):
-        signature(method).bind(None, **own)
+    for each_method in methods:
+        theirs = {
+            x for x in own if _takes(each_method, x) or not any(_takes(m, x) for m in methods)
+        }
+        signature(each_method).bind(None, **dict.fromkeys(theirs))
     if isinstance(data, str | os.PathLike):
         data, options = reading.read_cells(data, options, by)
-
-    def build(rows: Any) -> Triangle:
-        triangle = reading.triangle_of(rows, **options)
-        return triangle.upper() if is_square else triangle
-
-    return by_segment(as_pandas(data), by, build, method, own)
+    return by_segment(as_pandas(data), by, options | own | {"method": method}, is_square)

@@ -39,6 +39,7 @@ class SignedTwoWay:
     def __init__(self, grid: Grid, p: float) -> None:
         with refitting():
             ratios = Ratios(grid)
+            ratios.note_empty_origins()
         self.grid, self.p, self.notes = grid, p, list[str]()
         rows, columns, is_fitted = gross_fit(grid, p)
         self.gross, self.ahead = np.outer(rows, columns), ratios.future

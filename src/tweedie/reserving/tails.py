@@ -8,42 +8,78 @@ from typing import Any
 
 import numpy as np
 
-from tweedie.errors import DataError, check_choice, check_number, counted, refitting, warn
+from tweedie.errors import (
+    DataError,
+    check_choice,
+    check_number,
+    counted,
+    first_few,
+    refitting,
+    warn,
+)
 from tweedie.reserving.forecast import Forecast, future_labels
-from tweedie.reserving.ratios import Ladder, Ratios
+from tweedie.reserving.ratios import Ladder, Ratios, fading
+from tweedie.triangles.grid import Grid
 from tweedie_core.arrays import Floats
 
 CURVES = ("exponential", "inverse_power")
-_PERIODS, _LARGEST = 100, 2
+_YEARS, _LARGEST = 100, 2
 
 
-def _line(x: Any, y: Floats) -> Any:
-    """Return the straight line through the logarithms of the positive values, if there are two."""
-    used = (y > 0) & np.isfinite(y)
-    return np.polyfit(x[used], np.log(y[used]), 1) if used.sum() > 1 else None
+def _weights(values: Floats, least: float = 0) -> Floats:
+    """A value of 0 has no logarithm and so no weight. One that is next to 0 must have next to none:
+    from a fiftieth of the last that counted, and from ten times `least`."""
+    values = np.where(np.isfinite(values) & (values > 0), values, 0)
+    weights, usual = fading(values, least, 10 * least) if least else 1.0 * (values > 0), 0.0
+    for j, value in enumerate(values):
+        weights[j] *= fading(value / usual, 1 / 500, 1 / 50) if usual else 1
+        usual += weights[j] * (value - usual)
+    return np.asarray(weights, float)
 
 
-def _decay(factors: Floats, curve: str) -> tuple[Floats, float] | None:
-    """Return the factors less 1 of the next periods, and the slope, if they fall."""
-    steps = np.arange(1.0, factors.size + _PERIODS + 1)
+def _line(x: Any, y: Floats, weights: Floats) -> Any:
+    """Return the straight line through the logarithms, if two of them have a weight."""
+    if (used := weights > 0).sum() < 2:
+        return None
+    return np.polyfit(x[used], np.log(y[used]), 1, w=np.sqrt(weights[used]))
+
+
+def _decay(factors: Floats, curve: str, yearly: int) -> tuple[Floats, float] | None:
+    """Return the curve's factors less 1, for the triangle's periods and then the later ones, and
+    its slope, if they fall. There are `yearly` periods in a year."""
+    steps = np.arange(1.0, factors.size + _YEARS * yearly + 1)
     x = steps if curve == "exponential" else np.log(steps)
-    line = _line(x[: factors.size], factors - 1)
+    weights = _weights(factors - 1, 1e-6 / yearly)
+    line = _line(x[: factors.size], factors - 1, weights)
     if line is None or line[0] > -1e-6:
         return None
-    used = (factors > 1) & np.isfinite(factors)
-    explained = np.corrcoef(x[: factors.size][used], np.log(factors[used] - 1))[0, 1] ** 2
-    if explained < min(0.5, 4 / (used.sum() + 2)):  # the slope is within two errors of 0
+    used = weights > 0
+    moments = np.cov(
+        x[: factors.size][used], np.log(factors[used] - 1), aweights=weights[used], ddof=0
+    )
+    explained = moments[0, 1] ** 2 / moments.diagonal().prod()
+    if explained < min(0.5, 4 / (weights.sum() + 2)):  # the slope is within two errors of 0
         return None
-    return np.exp(np.polyval(line, x[factors.size :])), line[0]
+    return np.exp(np.polyval(line, x)), line[0]
 
 
-def _fitted(factors: Floats, curve: str, notes: list[str]) -> Floats:
-    if factors.size > 2 and factors[-3] * factors[-2] <= 1.0001:
+def _fitted(factors: Floats, curve: str, yearly: int, notes: list[str]) -> Floats:
+    """Return the factors less 1 of the later periods. They shrink to 0 with those of the last
+    three years, once these show under a tenth of what the curve has for them."""
+    found, last = _decay(factors, curve, yearly), min(3 * yearly, (factors.size + 1) // 2)
+    shown = np.prod(factors[factors.size - last :]) - 1
+    if factors.size > 2 and shown <= (0 if found else 1e-4):
         notes.append("The factors have reached 1 before the last period, so the fitted tail is 1.")
         return np.zeros(1)
-    if (found := _decay(factors, curve)) is None:
+    if found is None:
         raise DataError("The factors do not fall toward 1, so no tail fits. Give tail= a number.")
-    if (size := np.prod(1 + found[0])) > _LARGEST:
+    share = np.clip(10 * shown / found[0][factors.size - last : factors.size].sum(), 0, 1)
+    if share < 1:
+        notes.append(
+            f"The factors have all but reached 1, so the tail is {share:.0%} of the curve's."
+        )
+    later = share * found[0][factors.size :]
+    if (size := np.prod(1 + later)) > _LARGEST:
         raise DataError(
             f"The {curve} tail would be {size:.3g}, which the triangle cannot support. Give tail= "
             "a number."
@@ -60,13 +96,15 @@ def _fitted(factors: Floats, curve: str, notes: list[str]) -> Floats:
         notes.append(
             warn(
                 "The inverse power curve falls slowly, so its tail depends on ending after "
-                f"{_PERIODS} periods."
+                f"{_YEARS} years."
             )
         )
-    return found[0]
+    return np.asarray(later)
 
 
-def _errors(factor: float, ladder: Ladder | None, ultimate: float) -> tuple[float, float]:
+def _errors(
+    factor: float, ladder: Ladder | None, ultimate: float, yearly: int
+) -> tuple[float, float]:
     """Return the factor's standard error and its sigma: those of the period whose factor would be
     as large, on straight lines through the logarithms. Factors near 1 throughout put that period
     anywhere, so neither may pass both the tail and the last steps' own. Failing that, the error is
@@ -74,9 +112,12 @@ def _errors(factor: float, ladder: Ladder | None, ultimate: float) -> tuple[floa
     if ladder is not None and factor > 1:
         steps, sigmas = np.arange(float(ladder.factors.size)), np.sqrt(ladder.variance)
         values = ladder.factors - 1, sigmas / np.sqrt(ladder.volume), sigmas
-        place, *lines = (_line(steps, x) for x in values)
+        place = _line(steps, values[0], _weights(values[0], 1e-6 / yearly))
+        lines = [_line(steps, x, _weights(x)) for x in values[1:]]
         if all(line is not None for line in (place, *lines)) and place[0] < -1e-6:
-            step = np.clip((np.log(factor - 1) - place[1]) / place[0], 0, steps.size + _PERIODS)
+            step = np.clip(
+                (np.log(factor - 1) - place[1]) / place[0], 0, steps.size + _YEARS * yearly
+            )
             stderr, sigma = (float(np.exp(np.polyval(line, step))) for line in lines)
             most_error = max(factor - 1, *values[1][-3:])
             most_sigma = max((factor - 1) * np.sqrt(abs(ultimate)), *sigmas[-3:])
@@ -88,7 +129,8 @@ def _errors(factor: float, ladder: Ladder | None, ultimate: float) -> tuple[floa
 
 @dataclass(frozen=True)
 class Tail:
-    """`shares` spreads its payments over the periods after the last."""
+    """`shares` spreads its payments over the periods after the last. Of those, each origin is
+    `overdue` by some, whose payments lie in the past and outside the triangle."""
 
     factor: float
     stderr: float
@@ -96,10 +138,11 @@ class Tail:
     shares: Floats
     source: str
     notes: list[str]
+    overdue: Any
 
     @classmethod
     def of(
-        cls, given: Any, factors: Floats, ladder: Ladder | None, ultimates: Floats
+        cls, given: Any, grid: Grid, factors: Floats, ladder: Ladder | None, ultimates: Floats
     ) -> "Tail | None":
         if given is None or given is False:
             return None
@@ -107,27 +150,47 @@ class Tail:
         if "factor" not in own or own.keys() - {"factor", "stderr", "sigma"}:
             raise DataError('A tail\'s mapping has a "factor", and perhaps "stderr" and "sigma".')
         choice, notes = own.pop("factor"), list[str]()
+        yearly = grid.periods_in_a_year
         if choice is True or isinstance(choice, str):
             source = CURVES[0] if choice is True else choice.replace("-", "_").replace(" ", "_")
             check_choice("tail", source, CURVES)
-            growth = np.cumprod(1 + _fitted(factors, source, notes))
+            growth = np.cumprod(1 + _fitted(factors, source, yearly, notes))
             factor, shares = float(growth[-1]), np.diff(growth, prepend=1)
         else:
             rule = f"a factor such as 1.05, or one of {', '.join(map(repr, CURVES))}"
             factor, source = check_number("tail", choice, rule, 0.5, 100), "given"
-            decay = _decay(factors, CURVES[0])
-            shares = np.asarray(decay[0] if decay else 0.5 ** np.arange(_PERIODS))
+            decay = _decay(factors, CURVES[0], yearly)
+            shares = np.asarray(
+                decay[0][factors.size :] if decay else 0.5 ** (np.arange(_YEARS * yearly) / yearly)
+            )
         shares = shares / shares.sum() if shares.any() else np.ones(1)
-        last = min(int(shares.cumsum().searchsorted(0.999)), shares.size - 1)
-        errors = dict(zip(("stderr", "sigma"), _errors(factor, ladder, ultimates[0]), strict=True))
+        last = min(int(shares.cumsum().searchsorted(0.999) + grid.overdue.max()), shares.size - 1)
+        errors = dict(
+            zip(("stderr", "sigma"), _errors(factor, ladder, ultimates[0], yearly), strict=True)
+        )
         errors |= {
             k: check_number(f"The tail's {k}", x, "at least 0", -1e-300, 1e100)
             for k, x in own.items()
         }
         shares = np.append(shares[:last], shares[last:].sum())
-        return cls(
-            factor, errors["stderr"], errors["sigma"], shares, source.replace("_", " "), notes
-        )
+        if grid.overdue.any() and factor != 1:
+            names = first_few([grid.origins[k] for k in np.flatnonzero(grid.overdue)])
+            notes.append(
+                f"Origin {names} passed the last period before the valuation. The part of the tail "
+                "that fell due since then is in neither its reserve nor its ultimate."
+            )
+        source = source.replace("_", " ")
+        return cls(factor, errors["stderr"], errors["sigma"], shares, source, notes, grid.overdue)
+
+    @property
+    def ahead(self) -> Floats:
+        """Each origin's shares, with NaN for those that are past."""
+        return np.where(np.arange(self.shares.size) < self.overdue[:, None], np.nan, self.shares)
+
+    @property
+    def left(self) -> Floats:
+        """The share of each origin's tail that is still to come."""
+        return np.where(self.overdue > 0, np.nansum(self.ahead, axis=1), 1)
 
     @property
     def volume(self) -> float:
@@ -145,12 +208,13 @@ class Tail:
             "sigma": self.sigma,
             "variance": variance,
         }
-        payments = np.outer((self.factor - 1) * ultimates, self.shares)
+        payments = (self.factor - 1) * ultimates[:, None] * self.ahead
         ahead = int((~result.grid.past).sum(axis=1).max()) + self.shares.size
         return replace(
             result,
             notes=(*result.notes, *self.notes),
             tail=figures,
+            before_tail=result.errors,
             tail_payments=payments,
             calendar=future_labels(result.grid, ahead),
             facts=result.facts | {"Tail": f"{self.factor:.6f}, {self.source}"},
@@ -158,7 +222,7 @@ class Tail:
         )
 
     def added_to(self, result: Forecast, rng: np.random.Generator | None = None) -> Forecast:
-        ultimates = result.ultimates
+        ultimates = result.ultimates * self.left
         own = self.sigma**2 * np.abs(ultimates).sum() + (self.stderr * ultimates.sum()) ** 2
         changes = {
             "process": self.factor**2 * result.process + self.sigma**2 * np.abs(ultimates),
@@ -166,9 +230,9 @@ class Tail:
             + self.stderr**2 * np.outer(ultimates, ultimates),
         }
         if result.draws is None or rng is None:
-            return self.recorded(result, ultimates, own, **changes)
+            return self.recorded(result, result.ultimates, own, **changes)
         reached, excess = (
-            result.latest + result.draws,
+            (result.latest + result.draws) * self.left,
             np.full((len(result.draws), 1), self.factor - 1),
         )
         if self.stderr and self.factor != 1:  # a gamma law keeps the tail's sign
@@ -181,12 +245,13 @@ class Tail:
         )
         again = result.rereserving
         if again is not None:
-            surprises = (paid - (self.factor - 1) * reached) * (mature := result.grid.past[:, -1])
+            mature = (~result.grid.past).sum(axis=1) < result.grid.periods_in_a_year
+            surprises = (paid - (self.factor - 1) * reached) * mature
             shift = surprises.sum(axis=1) / max(self.volume + ultimates[mature].sum(), 1e-300)
             more, within = surprises + np.outer(shift, ultimates * ~mature), again
             again = cache(lambda: self.factor * within() + more)
         return self.recorded(
-            result, ultimates, own, **changes, draws=result.draws + paid, rereserving=again
+            result, result.ultimates, own, **changes, draws=result.draws + paid, rereserving=again
         )
 
 
@@ -197,6 +262,6 @@ def with_tail(result: Forecast, given: Any, rng: np.random.Generator | None = No
     ladder = None
     with suppress(DataError), refitting(), np.errstate(all="ignore"):
         ladder = Ratios(result.grid).ladder(None)
-    tail = Tail.of(given, result.factors, ladder, result.ultimates)
+    tail = Tail.of(given, result.grid, result.factors, ladder, result.ultimates)
     assert tail is not None
     return tail.added_to(result, rng)

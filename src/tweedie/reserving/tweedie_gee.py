@@ -8,7 +8,15 @@ import numpy as np
 
 from tweedie import limits
 from tweedie.design.grouping import find_clusters
-from tweedie.errors import DataError, check_choice, check_scale, check_threads, refitting, warn
+from tweedie.errors import (
+    DataError,
+    check_choice,
+    check_scale,
+    check_threads,
+    kind_of,
+    refitting,
+    warn,
+)
 from tweedie.estimation import gee as equations
 from tweedie.estimation.mean import MeanObjective
 from tweedie.reserving.forecast import Forecast
@@ -105,6 +113,9 @@ def gee(
             notes = tuple(dict.fromkeys((*found.notes, *plain.notes)))
             facts = found.facts | {"Power p": plain.facts["Power p"]}
             plain = replace(found, notes=notes, facts=facts)
+            for note in plain.notes:
+                if kind_of(note) == "other model":  # which the first fit held back
+                    warn(note)
     if plain.correlation is None:
         plain = fit_glm(grid, p, scale, threads)[0]  # again, with its warnings
         text = (

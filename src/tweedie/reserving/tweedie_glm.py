@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from tweedie.errors import DataError, Note, check_power, check_scale, check_threads, refitting
+from tweedie.errors import DataError, check_power, check_scale, check_threads, refitting, warn
 from tweedie.estimation.mean import MeanFit
 from tweedie.estimation.power import Power
 from tweedie.report.pricing import power_line
@@ -130,6 +130,7 @@ def fit_glm(
 ) -> tuple[Forecast, SignedTwoWay | None]:
     """Return the reserve, and its model if that needs means of either sign."""
     p, scale, workers = check_power(p), check_scale(scale), check_threads(threads)
+    grid.check_exposure()
     if empty := nothing_paid(grid, _name(p), p):
         return empty, None
     with serial_blas(), np.errstate(over="ignore", invalid="ignore"):  # the result checks both
@@ -142,9 +143,9 @@ def fit_glm(
         if p is None:
             found, signed = fit_glm(grid, 1, scale, threads)
             reason = str(refusal).partition(". ")[0].rstrip(".")
-            note = Note(
+            note = warn(
                 f"{reason}. So p is set to 1, where the reserve is the chain ladder's.",
-                "other model",
+                kind="other model",
             )
             facts = found.facts | {"Power p": "1, as it cannot be estimated: see the notes"}
             return replace(found, notes=(*found.notes, note), facts=facts), signed
@@ -174,7 +175,7 @@ def glm(
         1 is the over-dispersed Poisson model, whose reserves are the chain ladder's, and 2 the
         gamma model. By default p is estimated: on the joint likelihood if the triangle has
         counts, else on the marginal one. Where that cannot be done, as with any negative payment,
-        p is 1 and a note says so.
+        p is 1 and a warning says so.
     scale : {"pearson", "pooled", "deviance", "ml"} or float
         The dispersion behind the errors. The result's `scales` shows what the others would give.
     threads : int, optional

@@ -39,5 +39,6 @@ def document(grid: Grid) -> Document:
         "", frame, 1, dict.fromkeys(frame.columns, str), reading and f"Read as {reading}."
     )
     kind = "Cumulative" if grid.cumulative else "Incremental"
+    kind += " incurred" * (grid.basis == "incurred")
     title = f"{kind} triangle, {grid.shape[0]} by {grid.shape[1]}"
     return Document(title, {}, [table], list(grid.all_notes))

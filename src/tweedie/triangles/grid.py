@@ -1,5 +1,6 @@
 """The plain record below a `Triangle`, on which the reserving methods work."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tweedie.errors import DataError, check_count, counted, first_few, warn
+from tweedie.errors import DataError, check_choice, check_count, counted, first_few, warn
 from tweedie.frames.columns import Level, Mask
 from tweedie.triangles.cells import Cells, Integers, name_cells
 from tweedie.triangles.doubts import other_kind
@@ -21,6 +22,7 @@ class Grid(Cells):
 
     cumulative: bool
     excluded: Mask
+    basis: str = "paid"
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -52,11 +54,29 @@ class Grid(Cells):
     def fitted_cells(self) -> Mask:
         return ~np.isnan(self.increments) & ~self.excluded
 
+    def exposure_fault(self, is_needed_for_all: bool) -> str:
+        """An origin with no claim may have an exposure of 0, or none where it only weighs cells."""
+        if (volume := self.exposure) is None:
+            return ""
+        idle = ~np.nan_to_num(self.amounts).any(axis=1)
+        idle &= (volume == 0) | (np.isnan(volume) & (not is_needed_for_all))
+        if not (wrong := ~((volume > 0) & np.isfinite(volume)) & ~(idle & ~idle.all())).any():
+            return ""
+        names = first_few([self.origins[k] for k in np.flatnonzero(wrong)])
+        found = "missing" if np.isnan(volume[wrong][0]) else f"{volume[wrong][0]:g}"
+        return f"The exposure must be positive, but is {found} for origin {names}."
+
+    def check_exposure(self, is_needed_for_all: bool = False) -> None:
+        if fault := self.exposure_fault(is_needed_for_all):
+            raise DataError(f"{fault} Correct it, or leave exposure= out.")
+
     @property
     def volumes(self) -> Floats:
-        """An origin with no claim may have no volume, and any will do."""
-        volume = self.exposure
-        return np.ones(self.shape[0]) if volume is None else np.where(volume > 0, volume, 1.0)
+        """The exposures, as weights. Any will do for an origin that has neither that nor claims."""
+        self.check_exposure()
+        if (volume := self.exposure) is None:
+            return np.ones(self.shape[0])
+        return np.where(volume > 0, volume, volume[volume > 0].mean())
 
     @property
     def calendar_periods(self) -> Integers:
@@ -66,6 +86,31 @@ class Grid(Cells):
     def period_months(self) -> int | None:
         """The length of a development period, if the labels tell it."""
         return self.calendar[1] if self.calendar else None
+
+    @property
+    def likely_months(self) -> int:
+        """The same, or else a guess: ages in steps of 3 or 6 are months, and others are years."""
+        ages = [label for label in self.developments[:2] if isinstance(label, int)]
+        step = ages[1] - ages[0] if len(ages) == 2 else 0
+        return self.period_months or (step if step in {3, 6} else 12)
+
+    @property
+    def periods_in_a_year(self) -> int:
+        return max(round(12 / self.likely_months), 1)
+
+    @property
+    def next_year(self) -> Mask:
+        """The cells that will be known a year from now."""
+        future = ~self.past
+        return future & (future.cumsum(axis=1) <= self.periods_in_a_year)
+
+    @property
+    def overdue(self) -> Integers:
+        """The periods since each origin passed the last column."""
+        calendar = self.calendar_periods
+        return np.asarray(
+            np.maximum(calendar[self.past].max() - calendar[:, -1], 0) * self.past[:, -1]
+        )
 
     def frame(self, values: Any) -> Any:
         origins, developments = self.labels
@@ -138,12 +183,21 @@ class Grid(Cells):
         return replace(earlier, reading=reading)
 
 
-def checked_grid(found: Cells, cumulative: bool) -> Grid:
+def basis_of(given: str | None, column: Any = None) -> str:
+    """Amounts are paid, unless the user or the name of their column says otherwise."""
+    if given is not None:
+        check_choice("basis", given, ("paid", "incurred"))
+        return given
+    is_incurred = isinstance(column, str) and re.search("incur|reported", column, re.IGNORECASE)
+    return "incurred" if is_incurred and "paid" not in column.lower() else "paid"
+
+
+def checked_grid(found: Cells, cumulative: bool, basis: str) -> Grid:
     """Return the grid of a table's cells, without the origins and periods that have none yet."""
     if not found.ages.any():
         raise DataError("The triangle has no known cell.")
     excluded = np.zeros(found.amounts.shape, bool)
-    whole = Grid(**vars(found), cumulative=bool(cumulative), excluded=excluded)
+    whole = Grid(**vars(found), cumulative=bool(cumulative), excluded=excluded, basis=basis)
     grid, notes = whole.cut(found.ages), list(found.notes)
     for role, old, new in zip(("origin", "development"), whole.labels, grid.labels, strict=True):
         if lost := [label for label in old if label not in new]:
@@ -152,14 +206,10 @@ def checked_grid(found: Cells, cumulative: bool) -> Grid:
             )
     if (huge := np.abs(grid.amounts) > 1e100).any():
         raise DataError(f"The amount is infinite or out of range in {grid.name(huge)}.")
-    if (volume := grid.exposure) is not None:
-        idle = ~np.nan_to_num(grid.amounts).any(axis=1) & (np.nan_to_num(volume) == 0)
-        if (wrong := ~((volume > 0) & np.isfinite(volume)) & ~(idle & ~idle.all())).any():
-            names = first_few([grid.origins[k] for k in np.flatnonzero(wrong)])
-            raise DataError(
-                f"The exposure must be positive, but is {volume[wrong][0]:g} for origin "
-                f"{names}. Correct it, or leave exposure= out."
-            )
+    if grid.exposure is not None and not (grid.exposure > 0).any():
+        grid.check_exposure()
+    if fault := grid.exposure_fault(False):
+        notes.append(warn(f"{fault} Only a method that uses no exposure can reserve this."))
     if (unknown := grid.past & np.isnan(grid.amounts)).any():
         notes.append(
             warn(f"The amount is missing in {grid.name(unknown)}. They play no part in a fit.")

@@ -55,6 +55,13 @@ def volumes(exposure: Any, cells: Cells, rows: Integers, name: str = "exposure")
     values = as_numbers(read_column(given, name), name)
     if is_labelled:
         rows = find_origins(list(exposure.keys()), cells.origins, cells.months)
+        lacking = [origin for k, origin in enumerate(cells.origins) if k not in rows]
+        others = [label for label, row in zip(exposure.keys(), rows, strict=True) if row < 0]
+        if lacking and others:
+            raise DataError(
+                f"The {name} is missing for origin {first_few(lacking)}, and is given for "
+                f"{first_few(others)}, which the triangle lacks."
+            )
     elif values.size != rows.size:
         raise DataError(f"{name} has {values.size} values for {counted(rows.size, 'origin')}.")
     return by_origin(values[rows >= 0], rows[rows >= 0], cells.origins)
@@ -74,8 +81,9 @@ def later_payments(
     steps: Floats,
     labels: tuple[list[Level], list[Level]],
     known: tuple[Integers, Floats],
-) -> Floats:
-    """Return an outcome's payments on the grid of an earlier triangle, with NaN where it has none.
+) -> tuple[Floats, Floats]:
+    """Return an outcome's payments on the grid of an earlier triangle, and its cumulative amounts,
+    with NaN where it has none.
 
     `known` holds the age and the amount to date of each earlier origin. Where the two count their
     ages differently, the outcome must pass through those amounts.
@@ -116,5 +124,5 @@ def later_payments(
             )
         columns = named if fitting is None else fitting
     if (np.diff(columns[columns >= 0]) == 1).all():
-        return on_grid(steps, columns)
-    return np.diff(on_grid(running, columns), prepend=0)
+        return on_grid(steps, columns), on_grid(running, columns)
+    return np.diff(on_grid(running, columns), prepend=0), on_grid(running, columns)

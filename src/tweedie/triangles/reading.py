@@ -1,10 +1,12 @@
 """`read_triangle`: a wide or long file as a Triangle."""
 
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import fields, replace
 from inspect import signature
 from typing import Any
+
+import pandas as pd
 
 from tweedie.errors import DataError, first_few
 from tweedie.frames.periods import axes_of, odd_labels
@@ -15,7 +17,7 @@ from tweedie.triangles.triangle import Triangle
 
 _BUILDING = (
     "exclude", "fill", "duplicates", "segment", "transposed", "padded", "history", "spelling",
-    "ignore", "grain", "date", "valuation",
+    "ignore", "grain", "date", "valuation", "year_end", "basis",
 )  # fmt: skip
 _NAMING = ("cumulative", "origin", "development", "amount", "counts", "exposure")
 OPTIONS = (*_NAMING, *_BUILDING, *(each.name for each in fields(Options)))
@@ -113,10 +115,15 @@ def triangle_of(
             role: name or _find_column(frame, role) for role, name in given.items()
         }
         refuse_stray_text(frame, [names["amount"], counts])
-        if exposure is not None:
-            raise DataError("A file of transactions has no room for the exposure of each origin.")
+        if exposure is not None and not isinstance(exposure, Mapping | pd.Series):
+            raise DataError(
+                "A file of transactions has no room for the exposure of each origin. Give it as a "
+                "mapping by origin."
+            )
         options = _only(building, Triangle.from_transactions, "transactions")
-        return Triangle.from_transactions(frame, counts=counts, **names, **options)
+        return Triangle.from_transactions(
+            frame, counts=counts, exposure=exposure, **names, **options
+        )
 
     periods = [name for name in frame.columns[1:] if any(map(str.isdigit, name))]
     odd = odd_labels(periods)
@@ -129,7 +136,10 @@ def triangle_of(
     ):
         given = {"origin": origin, "development": development, "amount": amount}
         names = {role: name or _find_column(frame, role) for role, name in given.items()}
-        refuse_stray_text(frame, [names["amount"], counts, exposure] * (not ignored))
+        refuse_stray_text(
+            frame,
+            [names["amount"], counts, *[exposure] * isinstance(exposure, str)] * (not ignored),
+        )
         options = _only(building, Triangle.from_long, "a long table")
         return Triangle.from_long(
             frame, cumulative=cumulative, counts=counts, exposure=exposure, **names, **options

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tweedie.errors import DataError, first_few, suggestion, warn
-from tweedie.frames.columns import Level, as_level, as_numbers, factorise, read_column
+from tweedie.frames.columns import Coded, Level, as_level, as_numbers, factorise, read_column
 from tweedie.frames.periods import axes_of
 from tweedie.frames.table import Table
 from tweedie.io.totals import TOTAL
@@ -28,6 +28,28 @@ def numbers_of(table: Table, given: Any, role: str) -> Floats:
     return as_numbers(table.beside(given, role), role)
 
 
+def fiscal_periods(column: Any) -> Any:
+    """Return a pandas column of fiscal years or quarters as an index, and any other as None. The
+    labels of such periods do not tell their dates."""
+    if not isinstance(column, pd.Series):
+        return None
+    is_coded = isinstance(column.dtype, pd.CategoricalDtype)
+    kind = column.dtype.categories.dtype if is_coded else column.dtype
+    is_fiscal = re.fullmatch(r"period\[[YAQ]-(?!DEC)...\]", kind.name)
+    return pd.PeriodIndex(column.astype(kind)) if is_fiscal else None
+
+
+def _sides(table: Table, names: list[str]) -> list[Coded]:
+    """Beside valuations, fiscal origins become their first days, and valuations their last."""
+    columns = [table.native(name) for name in names]
+    origins, valuations = map(fiscal_periods, columns)
+    if origins is not None and not pd.api.types.is_numeric_dtype(columns[1]):
+        columns[0] = pd.Series(origins.start_time)
+    if valuations is not None:
+        columns[1] = pd.Series(valuations.end_time.normalize())
+    return [factorise(read_column(x, name)) for x, name in zip(columns, names, strict=True)]
+
+
 def _ignored(choices: Choices, *sides: list[Any]) -> list[Any]:
     """Mark the labels on each side that are to be left out."""
     keys = {matching.label_key(label): label for label in choices.ignore}
@@ -42,9 +64,7 @@ def from_long(data: Any, names: dict[str, Any], choices: Choices) -> Cells:
     table = Table(data)
     if not table.rows:
         raise DataError("The data has no rows.")
-    sides = [
-        factorise(read_column(table.native(names[k]), names[k])) for k in ("origin", "development")
-    ]
+    sides = _sides(table, [names["origin"], names["development"]])
     kept = np.ones(table.rows, bool)
     for side, left_out in zip(
         sides, _ignored(choices, *([*s.levels, ""] for s in sides)), strict=True

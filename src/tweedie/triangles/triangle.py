@@ -12,7 +12,7 @@ from tweedie.io import envelope
 from tweedie.triangles import tables, transactions
 from tweedie.triangles.cells import Choices
 from tweedie.triangles.display import document
-from tweedie.triangles.grid import Grid, checked_grid
+from tweedie.triangles.grid import Grid, basis_of, checked_grid
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,6 +40,7 @@ class Triangle:
         history: str | None = None,
         spelling: str | None = None,
         ignore: Iterable[Any] = (),
+        basis: str | None = None,
     ) -> "Triangle":
         """Return the triangle in a table with a row per cell.
 
@@ -75,8 +76,11 @@ class Triangle:
             "split-year" or "short-year"; "day-first", "month-first", "year-first" or "serial".
         ignore : list, optional
             Labels of origins or developments to leave out, as the table writes them.
+        basis : {"paid", "incurred"}, optional
+            By default the amounts are paid, unless their column is named as incurred or reported.
 
-        The last four are needed only where the data leave a doubt, and the error then names one.
+        `padded`, `history`, `spelling` and `ignore` are needed only where the data leave a doubt,
+        and the error then names one.
         """
         choices = Choices(
             cumulative, bool(fill), padded, None, history, spelling, duplicates, ignore
@@ -84,7 +88,9 @@ class Triangle:
         names: dict[str, Any] = {"origin": origin, "development": development, "amount": amount}
         names |= {"counts": counts, "exposure": exposure, "segment": segment}
         found = tables.from_long(data, names, choices)
-        return cls(checked_grid(found, choices.cumulative).exclude(exclude))
+        return cls(
+            checked_grid(found, choices.cumulative, basis_of(basis, amount)).exclude(exclude)
+        )
 
     @classmethod
     def from_wide(
@@ -102,6 +108,7 @@ class Triangle:
         history: str | None = None,
         spelling: str | None = None,
         ignore: Iterable[Any] = (),
+        basis: str | None = None,
     ) -> "Triangle":
         """Return the triangle in a table or array with a row per origin. NaN is unobserved.
 
@@ -124,7 +131,7 @@ class Triangle:
         """
         choices = Choices(cumulative, fill, padded, transposed, history, spelling, "raise", ignore)
         found = tables.from_wide(table, origin, counts, exposure, choices)
-        return cls(checked_grid(found, choices.cumulative).exclude(exclude))
+        return cls(checked_grid(found, choices.cumulative, basis_of(basis)).exclude(exclude))
 
     @classmethod
     def from_transactions(
@@ -140,6 +147,8 @@ class Triangle:
         exposure: Any = None,
         spelling: str | None = None,
         exclude: Iterable[tuple[Any, Any]] = (),
+        year_end: int | None = None,
+        basis: str | None = None,
     ) -> "Triangle":
         """Return the triangle of a table with a row per payment or claim. Ages are in months.
 
@@ -157,18 +166,25 @@ class Triangle:
             A column of numbers of payments, or True for one in each row with an amount.
         exposure : mapping, optional
             The volume of each origin.
+        year_end : int, optional
+            The last month of a fiscal year, from 1 to 12. A pandas period column tells its own.
 
         The other arguments are those of `from_long`.
         """
         names = {"origin": origin, "date": date, "amount": amount, "counts": counts}
         found = transactions.from_transactions(
-            data, names | {"exposure": exposure}, grain, valuation, spelling
+            data, names | {"exposure": exposure}, grain, valuation, spelling, year_end
         )
-        return cls(checked_grid(found, False).exclude(exclude))
+        return cls(checked_grid(found, False, basis_of(basis, amount)).exclude(exclude))
 
     @property
     def shape(self) -> tuple[int, int]:
         return self._grid.shape
+
+    @property
+    def basis(self) -> str:
+        """Whether the amounts are "paid" or "incurred"."""
+        return self._grid.basis
 
     @property
     def origins(self) -> list[Level]:
@@ -208,7 +224,7 @@ class Triangle:
 
     @property
     def latest(self) -> Any:
-        """What each origin is known to have paid so far."""
+        """What each origin is known to have paid, or incurred, so far."""
         return self._grid.latest
 
     @property

@@ -40,7 +40,7 @@ class Precision:
 
 
 class Field:
-    """The precision is in proportion to the first two weights together."""
+    """The last weight is one over the range. The precision is in proportion to the others."""
 
     _last: tuple[list[float], Precision] | None = None
 
@@ -101,8 +101,9 @@ class Exponential(Field):
 
 
 class Autoregression(Field):
-    """The precision is w[0] K + w[1] I, where u'Ku sums the squared differences across `borders`
-    (Leroux, Lei and Breslow 2000). Those are two rows of places, with each pair once and rising.
+    """The precision is w[0] (K + w[1]^2 I) / (1 + w[1]^2), where u'Ku sums the squared differences
+    across `borders` (Leroux, Lei and Breslow 2000). Those are two rows of places, with each pair
+    once and rising.
 
     Differences say nothing of an island's own level. So K also gives the mean of each connected
     group the precision 2, which is about that of a place on the mainland.
@@ -116,11 +117,17 @@ class Autoregression(Field):
         self.diagonal = counts + 2 / np.bincount(self.groups)[self.groups]
 
     def _precision(self, *weights: float) -> Precision:
-        (smooth, own), pattern = weights, self.pattern
-        of_smooth = _matrix(smooth * self.diagonal, -smooth * pattern.data, pattern)
-        of_own = _matrix(np.full(self.diagonal.size, own), 0 * pattern.data, pattern)
-        matrix = _matrix(of_smooth.tail + own, of_smooth.links.data, pattern)
+        weight, pattern, size = weights[0], self.pattern, self.diagonal.size
+        smooth, own = self.split(weights)
+        matrix = _matrix(smooth * self.diagonal + own, -smooth * pattern.data, pattern)
+        moved = 2 * smooth * own / weight
+        of_range = _matrix(moved * (1 - self.diagonal), moved * pattern.data, pattern)
         factor = SupernodalCholesky(matrix.tail, matrix.links)
-        by_own = own * factor.selected_inverse()[0].sum()
-        slopes = np.array([self.diagonal.size - by_own, by_own])
-        return Precision(matrix, factor.log_determinant(), [of_smooth, of_own], slopes)
+        slope = 2 * own * (factor.selected_inverse()[0].sum() - size / weight)
+        return Precision(matrix, factor.log_determinant(), [matrix, of_range], np.array([size, slope]))
+
+    @staticmethod
+    def split(weights: Any) -> tuple[float, float]:
+        """Return the multiples of K and of I."""
+        weight, decay = weights
+        return weight / (1 + decay**2), weight * decay**2 / (1 + decay**2)

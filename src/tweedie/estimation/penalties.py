@@ -36,7 +36,7 @@ def _field_block(portfolio: Portfolio, term: Term, guess: float) -> Block:
     kind = encoder.variable.kind
     assert isinstance(kind, Place)
     start = encoder.map.start(guess)
-    weights = np.array(portfolio.held.get(term, [np.nan, np.nan, 1 / kind.range][: start.size]))
+    weights = np.array(portfolio.held.get(term, [np.nan, np.nan, 1 / kind.range][-start.size :]))
     estimated, spectra = np.isnan(weights), np.zeros((start.size, span.stop - span.start))
     block = Block(span, np.where(estimated, start, weights), spectra, None, term, estimated)
     return replace(block, field=encoder.map.field, ranges=encoder.map.ranges)

@@ -30,7 +30,7 @@ class Block:
     and only such a block may lie in a Gram matrix's last one.
 
     With a `field`, the spectra are 0 and the block is that field's sparse precision at the weights.
-    It lies in the last one. A third weight is one over the range, which is kept within `ranges`.
+    It lies in the last one. Its last weight is one over the range, which is kept within `ranges`.
     """
 
     columns: slice
@@ -42,7 +42,7 @@ class Block:
     settled: bool = True  # false if the search for those was given up
     basis: Floats | None = None  # see `on`
     kept: Any = None
-    ranges: tuple[float, float] = (0.0, np.inf)
+    ranges: tuple[float, float] = (1.0, 1.0)
     field: "Field | None" = None
 
     def on(self, free: Mask) -> "Block":

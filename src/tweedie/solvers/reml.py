@@ -33,6 +33,10 @@ _LEAST_DEGREES = 1e-5
 _LEAST_WEIGHT = 1e-9  # over the information
 _ENOUGH = 0.02  # of gain in twice the criterion; the next pass's search goes on from there
 _NOTHING = 1e-6
+# Where a field is weak, nothing tells its range, and the search would wander. So the logarithm of
+# the range has a normal prior about the middle of its limits, with this variance.
+_RANGE_VARIANCE = 4.0
+_SURE = 0.1  # a late step beside a field is checked if it is longer, as the curvature is rough
 _STRIDE = 3.0  # the most that one step multiplies or divides a field's range by
 _FLAT = 0.05
 _LATE = 4  # rounds, after which the working model changes little
@@ -82,7 +86,8 @@ class _Criterion:
             for block in penalty.blocks
             if block.field
         ]
-        self.is_range = np.array([bool(block.field) and k == 2 for block, k in own])
+        self.is_range = np.array([bool(block.field) and k == block.weights.size - 1 for block, k in own])
+        self.middles = np.array([np.prod(b.ranges) ** -0.5 for b, _ in own])[self.is_range]
 
     def limits(self) -> Floats:
         """Return the least and the most of each weight."""
@@ -161,8 +166,15 @@ class _Trial:
     def influence(self) -> Floats:
         """How much each weight matters. A range does as much as its field's variance."""
         influence = self.degrees.copy()
-        influence[self.model.is_range] = influence[np.flatnonzero(self.model.is_range) - 2]
+        for field in self.fields:
+            if field.own and self.model.is_range[field.own[-1]]:
+                influence[field.own[-1]] = influence[field.own[0]]
         return influence
+
+    @property
+    def _strays(self) -> Floats:
+        """The logarithm of each range over the middle of its prior."""
+        return np.asarray(np.log(self.model.middles / self.weights[self.model.is_range]))
 
     @cached_property
     def pulls(self) -> Floats:
@@ -176,6 +188,7 @@ class _Trial:
     def _volume(self) -> float:
         prior = np.log(self.precisions[self.model.is_estimated]).sum()
         prior += sum(field.precision.log_determinant for field in self.fields)
+        prior -= np.sum(self._strays**2) / _RANGE_VARIANCE
         return float(self.solver.log_determinant() - prior)
 
     def rise_from(self, other: "_Trial", scale: float) -> float:
@@ -189,7 +202,9 @@ class _Trial:
 
     def score(self, scale: float) -> Floats:
         """Return twice the score, in the relative change of each variance."""
-        return self.pulls @ self.best / scale - self.degrees
+        score = self.pulls @ self.best / scale - self.degrees
+        score[self.model.is_range] -= 2 * self._strays / _RANGE_VARIANCE
+        return score
 
     def expected(self, scale: float) -> Floats:
         """Return twice the expected information. Where the last block has links, it lacks the
@@ -203,7 +218,11 @@ class _Trial:
 
     def average(self, scale: float) -> Floats:
         """Return twice the average information (Gilmour, Thompson and Cullis 1995)."""
-        return self._average / scale
+        # A likelihood that holds a range against its prior goes as a power of that range. So it
+        # bends about as much as it slopes, which the average misses.
+        found, is_range = self._average / scale, self.model.is_range
+        found[is_range, is_range] += 2 * (1 + np.abs(self._strays)) / _RANGE_VARIANCE
+        return found
 
     @cached_property
     def _average(self) -> Floats:
@@ -302,6 +321,8 @@ def _step(trial: _Trial, scale: float, limits: Floats, is_late: bool) -> _Step:
         return _Step(scoring, scoring, float(score @ scoring) / 2, True)
     bounds = np.where(inside, [np.maximum(low, -0.7), np.minimum(high, 2)], scoring)
     change = _bounded_step(information, score, *bounds)[0]
+    if is_late and trial.fields and np.abs(change[inside]).max() > _SURE:
+        is_final = False
     return _Step(scoring, change, float(score @ change) / 2, is_final)
 
 

@@ -58,7 +58,7 @@ class Map:
     @cached_property
     def ranges(self) -> tuple[float, float]:
         """The least and the most that the range may be estimated at."""
-        return 0.0, np.inf
+        raise NotImplementedError
 
     def start(self, weight: float) -> Floats:
         """Return the field's first weights, given that which an re() would start at."""
@@ -163,7 +163,7 @@ class Positions(Map):
         return min(float(np.median(gaps)), self.radius / 2), 4 * self.radius
 
     def start(self, weight: float) -> Floats:
-        return np.array([2 * weight, 10 * weight, 1 / max(self.radius / 5, 2 * self.ranges[0])])
+        return np.array([2 * weight, 10 * weight, np.prod(self.ranges) ** -0.5])
 
     def sizes(self, evidence: Evidence) -> dict[str, float]:
         variances = evidence.scale / evidence.weights[:2]
@@ -240,14 +240,18 @@ class Borders(Map):
 
         return Autoregression(self.size, self.pairs)
 
+    @cached_property
+    def ranges(self) -> tuple[float, float]:
+        """In borders, from where neighbours hardly matter to about the width of the map."""
+        return 0.1, 2 * max(self.size**0.5, 5)
+
     def start(self, weight: float) -> Floats:
-        return np.array([weight, weight / 10])
+        return np.array([weight, np.prod(self.ranges) ** -0.5])
 
     def sizes(self, evidence: Evidence) -> dict[str, float]:
-        (smooth, own), slopes = evidence.weights, self.field.at(evidence.weights).slopes
-        variance = evidence.scale * slopes[1] / own / self.size
-        reach = (own / smooth + 2 / self.size) ** -0.5
-        return {"sd": float(np.sqrt(variance)), "range": float(reach)}
+        variances = self.field.at(evidence.weights).factor.selected_inverse()[0]
+        sd = np.sqrt(evidence.scale * variances.mean())
+        return {"sd": float(sd), "range": float(1 / evidence.weights[1])}
 
     def sites(self, columns: Sequence[Column], find: Callable[[Level], int]) -> tuple[Any, Any]:
         column, codes, sites = factorise(columns[0]), {}, list[list[int]]()
@@ -260,7 +264,9 @@ class Borders(Map):
 
     def kriging(self, sites: Any, evidence: Evidence, errors: Floats) -> Kriging:
         """The neighbours' errors are taken to go wholly together, which is the most they can."""
-        (smooth, own), counts = evidence.weights, np.array(list(map(len, sites)))
+        from tweedie_core.fields import Autoregression
+
+        (smooth, own), counts = Autoregression.split(evidence.weights), np.array(list(map(len, sites)))
         is_used = np.arange(counts.max()) < counts[:, None]
         near = np.zeros(is_used.shape, np.intp)
         near[is_used] = np.concatenate(sites)

@@ -38,10 +38,6 @@ class OnMap(OneVariance):
                 "your own columns."
             )
         if "neighbours" in given:
-            if "range" in own.options:
-                raise DataError(
-                    f"range= is a distance, so it needs coordinates, which {name} lacks."
-                )
             return
         one, other = (own.options[x] for x in (("x", "y") if "x" in given else ("lon", "lat")))
         if one == other:

@@ -36,7 +36,6 @@ _NOTHING = 1e-6
 # Where a field is weak, nothing tells its range, and the search would wander. So the logarithm of
 # the range has a normal prior about the middle of its limits, with this variance.
 _RANGE_VARIANCE = 4.0
-_SURE = 0.1  # a late step beside a field is checked if it is longer, as the curvature is rough
 _STRIDE = 3.0  # the most that one step multiplies or divides a field's range by
 _FLAT = 0.05
 _LATE = 4  # rounds, after which the working model changes little
@@ -321,8 +320,6 @@ def _step(trial: _Trial, scale: float, limits: Floats, is_late: bool) -> _Step:
         return _Step(scoring, scoring, float(score @ scoring) / 2, True)
     bounds = np.where(inside, [np.maximum(low, -0.7), np.minimum(high, 2)], scoring)
     change = _bounded_step(information, score, *bounds)[0]
-    if is_late and trial.fields and np.abs(change[inside]).max() > _SURE:
-        is_final = False
     return _Step(scoring, change, float(score @ change) / 2, is_final)
 
 
@@ -359,5 +356,7 @@ def tune(
             break
         best, weights = better, better.weights
         progress.tick()
+    if best.fields and tuning.rounds >= _LATE:  # whose curvature is only roughly known
+        weights = tuning.steadied(part, own.weights, weights)
     weights = tuning.accelerated(part, own.weights, weights, best.influence)
     return _with_weights(model.penalty, weights).marked(settled=not (tuning.is_last or is_stuck))

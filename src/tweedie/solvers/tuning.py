@@ -19,12 +19,24 @@ class Tuning:
     def __init__(self, settling: float = np.inf) -> None:
         self.settling, self.is_active, self.rounds = settling, settling < np.inf, 0
         self._andersons: dict[int, Anderson] = {}
+        self._paces: dict[int, tuple[Floats, Floats]] = {}
         self._is_near = False
 
     @property
     def is_last(self) -> bool:
         """Whether the weights are to be given up as unsettled after this round."""
         return self.rounds + 1 == MOST_ROUNDS
+
+    def steadied(self, part: int, weights: Floats, moved: Floats) -> Floats:
+        """Return weights that go a share of the way to those `moved`. A variance's share is halved
+        whenever it undoes most of its last move, as it does if the steps overshoot."""
+        move = 1 / moved - 1 / weights
+        shares, last = self._paces.get(part, (np.ones(move.size), 0 * move))
+        if (is_back := (move * last < -0.7 * last**2) & (np.abs(move) * weights > 1e-3)).any():
+            shares = np.where(is_back, shares / 2, shares)
+            self._andersons.pop(part, None)
+        self._paces[part] = shares, move
+        return 1 / ((1 - shares) / weights + shares / moved)
 
     def accelerated(self, part: int, weights: Floats, moved: Floats, degrees: Floats) -> Floats:
         """Return the weights to use for one part of a model, where REML has `moved` them.

@@ -1,7 +1,6 @@
 """Gaussian fields over places, as sparse precision matrices that depend on a few weights."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -34,8 +33,8 @@ class Precision:
     parts: list[Gram]
     slopes: Floats
 
-    @cached_property
     def factor(self) -> SupernodalCholesky:
+        """It is not kept, as it is the largest part of a fit."""
         return SupernodalCholesky(self.matrix.tail, self.matrix.links)
 
 
@@ -124,7 +123,9 @@ class Autoregression(Field):
         of_range = _matrix(moved * (1 - self.diagonal), moved * pattern.data, pattern)
         factor = SupernodalCholesky(matrix.tail, matrix.links)
         slope = 2 * own * (factor.selected_inverse()[0].sum() - size / weight)
-        return Precision(matrix, factor.log_determinant(), [matrix, of_range], np.array([size, slope]))
+        return Precision(
+            matrix, factor.log_determinant(), [matrix, of_range], np.array([size, slope])
+        )
 
     @staticmethod
     def split(weights: Any) -> tuple[float, float]:

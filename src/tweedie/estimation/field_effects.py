@@ -10,7 +10,7 @@ from tweedie.solvers.penalty import Block
 from tweedie.solvers.reml import WorkingModel
 from tweedie_core.arrays import Floats
 
-_PROBES = 64
+_PROBES, _AT_ONCE = 64, 16
 
 
 def from_others(block: Block, model: WorkingModel, inverse: Covariance) -> Floats:
@@ -46,7 +46,7 @@ def score_statistic(
     penalty, own, free = model.penalty, block.columns, model.free.copy()
     free[own] = False
     rest = replace(penalty, blocks=tuple(b for b in penalty.blocks if b is not block), lasso=None)
-    solver, prior = rest.solver(model.gram, free), block.field.at(weights).factor
+    solver, prior = rest.solver(model.gram, free), block.field.at(weights).factor()
 
     def informed(vectors: Floats) -> Floats:
         """Multiply by the places' information, less what the other terms take of it."""
@@ -58,13 +58,13 @@ def score_statistic(
     scores = informed(best[own]) + penalty.gradient(best)[own]
     information = model.gram.diagonal()[own, None]
     roots = np.sqrt(information + 1e-9 * information.mean())
-    probes = np.random.default_rng(0).choice([-1.0, 1.0], (roots.size, _PROBES))
-    left, right = informed(probes / roots), prior.solve(probes * roots)
-    traces = np.vdot(left, right), np.vdot(informed(right), prior.solve(left))
-    if not traces[0] > 1e-9 * np.vdot(probes * roots, right):  # other terms hold all that it can
+    rng, traces = np.random.default_rng(0), np.zeros(3)
+    for _ in range(_PROBES // _AT_ONCE):
+        probes = rng.choice([-1.0, 1.0], (roots.size, _AT_ONCE))
+        left, right = informed(probes / roots), prior.solve(probes * roots)
+        pairs = (left, right), (informed(right), prior.solve(left)), (probes * roots, right)
+        traces += [np.vdot(*pair) / _PROBES for pair in pairs]
+    total, squares, alone = traces.tolist()
+    if not total > 1e-9 * alone:  # other terms hold all that this one can
         return 0.0, 0.0, 0.0
-    return (
-        float(scores @ prior.solve(scores)),
-        float(traces[0] / _PROBES),
-        float(traces[1] / _PROBES),
-    )
+    return float(scores @ prior.solve(scores)), total, squares

@@ -85,7 +85,9 @@ class _Criterion:
             for block in penalty.blocks
             if block.field
         ]
-        self.is_range = np.array([bool(block.field) and k == block.weights.size - 1 for block, k in own])
+        self.is_range = np.array(
+            [bool(block.field) and k == block.weights.size - 1 for block, k in own]
+        )
         self.middles = np.array([np.prod(b.ranges) ** -0.5 for b, _ in own])[self.is_range]
 
     def limits(self) -> Floats:
@@ -229,7 +231,7 @@ class _Trial:
         found = (self.shares * self.best) @ pulls.T - pulls @ self.solver.solve(pulls.T)
         for field in self.fields:  # in a form that does not cancel where its variances are small
             moves = np.zeros((self.best.size, len(field.own)))
-            moves[field.columns] = field.precision.factor.solve(pulls[field.own, field.columns].T)
+            moves[field.columns] = field.precision.factor().solve(pulls[field.own, field.columns].T)
             found[:, field.own] = (
                 pulls @ self.solver.solve(self.model.gram @ moves) / self.model.factor
             )

@@ -249,7 +249,7 @@ class Borders(Map):
         return np.array([weight, np.prod(self.ranges) ** -0.5])
 
     def sizes(self, evidence: Evidence) -> dict[str, float]:
-        variances = self.field.at(evidence.weights).factor.selected_inverse()[0]
+        variances = self.field.at(evidence.weights).factor().selected_inverse()[0]
         sd = np.sqrt(evidence.scale * variances.mean())
         return {"sd": float(sd), "range": float(1 / evidence.weights[1])}
 
@@ -266,7 +266,10 @@ class Borders(Map):
         """The neighbours' errors are taken to go wholly together, which is the most they can."""
         from tweedie_core.fields import Autoregression
 
-        (smooth, own), counts = Autoregression.split(evidence.weights), np.array(list(map(len, sites)))
+        (smooth, own), counts = (
+            Autoregression.split(evidence.weights),
+            np.array(list(map(len, sites))),
+        )
         is_used = np.arange(counts.max()) < counts[:, None]
         near = np.zeros(is_used.shape, np.intp)
         near[is_used] = np.concatenate(sites)

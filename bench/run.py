@@ -17,6 +17,7 @@ import growth
 import harness
 import scaling
 import smooths
+import territory
 import tweedie_core
 
 GROUPS = {
@@ -35,6 +36,7 @@ REPORTS = {
     "accuracy": accuracy.report,
     "backend": backend.report,
     "prediction": smooths.prediction,
+    "territory": territory.report,
 }
 PEERS = {"glum", "superglm", "scikit-learn", "statsmodels", "numpy", "pandas", "pyarrow"}
 

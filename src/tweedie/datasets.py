@@ -9,7 +9,7 @@ import pandas as pd
 from tweedie.errors import check_count
 from tweedie.triangles.triangle import Triangle
 
-__all__ = ["lumber", "motor", "swiss_motor", "tariff"]
+__all__ = ["lumber", "motor", "swiss_motor", "tariff", "territory"]
 
 MOTOR_FACTORS = {"region": 22, "brand": 11, "age": 12, "area": 6, "cover": 3, "fuel": 2}
 MOTOR_NUMERIC = ["bonus", "log_density", "vehicle_age", "log_value"]
@@ -57,9 +57,10 @@ def motor(rows: int = 1_000_000, seed: int = 0) -> Any:
     return pd.DataFrame(table | _outcomes(np.exp(eta), rng))
 
 
-def _outcomes(mu: Any, rng: np.random.Generator) -> dict[str, Any]:
+def _outcomes(mu: Any, rng: np.random.Generator, exposure: Any = None) -> dict[str, Any]:
     p, phi, rows = MOTOR_POWER, MOTOR_DISPERSION, mu.size
-    exposure = np.where(rng.random(rows) < 0.4, 1.0, rng.uniform(0.02, 1.0, rows))
+    if exposure is None:
+        exposure = np.where(rng.random(rows) < 0.4, 1.0, rng.uniform(0.02, 1.0, rows))
     claims = rng.poisson(exposure * mu ** (2 - p) / (phi * (2 - p)))
     amount = rng.gamma(claims * (2 - p) / (p - 1), phi * (p - 1) * mu ** (p - 1))
     return {"exposure": exposure, "claims": claims, "amount": amount}
@@ -100,3 +101,41 @@ def tariff(rows: int = 1_000_000, seed: int = 0) -> Any:
     rate = np.exp(eta)
     outcomes = _outcomes(rate, rng)
     return pd.DataFrame({**table, "noise": rng.normal(size=rows), **outcomes, "rate": rate})
+
+
+def _field(where: Any, rng: np.random.Generator) -> Any:
+    """Return effects with the covariance 0.25^2 exp(-distance / 20), and 0.05^2 of their own. For a
+    map too large for that matrix, the field is a sum of waves from its spectrum."""
+    size = len(where)
+    if size <= 4000:
+        distance = np.linalg.norm(where[:, None] - where, axis=2)
+        covariance = 0.25**2 * np.exp(-distance / 20) + 0.05**2 * np.eye(size)
+        return np.linalg.cholesky(covariance) @ rng.normal(size=size)
+    total = np.zeros(size)
+    for _ in range(40):
+        waves = rng.normal(size=(2, 50)) / (20 * np.abs(rng.normal(size=50)))
+        total += np.cos(where @ waves + rng.uniform(0, 2 * np.pi, 50)).sum(axis=1)
+    return 0.25 * total / np.sqrt(1000) + rng.normal(0, 0.05, size)
+
+
+def territory(rows: int = 1_000_000, seed: int = 0, places: int = 3000) -> Any:
+    """Return simulated policies on a map, as a pandas DataFrame.
+
+    The postcodes cluster in 40 towns, and `x` and `y` are their positions in kilometres.
+    `place_effect` is a postcode's true effect on the log rate: a field with a standard deviation
+    of 0.25 and a range of 20, plus 0.05 of its own. The other columns are as in `tariff`.
+    """
+    places = check_count("places", places, 2, 10**6)
+    table = tariff(rows, seed)[["cover", "driver_age", "bonus", "exposure"]]
+    effects, rng = np.random.default_rng(2028), np.random.default_rng([seed, 1])
+    towns = effects.uniform(0, 300, (40, 2))
+    where = towns[effects.integers(0, 40, places)] + effects.normal(0, 14, (places, 2))
+    field, share = _field(where, effects), effects.lognormal(0, 1.1, places)
+    codes = rng.choice(places, size=len(table), p=share / share.sum())
+    young = 0.8 * np.exp((18 - table["driver_age"]) / 6)
+    rate = 160 * np.exp(field[codes] + young) * (table["bonus"] / 50) ** 0.9
+    postcode = pd.Categorical.from_codes(codes, [f"postcode{k:05}" for k in range(places)])
+    own = {"x": where[codes, 0], "y": where[codes, 1], "place_effect": field[codes]}
+    return table.assign(
+        postcode=postcode, **own, **_outcomes(rate, rng, table["exposure"]), rate=rate
+    )

@@ -13,7 +13,7 @@ from tweedie_core.arrays import Floats
 from tweedie_core.gram import Gram
 from tweedie_core.supernodal import SupernodalCholesky
 
-NEIGHBOURS = 10
+_LARGE = 10_000  # places, past which each has 10 neighbours and not 15, for the sake of memory
 # Of the field's variance, so that places at one point do not make a matrix singular.
 LEAST_NUGGET = 1e-6
 
@@ -59,8 +59,9 @@ class Exponential(Field):
     coordinates. A place whose are NaN is independent of all others.
     """
 
-    def __init__(self, points: Floats, neighbours: int = NEIGHBOURS) -> None:
+    def __init__(self, points: Floats, neighbours: int | None = None) -> None:
         size, known = len(points), np.flatnonzero(~np.isnan(points).any(axis=1))
+        neighbours = neighbours or (10 if size > _LARGE else 15)
         members = np.full((size, neighbours + 1), -1)
         if known.size:
             known = known[KDTree(points[known], 32).indices]

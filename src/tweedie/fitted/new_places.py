@@ -79,7 +79,7 @@ class WithNewPlaces(Matrix):
 
     def __init__(self, design: Matrix, new: list[NewPlaces]) -> None:
         vars(self).update(vars(design))
-        self.new = new
+        self.plain, self.new = design, new
 
     def predictor(self, coefficients: Floats, offset: Floats | None, threads: int) -> Floats:
         eta = super().predictor(coefficients, offset, threads)

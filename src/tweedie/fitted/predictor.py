@@ -162,7 +162,8 @@ class Predictor(Estimates):
     def variance(self, design: Matrix, threads: int) -> Floats:
         """Return the sampling variance of each row's predictor. A level that an re() has not seen
         adds that term's own."""
-        total = self.covariance.of_rows(design, threads)
+        plain = design.plain if isinstance(design, WithNewPlaces) else design
+        total = self.covariance.of_rows(plain, threads)
         for term, shrunk in self.terms.items():
             if is_plain(block := self.layout.by_term[term][0]):
                 present = next(own.values for own in design.terms if own.first == block.first)

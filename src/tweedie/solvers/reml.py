@@ -172,6 +172,11 @@ class _Trial:
                 influence[field.own[-1]] = influence[field.own[0]]
         return influence
 
+    def faint(self, limits: Floats) -> list[int]:
+        """Return the weights that may still move, of the fields with hardly any effect."""
+        own = (x.own for x in self.fields if self.influence[x.own].max(initial=0) < 1)
+        return [k for each in own for k in each if limits[0, k] < limits[1, k]]
+
     @property
     def _strays(self) -> Floats:
         """The logarithm of each range over the middle of its prior."""
@@ -345,7 +350,7 @@ def tune(
     selected = best.outer.selected_inverse()
     taken = best.shrinkages.sum() + model.penalty.taken_by_maps(selected)
     phi = max(scale(selected, taken), 1e-300)
-    is_stuck = False
+    is_stuck, weights = False, best.weights
     for _ in range(30):
         step = _step(best, phi, limits, tuning.rounds >= _LATE)
         if step.gain < _ENOUGH and (step.is_final or step.gain < _NOTHING):
@@ -353,6 +358,10 @@ def tune(
             break
         trials = (_Trial(own, best.weights / (1 + step.change / 2**k)) for k in range(8))
         if not (better := next((x for x in trials if x.rise_from(best, phi) <= 0), None)):
+            # Near 0, a field's two variances do not add up as the step assumes. Go on without them.
+            if step.gain >= _ENOUGH and (faint := best.faint(limits)):
+                limits[:, faint] = best.weights[faint]
+                continue
             is_stuck = step.gain >= _ENOUGH  # a smaller gain is lost in rounding
             weights = best.weights if is_stuck else best.weights / (1 + step.scoring)
             break

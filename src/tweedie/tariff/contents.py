@@ -107,7 +107,7 @@ class Contents:
         sizes: dict[str, float] = {
             x: table.figures[x][row] for x in ("relativity", "frequency") if x in table.figures
         }
-        figures = {name: x / sizes.get(name, 1) for name, x in table.figures.items()}
+        figures = table.figures | {name: table.figures[name] / x for name, x in sizes.items()}
         if (size := float(sizes["relativity"])) != 1:
             figures = {name: x for name, x in figures.items() if name not in {"lower", "upper"}}
         reach = None if table.reach is None else table.reach / size

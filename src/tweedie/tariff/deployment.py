@@ -28,7 +28,7 @@ from tweedie.frames.columns import looks_numeric
 from tweedie.frames.parts import Parts
 from tweedie.frames.table import in_memory
 from tweedie.tariff.contents import OFFSET, Contents
-from tweedie.tariff.places import add_new_places, unlisted_notes
+from tweedie.tariff.places import add_new_places, at_listed_sites, unlisted_notes
 from tweedie.tariff.tables import FIGURES, RatingTable
 from tweedie.tariff.tabulation import Tabulation
 from tweedie.tariff.tariff import Tariff
@@ -232,7 +232,8 @@ def tariff(
         for _ in range(4):
             found = _assembled(about, plans, scale)
             if measure is None and (sample := _rows(fit, data, found.reader.variables)):
-                measure = partial(_gaps, sample, fit.rates(sample, "raise"))
+                rates = fit.rates(at_listed_sites(sample, groups), "raise")
+                measure = partial(_gaps, sample, rates)
             worst = np.nanmax([0, *Tariff(found, measure).error[["largest", "bound"]]])
             if worst <= tolerance or breaks:
                 break

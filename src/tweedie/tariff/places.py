@@ -1,20 +1,22 @@
 """Rows in a tariff for places that the fit has not seen. A table has no map to rate them from."""
 
+from collections import Counter
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from tweedie.design.encoders import Encoder, natural_order
 from tweedie.design.inputs import Inputs
 from tweedie.design.sample import Sample
-from tweedie.errors import DataError, refitting
+from tweedie.errors import DataError, counted, first_few, refitting, warn
 from tweedie.fitted.new_places import doubt_sites, sites_of
 from tweedie.fitted.record import Record
 from tweedie.frames.columns import factorise
 from tweedie.frames.levels import canonical
 from tweedie.frames.table import in_memory
-from tweedie.tariff.tables import RatingTable
+from tweedie.tariff.tables import Key, RatingTable
 from tweedie.tariff.term_groups import Axis, Group
 from tweedie.terms.kind import MISSING, OTHER
 
@@ -24,20 +26,37 @@ def _mapped(axis: Axis) -> list[Encoder]:
 
 
 def _add(axis: Axis, sample: Sample) -> None:
-    """A new place lies where the first of its rows that has a site puts it."""
-    encoders, taken = _mapped(axis), {OTHER, MISSING, *axis.new}
+    """A new place lies at the site that most of its rows have."""
+    encoders = _mapped(axis)
     column = factorise(sample.values[encoders[0].variable.name])
-    is_new = [encoder.codes(column) < 0 for encoder in axis.encoders.values()]
-    rows = np.flatnonzero(np.all(is_new, axis=0))
-    rows = rows[np.all([sites_of(encoder, sample, rows)[0] >= 0 for encoder in encoders], axis=0)]
-    codes, firsts = np.unique(column.codes[rows], return_index=True)
-    names = canonical([*axis.new, *(column.levels[code] for code in codes)])
-    found = {names[column.levels[code]]: row for code, row in zip(codes, rows[firsts], strict=True)}
-    chosen = sorted(found.keys() - {names.get(x, x) for x in taken}, key=natural_order)
+    rows = np.flatnonzero(np.all([x.codes(column) < 0 for x in axis.encoders.values()], axis=0))
+    names = canonical([*axis.new, *(column.levels[k] for k in np.unique(column.codes[rows]))])
+    taken = {OTHER, MISSING, *map(names.get, axis.new)}
+    sites = pd.DataFrame({k: sites_of(x, sample, rows)[0] for k, x in enumerate(encoders)})
+    keys = ["place", *sites.columns]
+    sites = sites.assign(place=column.codes[rows], row=rows)[(sites >= 0).all(axis=1)]
+    sites = sites.groupby(keys)["row"].agg(["size", "first"]).sort_values("size", kind="stable")
+    places = [names[column.levels[k]] for k in sites.index.get_level_values("place")]
+    found = dict(zip(places, sites["first"], strict=True))
+    chosen = sorted(found.keys() - taken, key=natural_order)
+    if several := [repr(x) for x, count in Counter(places).items() if count > 1 and x not in taken]:
+        warn(
+            f"The rows of {counted(len(several), 'new place')} in {axis.expression.text} differ on "
+            f"where it is, so the tariff and its error go by what most say: {first_few(several)}."
+        )
     for key in (key for encoder in encoders for key in encoder.variable.beside if chosen):
         own = factorise(sample.values[key][np.array([found[level] for level in chosen])])
         for level, code in zip(chosen, own.codes, strict=True):
             axis.new.setdefault(level, {})[key] = own.levels[code]
+
+
+def at_listed_sites(sample: Sample, groups: list[Group]) -> Sample:
+    """Return the rows with each new place where the tariff has it."""
+    values = dict(sample.values)
+    for axis in (axis for group in groups for axis in group.axes if axis.new):
+        codes = Key(axis.expression.text, axis.levels).codes(values[_mapped(axis)[0].variable.name])
+        values |= axis.beside(codes)
+    return replace(sample, values=values)
 
 
 def add_new_places(fit: Record, groups: list[Group], places: Any, data: Any) -> None:

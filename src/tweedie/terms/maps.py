@@ -18,9 +18,9 @@ if TYPE_CHECKING:
     from tweedie_core.fields import Field
 
 _EARTH = 6371.0088  # its mean radius in kilometres
-_CONSULTED = 30  # known places, for a new one
+_CONSULTED = 48  # known places, for a new one
 _REMOTE = 8  # radii of the map
-_BATCH = 1000
+_BATCH = 200
 
 
 class Evidence(NamedTuple):

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import mapped
 import support
 import tweedie as tw
 from support import FORMULA
@@ -89,6 +90,22 @@ def test_equals_the_fit_in_memory(client, name):
     assert isinstance(lazy, dd.Series)
     np.testing.assert_allclose(lazy.compute(), expected.predict(DATA, total=True), rtol=tolerance)
     assert pickle.loads(pickle.dumps(fit)).summary() == fit.summary()
+
+
+@pytest.mark.parametrize("term", [mapped.PLACE, mapped.BORDERS])
+def test_places_equal_those_in_memory(client, term):
+    data = mapped.policies(3000, 60)
+    data.loc[:999, ["x", "borders"]] = np.nan  # so that no one partition has the whole map
+    frame = dd.from_map(pd.DataFrame.copy, [data[:0], data[:1000], data[1000:1100], data[1100:]])
+    fit, expected = (
+        tw.glm(f"amount ~ {term}", x, exposure="exposure", p=1.5) for x in (frame, data)
+    )
+    assert_same(fit, expected, 1e-5)
+    new = data[1000:].assign(town=lambda x: x.town + 100 * (x.town < 9))
+    rates = fit.predict(dd.from_pandas(new, 3)).compute()
+    np.testing.assert_allclose(rates, expected.predict(new), rtol=1e-6)
+    ours, theirs = (tw.cross_validate(x, 2).deviance for x in (fit, expected))
+    assert ours == pytest.approx(theirs)
 
 
 def test_groupings_and_their_tariff_equal_those_in_memory(client):

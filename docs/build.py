@@ -1,4 +1,4 @@
-"""Write papers.md, and the pictures of the walk-throughs by running their code."""
+"""Write papers.md, and the pictures of the other pages by running their code."""
 
 import contextlib
 import io
@@ -134,5 +134,6 @@ def run_page(page, images):
 if __name__ == "__main__":
     (DOCS / "papers.md").write_text(papers(), encoding="utf-8")
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        for walkthrough in [DOCS.parent / "README.md", *DOCS.glob("*-walkthrough.md")]:
-            run_page(walkthrough, DOCS / "images")
+        pages = [DOCS.parent / "README.md", DOCS / "territory.md", *DOCS.glob("*-walkthrough.md")]
+        for page in pages:
+            run_page(page, DOCS / "images")

@@ -9,7 +9,7 @@ import numpy as np
 
 cdef enum Sizes:
     LEAF = 64  # points in a box
-    MOST = 32  # points in a conditional law, with its own
+    MOST = 32  # points in a conditional law, with its own; the side of the squares below
 
 
 cdef inline double _square(const double *one, const double *other) noexcept nogil:

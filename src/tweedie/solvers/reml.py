@@ -312,7 +312,7 @@ def _step(trial: _Trial, scale: float, limits: Floats, is_late: bool) -> _Step:
     weights, degrees = trial.weights, trial.degrees
     score, information = trial.score(scale), trial.expected(scale)
     # A term with some degrees of freedom approaches 0 by stages, so as not to pass a maximum.
-    low = np.maximum(weights / limits[1], np.where(degrees > 2, 0.03, 0)) - 1
+    low = np.maximum(weights / limits[1], np.where(degrees > 2, 0.03, 1e-12)) - 1
     high = np.maximum(np.minimum(weights / limits[0], np.where(degrees > 0.3, 30, 1e9)) - 1, 0)
     is_range = trial.model.is_range
     low[is_range] = np.maximum(weights / limits[1], 1 / _STRIDE)[is_range] - 1

@@ -16,7 +16,7 @@ module_args = {
 # Cython finds the package's own .pxd files from the source root.
 foreach name : [
   '_active_set', '_clusters', '_dense', '_derivatives', '_pointwise', '_rows', '_scans', '_sparse',
-  '_triangles', '_xla', 'scalar', 'ufuncs',
+  '_tables', '_triangles', '_xla', 'scalar', 'ufuncs',
   '_fields', '_ordering', '_supernodal',
 ]
   python.extension_module(
@@ -50,6 +50,7 @@ python.install_sources(
     '_scans.pyi',
     '_sparse.pyi',
     '_supernodal.pyi',
+    '_tables.pyi',
     '_triangles.pyi',
     '_xla.pyi',
     'arrays.py',
@@ -67,6 +68,7 @@ python.install_sources(
     'sampling.py',
     'scans.py',
     'sparse.py',
+    'tables.py',
     'supernodal.py',
     'scalar.pxd',
     'scalar.pyi',

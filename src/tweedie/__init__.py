@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from tweedie.models.gee import gee
     from tweedie.models.glm import glm, glm_arrays
     from tweedie.models.lasso import lasso
+    from tweedie.models.search import search
     from tweedie.models.validation import cross_validate
     from tweedie.scipy_distribution import tweedie
     from tweedie.tariff.tariff import Tariff, read_tariff
@@ -33,6 +34,7 @@ _LAZY = {
     "compare": "models.fit",
     "cross_validate": "models.validation",
     "lasso": "models.lasso",
+    "search": "models.search",
     "datasets": "datasets",
     "double_glm": "models.double_glm",
     "fit_dispersion": "boosting",
@@ -85,6 +87,7 @@ __all__ = [
     "read_tariff",
     "read_triangle",
     "reserving",
+    "search",
     "tweedie",
 ]
 

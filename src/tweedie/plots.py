@@ -8,9 +8,10 @@ from tweedie.frames.table import in_memory
 from tweedie.models import reporting, territories
 from tweedie.models.fit import Fit, run_of
 from tweedie.models.lasso import LassoFit
-from tweedie.report import experience, pricing_plots, reserve_plots, territory_plot
+from tweedie.report import experience, pricing_plots, reserve_plots, search, territory_plot
 from tweedie.report.pricing_plots import density
 from tweedie.reserving.result import Reserve, development_view
+from tweedie.selection.interactions import actual_over_expected
 
 __all__ = [
     "actual_vs_expected",
@@ -18,6 +19,7 @@ __all__ = [
     "development",
     "dislocation",
     "double_lift",
+    "interaction",
     "lasso_path",
     "lift",
     "lorenz",
@@ -62,6 +64,16 @@ def territory(
     """
     view = territories.territory(run_of(fit).record, term, zones, positions)
     return territory_plot.territory(view, ax)
+
+
+def interaction(
+    fit: Fit, pair: Any = None, data: Any = None, level: float = 0.95, *, ax: Any = None
+) -> Any:
+    """Plot actual over expected claims, with intervals, in the cells of a pair of columns such as
+    ``("age", "zone")``. By default it is the first of `fit.interactions()`."""
+    return search.interaction(
+        actual_over_expected(run_of(fit).record, pair, data, level), level, ax
+    )
 
 
 def lasso_path(fit: Fit, *, ax: Any = None) -> Any:

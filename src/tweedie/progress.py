@@ -2,7 +2,7 @@
 
 import sys
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
@@ -46,6 +46,17 @@ def tick() -> None:
     if (now := time.monotonic()) >= watch.due:
         watch.due = now + watch.pause
         _say(f"{watch.what}: step {watch.count}, after {now - watch.start:.0f} s")
+
+
+def narrator(what: str, shown: bool | None = None) -> Callable[[str], None]:
+    """Return a function that reports a step: always, never, or by default once the run is long."""
+    start, is_quiet = time.monotonic(), shown is False or sys.stderr is None or _inside.get()
+
+    def say(text: str) -> None:
+        if not is_quiet and ((elapsed := time.monotonic() - start) > PATIENCE or shown):
+            _say(f"{what}, {elapsed:.1f} s: {text}")
+
+    return say
 
 
 def steps(items: Sequence[Item], what: str, shown: bool | None = None) -> Iterator[Item]:

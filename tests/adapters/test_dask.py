@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import mapped
+import searched
 import support
 import tweedie as tw
 from support import FORMULA
@@ -227,3 +228,16 @@ def test_a_gee_keeps_its_wald_tests_when_the_cluster_is_gone():
         fit = tw.gee("amount ~ zone", dd.from_pandas(data, npartitions=2), groups="policy", p=1.5)
     assert fit.drop1().equals(fit.wald_tests())
     assert fit.test_merge("zone", ["a", "b"]).robust_p_value is None
+
+
+@pytest.mark.slow
+def test_a_search_is_the_same_on_a_cluster(client):
+    data = searched.book(8000)
+    data = data.assign(bonus=data.bonus.mask(data.noise > 2), serial=np.arange(len(data)))
+    data.loc[data.amount.idxmax(), "amount"] *= 100
+    ours, local = (searched.search(x, counts="claims") for x in (dd.from_pandas(data, 3), data))
+    assert ours.formula == local.formula
+    np.testing.assert_allclose(ours.predict(data), local.predict(), rtol=1e-6)
+    np.testing.assert_allclose(
+        ours.interactions().evidence, local.interactions().evidence, atol=0.01
+    )

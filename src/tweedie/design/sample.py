@@ -269,10 +269,18 @@ class Reading:
         given = {name: value for name, value in request.roles.items() if value is not None}
         named, names = columns_used(table, request)
         self.owners = [table.native(name) for name in names]
-        read = parallel.run(
-            lambda k: read_column(self.owners[k], names[k]), range(len(names)), self.threads
-        )
-        self.columns = dict(zip(names, read, strict=True))
+        required = columns_used(table, replace(request, spare=()))[1] if request.spare else names
+
+        def read(k: int) -> Column | None:
+            try:
+                return read_column(self.owners[k], names[k])
+            except DataError:
+                if names[k] in required:
+                    raise
+                return None
+
+        found = zip(names, parallel.run(read, range(len(names)), self.threads), strict=True)
+        self.columns = {name: column for name, column in found if column is not None}
         is_kept = request.shared and "response" in given
         if is_kept and not table.is_guarded:
             self.columns = {name: _own(column) for name, column in self.columns.items()}
@@ -300,7 +308,7 @@ class Reading:
             for v in variables
         }
         self.raw = _transformed(variables, self.columns)
-        self.raw |= {name: self.columns[name] for name in request.spare}
+        self.raw |= {name: self.columns[name] for name in request.spare if name in self.columns}
         needed = [*named.values(), *(v.expression for v in variables if not v.keeps_missing)]
         self._optional = set(names) - {name for each in needed for name in each.columns}
         self._may_lack = {v.name: v.expression.columns for v in variables if v.keeps_missing}

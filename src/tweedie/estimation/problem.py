@@ -1,20 +1,15 @@
 """Encoded rows, to which any model of their variables can be fitted. It builds no `Fit`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
-from math import prod
 from typing import Any
-
-import numpy as np
 
 from tweedie.design.encoders import Encoder
 from tweedie.design.layout import Layout
 from tweedie.design.portfolio import Portfolio, prepare
-from tweedie.design.rows import Rows
 from tweedie.design.sample import Sample
 from tweedie.estimation import dispersion
 from tweedie.estimation.mean import MeanFit, MeanObjective
-from tweedie.estimation.passes import Point
 from tweedie.estimation.penalties import penalty_of
 from tweedie.estimation.power import Power
 from tweedie.estimation.profile_search import fit_power
@@ -23,10 +18,8 @@ from tweedie.formula.grammar import Formula
 from tweedie.frames.parts import Parts
 from tweedie.solvers.penalty import Penalty
 from tweedie_core.arrays import Floats
-from tweedie_core.matrix import Matrix, Term
 
 _SEVERAL = "The deviance has several minima, as it can above p = 2. This is the lowest found."
-_VARIANCES = np.geomspace(1e-5, 4, 60)[:, None]  # of a candidate's effects on the log rate
 
 
 @dataclass(frozen=True)
@@ -44,22 +37,6 @@ class Solution:
 
     def earlier(self) -> Earlier | None:
         return Earlier.after(self.portfolio, self.mean)
-
-
-def _cell_sums(rows: Rows, at: Point, candidates: Sequence[Sequence[Encoder]]) -> Floats:
-    """Return the score and the information of each candidate's cells, one after another."""
-    sample, found = rows.sample, []
-    eta = rows.matrix.predictor(at.coefficients, sample.offset, rows.threads)
-    for factors in candidates:
-        shape = [len(encoder.levels or []) for encoder in factors]
-        codes = [encoder.codes(sample.values[encoder.variable.name]) for encoder in factors]
-        cells = np.ravel_multi_index(codes, shape).astype(np.int32)
-        sums = Matrix(eta.size, [], [Term(cells, prod(shape))]).sums(
-            rows.threads, coefficients=np.zeros(1 + prod(shape)), offset=eta, a=rows.weight,
-            b=sample.total, alpha=2 - at.p, beta=1 - at.p, curvature_u=1,
-        )  # fmt: skip
-        found.append([-sums.gradient[1:], sums.matrix.tail])
-    return np.hstack(found)
 
 
 @dataclass(frozen=True)
@@ -95,24 +72,9 @@ class Problem:
         power = Power(self.p, doubt=_SEVERAL * several)
         return Solution(portfolio, objective.finish(optimum), self.joint, power)
 
-    def solve(self, terms: Formula, start: Solution | None = None) -> Solution:
+    def solve(self, terms: Formula, start: Solution | None = None, **options: Any) -> Solution:
         """Fit some terms. Those that `start` has too begin at its coefficients and weights."""
         earlier = start.earlier() if start else None
-        portfolio = self.encode(terms, earlier, reorder=True)
+        portfolio = self.encode(terms, earlier, reorder=True, **options)
         penalty = penalty_of(portfolio).starting_at(start.mean.penalty.weights if start else {})
         return self.fit(portfolio, penalty, earlier)
-
-    def score(self, candidates: Sequence[Sequence[str]], given: Solution) -> Floats:
-        """Return the gain in log marginal likelihood from adding each candidate to a solution with
-        the log link. A candidate names some factors, whose cells get a random effect.
-
-        The other terms are held, and the scale is the pooled one, so no refit is needed.
-        """
-        factors = [[self.encoders[name] for name in names] for names in candidates]
-        sums = given.portfolio.rows.total(_cell_sums, given.mean.point, factors) / given.mean.pooled
-        ends = np.cumsum([prod(len(e.levels or []) for e in each) for each in factors])
-        gains = (
-            (score**2 / (size + 1 / _VARIANCES) - np.log1p(size * _VARIANCES)).sum(axis=1) / 2
-            for score, size in np.split(sums, ends[:-1], axis=1)
-        )
-        return np.array([max(gain.max(), 0) for gain in gains])

@@ -17,7 +17,7 @@ from tweedie.fitted import residuals, simulation
 from tweedie.fitted.network import Network
 from tweedie.fitted.predictor import Predictor
 from tweedie.fitted.relativities import rating_table
-from tweedie.fitted.state import packed, unpacked
+from tweedie.fitted.state import packed, steps_from, unpacked
 from tweedie.fitted.totals import Totals
 from tweedie.io import envelope
 from tweedie_core.arrays import Floats
@@ -69,6 +69,7 @@ class Record:
     inputs: Inputs
     maximum: float | None = None
     source: Source | None = None  # the rows, which a loaded model or a network lacks
+    steps: list[dict[str, Any]] | None = None  # of the search that chose its terms, if one did
 
     @property
     def main(self) -> Predictor:
@@ -256,6 +257,7 @@ class Record:
             "inputs": packed(self.inputs, ("roles", "matrix")),
             "loglik": envelope.pack(self.maximum),
             "balance": envelope.pack(self.balance),
+            **({} if self.steps is None else {"steps": self.steps}),
         }
 
     @classmethod
@@ -263,6 +265,7 @@ class Record:
         values = unpacked(saved, cls.stored | ({"balance": float} if "balance" in saved else {}))
         power = {name: kind for name, kind in _POWER.items() if name in saved["power"]}
         return values | {
+            "steps": steps_from(saved["steps"]) if "steps" in saved else None,
             "notes": tuple(map(str, values["notes"])),
             "parts": {name: Predictor.from_state(part) for name, part in saved["parts"]},
             "power": Power(**unpacked(saved["power"], power)),

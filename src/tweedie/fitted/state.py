@@ -190,6 +190,11 @@ def coding_from(state: dict[str, Any]) -> Coding:
     return Coding(layout, **values)
 
 
+def steps_from(saved: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    types = {"part": str, "term": str, "kind": str, "columns": list, "cells": int}
+    return [unpacked(step, types | {"evidence": float, "needed": float}) for step in saved]
+
+
 def pickled(state: dict[str, Any]) -> dict[str, Any]:
     return {"version": VERSION, "model": state}
 

@@ -4,6 +4,11 @@ import numpy as np
 
 from tweedie.errors import Note
 
+SELECTED = (
+    "A search chose these terms on the same rows. The errors, intervals and tests ignore that "
+    "selection, and so overstate the evidence. cross_validate repeats the search in each fold."
+)
+
 
 def is_far(ratio: float, claims: float) -> bool:
     """Whether one estimate of a dispersion over another is too far from 1 for chance, and far

@@ -24,6 +24,7 @@ from tweedie.models import hypotheses, reporting
 from tweedie.models.job import Job, Run
 from tweedie.report import html, pricing, pricing_page
 from tweedie.report.document import Summary
+from tweedie.selection import interactions
 from tweedie.tariff import deployment
 from tweedie.tariff.tariff import Tariff
 from tweedie_core.arrays import Floats
@@ -120,6 +121,12 @@ class Fit:
         exposure, the `sd` of its effect on the log rate, and the `p_value` of its having none.
         A place() has a row too, with its `range` and the `own_sd` that neighbours do not share."""
         return hypotheses.smooths(self._record)
+
+    @property
+    def steps(self) -> Any:
+        """For a fit from `search`, a row for each term that it added, in order: the `term` as the
+        formula spells it, its `evidence`, the evidence that it `needed`, and the `reason`."""
+        return reporting.steps(self._record)
 
     @property
     def networks(self) -> dict[str, Network]:
@@ -337,6 +344,23 @@ class Fit:
         and are in its `attrs["notes"]`.
         """
         return hypotheses.drop1(self._run)
+
+    def interactions(self, data: Any = None, *, columns: list[str] | None = None) -> Any:
+        """Rank the pairs of columns by the evidence that the model lacks a table of them.
+
+        Each row has the `first` and `second` column, and the best `term` to add for them. Its
+        `evidence` is its gain in log marginal likelihood. Chance alone takes any of the pairs past
+        what is `needed` at most one time in twenty. `sd` is the spread of the table's effects on
+        the log rate.
+
+        Parameters
+        ----------
+        data : data frame, optional
+            Defaults to the rows that the fit used.
+        columns : list of str, optional
+            Defaults to those of the model.
+        """
+        return interactions.interactions(self._record, data, columns)
 
     def wald_tests(self) -> Any:
         """Test that all coefficients of each term are zero, from their covariance."""

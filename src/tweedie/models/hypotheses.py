@@ -13,7 +13,7 @@ from tweedie.estimation.power import HIGHEST_COMPOUND, LOWEST
 from tweedie.estimation.variance_components import Shrunk
 from tweedie.fitted.record import Record
 from tweedie.formula.grammar import Formula
-from tweedie.inference.cautions import is_far, likelihood_notes
+from tweedie.inference.cautions import SELECTED, is_far, likelihood_notes
 from tweedie.inference.rao_scott import Verdict
 from tweedie.models import nesting
 from tweedie.models.glm_job import GLMJob
@@ -239,6 +239,10 @@ def _plainly(job: Job[Any]) -> Job[Any]:
     return replace(job, covariance="model", is_trial=True)
 
 
+def _selection(*fits: Record) -> list[str]:
+    return [SELECTED] * any(fit.steps is not None for fit in fits)
+
+
 def drop1(run: Run[Any]) -> Any:
     fit, job, rows, notes = run.record, run.refit_job(), {}, dict[str, str]()
     tests = RobustTests(fit, job)
@@ -260,7 +264,9 @@ def drop1(run: Run[Any]) -> Any:
         "f_pearson_p_value",
     ]
     table = pd.DataFrame(rows.values(), pd.Index(rows, name="term"), columns).astype(float)
-    return noted(table.dropna(axis=1, how="all") if rows else table, list(notes.values()))
+    return noted(
+        table.dropna(axis=1, how="all") if rows else table, [*notes.values(), *_selection(fit)]
+    )
 
 
 def wald(effects: Floats, covariance: Floats) -> dict[str, float]:
@@ -289,7 +295,8 @@ def smooths(fit: Record) -> Any:
     }
     columns = ["degrees", "penalty", "sd", "p_value"]
     columns += ["range", "own_sd"] * any(row["evidence"] for row in rows.values())
-    return pd.DataFrame(rows.values(), pd.Index(rows, name="term"), columns).astype(float)
+    table = pd.DataFrame(rows.values(), pd.Index(rows, name="term"), columns).astype(float)
+    return noted(table, _selection(fit))
 
 
 def wald_tests(fit: Record) -> Any:
@@ -303,7 +310,8 @@ def wald_tests(fit: Record) -> Any:
             rows[_label(fit, name, term)] = wald(
                 part.coefficients[chosen], part.covariance.among(chosen)
             )
-    return pd.DataFrame(rows.values(), pd.Index(rows, name="term"), ["df", "statistic", "p_value"])
+    columns = ["df", "statistic", "p_value"]
+    return noted(pd.DataFrame(rows.values(), pd.Index(rows, name="term"), columns), _selection(fit))
 
 
 def test_merge(run: Run[Any], factor: str, levels: list[Any]) -> Comparison:

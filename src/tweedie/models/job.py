@@ -94,7 +94,7 @@ def _small_bases(record: Record) -> list[str]:
 
 
 class Retraining(NamedTuple):
-    """A network's rows, and the function that fits one to others."""
+    """The rows of a network or a search, and the function that repeats it on others."""
 
     source: Source
     on: Callable[[Source], Record]
@@ -103,7 +103,7 @@ class Retraining(NamedTuple):
 @dataclass(frozen=True)
 class Run(Generic[Result]):
     """A record with the job that fits it again. A loaded model has none, and a network has a
-    `retraining` instead."""
+    `retraining` instead. A search has both."""
 
     record: Result
     job: "Job[Result] | None" = None

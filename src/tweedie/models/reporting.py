@@ -73,6 +73,24 @@ def curves(fit: Record) -> dict[str, list[views.Curve]]:
     }
 
 
+_REASONS = {
+    "curve": "The rate changes along {}.",
+    "levels": "The levels of {} differ.",
+    "place": "The rate changes over the map of {}.",
+    "missing": "Rows that lack {} get a rate of their own.",
+    "values": "Single values of {} have effects of their own.",
+    "bands": "The rate has steps in {} that a curve misses.",
+    "pair": "The effect of {} depends on {}.",
+}
+
+
+def steps(fit: Record) -> Any:
+    names = ["part", "term", "kind", "columns", "cells", "evidence", "needed"]
+    table = pd.DataFrame(fit.steps or [], columns=names)
+    reasons = [_REASONS[step["kind"]].format(*step["columns"]) for step in fit.steps or []]
+    return table.assign(columns=table["columns"].map(tuple), reason=reasons)
+
+
 def omissions(fit: Record) -> list[str]:
     """Return a sentence for each multiplier of the rate that is not among the relativities."""
     found = []
@@ -118,6 +136,7 @@ def overview(fit: Record, all_coefficients: bool = False) -> views.Pricing:
         curves=curves(fit) if is_tariff else {},
         territories=territories(fit, table),
         smooths=hypotheses.smooths(fit),
+        steps=steps(fit),
         coefficients={
             name: part.table()[~part.is_tuned()]
             for name, part in fit.parts.items()

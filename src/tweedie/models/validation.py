@@ -125,9 +125,9 @@ def cross_validate(
 ) -> CrossValidation:
     """Fit a model again without each fold of its rows, and score it on that fold.
 
-    All that was estimated is estimated again: p, the weights of s() and re(), a lasso's penalty.
-    Only knots and levels, which no claim informs, are kept. A level that the other folds lack is
-    rated as the base.
+    All that was estimated is estimated again: p, the weights of s() and re(), a lasso's penalty,
+    and the terms that a search chose. Only knots and levels, which no claim informs, are kept. A
+    level that the other folds lack is rated as the base.
 
     Parameters
     ----------
@@ -145,6 +145,11 @@ def cross_validate(
     if not isinstance(fit, Fit):
         raise DataError(f"cross_validate takes a fitted pricing model, not {type(fit).__name__}.")
     run, p = run_of(fit), fit.p if (p := check_power(p)) is None else p
+    if run.record.steps is not None and run.retraining is None:
+        raise DataError(
+            "The search that chose this model would have to be repeated in each fold, which a "
+            "saved or pickled model cannot do. Run the search again, and validate its result."
+        )
     job = run.retraining or run.refit_job()
     source, notes = job.source, []
     labels, names = folding.assign(source.samples, source.frame, folds, groups, rng)

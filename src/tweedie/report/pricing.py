@@ -7,6 +7,7 @@ import numpy as np
 
 from tweedie.estimation.power import Power
 from tweedie.report.document import Document, Table, number, p_value
+from tweedie.report.search import abridged, steps_table
 from tweedie.report.views import Pricing
 
 MOST_LEVELS = 25
@@ -70,7 +71,7 @@ def _relativity_table(table: Any, most_levels: int, curves: dict[str, Any]) -> T
     shown = table[rank <= most_levels].copy()
     footnote = ""
     if len(shown) < len(table):
-        cut = ", ".join(table.loc[rank > most_levels, "term"].unique())
+        cut = abridged(", ".join(table.loc[rank > most_levels, "term"].unique()))
         footnote = f"Only some levels of {cut} are shown; the rating table has all."
     base = (shown["lower"] == shown["upper"]) & (shown["relativity"] == 1)
     shown.loc[base, ["lower", "upper"]] = np.nan
@@ -79,7 +80,7 @@ def _relativity_table(table: Any, most_levels: int, curves: dict[str, Any]) -> T
     shown["level"] = [
         f"{x} (base)" if is_base else x for x, is_base in zip(levels, base, strict=True)
     ]
-    shown["term"] = shown["term"].where(shown["term"] != shown["term"].shift(), "")
+    shown["term"] = shown["term"].map(abridged).where(shown["term"] != shown["term"].shift(), "")
     shown.columns = [
         "Term",
         "Level",
@@ -107,7 +108,7 @@ def describe(model: Pricing, most_levels: int = MOST_LEVELS) -> Document:
     if len(model.smooths):
         titles = ["Term", "Degrees", "Penalty", "Spread of the log rate", "p-value"]
         titles += ["Range", "Own spread"] * ("range" in model.smooths)
-        smooths = model.smooths.reset_index().set_axis(titles, axis=1)
+        smooths = model.smooths.rename(index=abridged).reset_index().set_axis(titles, axis=1)
         formats = {
             "Degrees": "{:,.2f}".format,
             "Penalty": "{:.3g}".format,
@@ -117,6 +118,7 @@ def describe(model: Pricing, most_levels: int = MOST_LEVELS) -> Document:
             "Own spread": lambda x: f"{x:.3f}" if np.isfinite(x) else "",
         }
         tables.append(Table.of("Smooths and random effects", smooths, 1, formats))
+    tables += [steps_table(model.steps)] if len(model.steps) else []
     for name, table in model.coefficients.items():
         title = f"Coefficients of the {name}" if len(model.formulas) > 1 else "Coefficients"
         tables.append(coefficient_table(title, table, 4 * most_levels))

@@ -12,6 +12,7 @@ from tweedie.io.writing import FilePath
 from tweedie.report import experience, pricing, pricing_plots, territory_plot
 from tweedie.report.document import Table, number, p_value
 from tweedie.report.html import Plot, figures, notes_and_facts, paragraph, write_page
+from tweedie.report.search import abridged, steps_table
 from tweedie.report.views import Checks, Premiums, Pricing
 
 _MOST_TERM_PLOTS, _MOST_LEVELS = 24, 200
@@ -51,7 +52,10 @@ def _prediction(checks: Checks | None) -> str:
 def _drivers(model: Pricing, tests: Any, checks: Checks | None) -> str:
     found = ""
     if checks is not None and (table := checks.drivers) is not None:
-        sizes = [f"{name} ({row.low:.2f} to {row.high:.2f})" for name, row in table[:3].iterrows()]
+        sizes = [
+            f"{abridged(name)} ({row.low:.2f} to {row.high:.2f})"
+            for name, row in table[:3].iterrows()
+        ]
         text = (
             f"The rate moves most with {', then '.join(sizes)}. Those ranges are its multiples "
             "for the middle 90% of exposure."
@@ -63,7 +67,11 @@ def _drivers(model: Pricing, tests: Any, checks: Checks | None) -> str:
     )
     if tests is None:
         return found + paragraph(f"{text} It is the robust_p_value of drop1().") * model.has_tests
-    table = tests.reset_index().set_axis(["Term", "Degrees", "Robust p-value"], axis=1)
+    table = (
+        tests.rename(index=abridged)
+        .reset_index()
+        .set_axis(["Term", "Degrees", "Robust p-value"], axis=1)
+    )
     formats = {"Degrees": lambda x: f"{round(x, 2) + 0.0:g}", "Robust p-value": p_value}
     return found + paragraph(text) + Table.of("Tests of the terms", table, 1, formats).folded()
 
@@ -78,7 +86,7 @@ def _doubts(model: Pricing, tests: Any, checks: Checks | None) -> list[str]:
         is_wide = (table["upper"] > 4 * table["lower"]) & table["exposure"].notna()
         for term, rows in table[is_wide].groupby("term", sort=False):
             found.append(
-                f"In {term}, the interval spans more than a factor of 4 for "
+                f"In {abridged(term)}, the interval spans more than a factor of 4 for "
                 f"{counted(len(rows), 'row')} "
                 f"of the table, with {rows['exposure'].sum() / model.exposure:.1%} of the exposure."
             )
@@ -186,7 +194,7 @@ def _law(model: Pricing, checks: Checks | None) -> str:
 
 
 def write(model: Pricing, tests: Any, checks: Checks | None, path: FilePath) -> None:
-    document = pricing.describe(model, _MOST_LEVELS)
+    document = pricing.describe(replace(model, steps=model.steps[:0]), _MOST_LEVELS)
     lead = (
         f"A model of the expected amount per unit of exposure, fitted to {model.rows:,} rows "
         f"whose average is {number(model.amount / model.exposure)}."
@@ -197,6 +205,7 @@ def write(model: Pricing, tests: Any, checks: Checks | None, path: FilePath) -> 
     sections = {
         "How well it predicts": _prediction(checks),
         "What drives it": _drivers(model, tests, checks),
+        "How it was found": steps_table(model.steps).folded(most=60) if len(model.steps) else "",
         "What is doubtful": doubts,
         "Against the current premiums": _current(checks.premiums if checks else None),
         "Relativities": "" if model.relativities is None else _relativities(model, tables.pop(0)),

@@ -63,6 +63,7 @@ class Pricing:
     curves: dict[str, list[Curve]]  # for each term that has any
     territories: dict[str, Territory]  # for each term that has positions
     smooths: Any
+    steps: Any  # of the search that chose its terms, or else empty
     coefficients: dict[str, Any]  # a table for each part that is to be shown
 
 

@@ -1,0 +1,152 @@
+"""The search on columns as they come from a file."""
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import tweedie as tw
+from searched import book, error, found, refitted, search, with_claims
+
+DATA = book(12_000)
+RNG, ROWS = np.random.default_rng(7), len(DATA)
+HAS_CLAIM = DATA.claims > 0
+
+
+def test_what_cannot_rate_is_left_out_with_a_note():
+    data = DATA.assign(
+        serial=RNG.permutation(ROWS) + 1000,
+        PolicyNo=np.arange(ROWS) // 2,
+        reference=[f"P{k}" for k in range(ROWS)],
+        one=1,
+        same="x",
+        nothing=np.nan,
+        wild=DATA.noise.mask(DATA.noise > 3, np.inf),
+        lists=[[1]] * ROWS,
+    )
+    notes = " ".join((fit := search(data)).notes)
+    assert "as identifiers: serial, PolicyNo, reference." in notes
+    assert "do not vary: one, same, nothing." in notes
+    assert "infinities: wild." in notes
+    assert "neither levels nor numbers: lists." in notes
+    assert fit.formula == search(DATA).formula
+
+
+def test_whole_amounts_that_seldom_tie_are_no_identifier():
+    value = RNG.lognormal(13, 1, ROWS).round()
+    data = with_claims(DATA.assign(value=value), 100 * (value / 5e5) ** 0.3)
+    assert {"value"} in found(search(data), "curve")
+
+
+def test_missing_values_lose_no_row_and_may_have_an_effect():
+    lost = RNG.random(ROWS) < 0.1
+    data = DATA.assign(bonus=DATA.bonus.mask(lost), zone=DATA.zone.mask(RNG.random(ROWS) < 0.05))
+    data = with_claims(data, DATA.truth.mask(lost, 2 * DATA.truth))
+    fit = search(data)
+    assert fit.nobs == ROWS
+    assert fit.predict()[lost].mean() == pytest.approx(data.truth[lost].mean(), rel=0.1)
+    assert_allclose(refitted(fit, data).predict(data), fit.predict(), rtol=1e-12)
+    assert_allclose(fit.tariff().predict(data), fit.predict(), rtol=0.005)
+
+
+@pytest.mark.parametrize("spelling", [None, "%d/%m/%Y"])
+def test_a_date_is_a_trend(spelling):
+    day = pd.Series(pd.Timestamp("2018-01-01") + pd.to_timedelta(RNG.integers(0, 1500, ROWS), "D"))
+    data = DATA.assign(start=day.dt.strftime(spelling) if spelling else day)
+    data = with_claims(data, DATA.truth * 1.15 ** (day.dt.year - 2020))
+    fit = search(data)
+    assert "s(years(start))" in fit.formula
+    assert_allclose(fit.tariff().predict(data), fit.predict(), rtol=0.005)
+
+
+def test_codes_that_are_numbers_get_levels_and_no_curve():
+    codes, effects = RNG.integers(0, 60, ROWS), RNG.normal(0, 0.4, 60)
+    fit = search(with_claims(DATA.assign(area=100 + 7 * codes), 100 * np.exp(effects[codes])))
+    assert "re(area)" in fit.formula
+    assert "s(area)" not in fit.formula
+
+
+def test_of_columns_that_repeat_each_other_one_stays():
+    data = DATA.assign(
+        born=2020 - DATA.age, malus=DATA.bonus + RNG.normal(0, 0.1, ROWS), z=DATA.zone
+    )
+    fit = search(data)
+    assert len(found(fit, "curve")) == len(found(fit, "levels")) == 2
+    assert error(fit, data) < 1.1 * error(search(DATA), DATA)
+
+
+@pytest.mark.slow
+def test_a_factor_may_have_100_000_levels():
+    data, rng = book(600_000), np.random.default_rng(8)
+    codes, effects = rng.integers(0, 100_000, len(data)), rng.normal(0, 0.4, 100_000)
+    data = with_claims(
+        data.assign(street=pd.Categorical(codes)), data.truth * np.exp(effects[codes])
+    )
+    fit = search(data, p=1.5)
+    assert {"street"} in found(fit, "levels")
+    assert {"age", "zone"} in found(fit, "pair")
+
+
+@pytest.mark.parametrize(
+    "leak",
+    [
+        DATA.claims,
+        HAS_CLAIM,
+        np.where(HAS_CLAIM | (RNG.random(ROWS) < 0.05), "yes", "no"),  # some were closed unpaid
+        DATA.amount * (RNG.random(ROWS) < 0.03),  # one peril's
+        DATA.amount / DATA.bonus,
+        DATA.amount + DATA.noise,
+        pd.Series(pd.Timestamp("2020-01-01") + pd.to_timedelta(DATA.age, "D")).where(HAS_CLAIM),
+        pd.Series(RNG.choice(["fire", "theft"], ROWS)).where(HAS_CLAIM),
+    ],
+)
+def test_a_column_that_gives_away_the_response_is_refused_by_name(leak):
+    with pytest.raises(tw.DataError, match=r"given away by 'later'.*avoid=\['later'\]"):
+        search(DATA.assign(later=leak))
+
+
+def test_so_is_a_function_of_amounts_that_are_never_zero():
+    data = DATA[HAS_CLAIM].assign(later=lambda d: np.log(d.amount))
+    with pytest.raises(tw.DataError, match="given away by 'later'"):
+        search(data)
+    assert search(data, avoid="later").converged
+
+
+def test_a_strong_column_or_a_large_exposure_is_no_leak():
+    exposure = RNG.lognormal(0, 2, ROWS)
+    data = DATA.assign(exposure=exposure, turnover=exposure * RNG.lognormal(0, 0.1, ROWS))
+    fit = search(with_claims(data, DATA.truth * np.where(DATA.cover == "full", 1, 0.001)))
+    assert {"cover"} in found(fit, "levels")
+
+
+def test_every_frame_library_gives_the_same_model():
+    data = DATA.assign(bonus=DATA.bonus.mask(DATA.noise > 2), zone=DATA.zone.mask(DATA.noise < -2))
+    expected, columns = search(data), list(data.columns[:6])
+    for other in (pl.from_pandas(data), pl.from_pandas(data).to_arrow(), data.convert_dtypes()):
+        assert_allclose(search(other, columns=columns).predict(data), expected.predict(), 1e-9)
+
+
+NAMES = st.text(st.characters(categories=["L", "N", "P", "S", "Zs"]), min_size=1, max_size=8)
+
+
+@settings(max_examples=10)
+@given(st.lists(NAMES, min_size=3, max_size=3, unique=True))
+def test_any_names_can_be_written_in_the_formula(names):
+    age, zone, amount = (f"{name}{k}" for k, name in enumerate(names))
+    data = DATA.rename(columns={"age": age, "zone": zone, "amount": amount})
+    fit = search(data, amount, columns=[age, zone], p=1.5)
+    assert found(fit, "pair") == [{age, zone}]
+    again = tw.glm(fit.formula, data, exposure="exposure", p=1.5)
+    assert_allclose(again.predict(), fit.predict(), rtol=1e-12)
+
+
+@pytest.mark.parametrize("rows", [12, 60, 400])
+@pytest.mark.parametrize("counts", [None, "claims"])
+def test_a_small_book_gets_a_small_model_that_covers_its_claims(rows, counts):
+    data = DATA[:rows]
+    fit = search(data, p=1.5, counts=counts)
+    assert fit.degrees < 2 + rows / 10
+    assert fit.predict(total=True).sum() == pytest.approx(data.amount.sum(), rel=0.02)

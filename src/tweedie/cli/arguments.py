@@ -22,6 +22,7 @@ _CORRELATIONS = ("exchangeable", "ar1", "unstructured", "independence")
 
 _EXAMPLES = """examples:
   tweedie demo
+  tweedie search policies.csv amount --exposure exposure --counts claims
   tweedie fit policies.csv "amount ~ zone" --exposure exposure
   tweedie reserve paid.csv --cumulative"""
 _FIT_EXAMPLES = """examples:
@@ -34,6 +35,10 @@ _FIT_EXAMPLES = """examples:
   tweedie fit policies.csv "amount ~ zone" --exposure exposure --dispersion "~ cover"
   tweedie fit policies.csv "amount ~ cover" --exposure exposure --frequency "claims ~ zone"
   tweedie fit folder-of-parquet/ "amount ~ zone" --exposure exposure --scheduler local"""
+_SEARCH_EXAMPLES = """examples:
+  tweedie search policies.csv amount --exposure exposure --counts claims --tariff tariff.xlsx
+  tweedie search policies.parquet amount --exposure exposure --avoid sex --avoid-pair age zone \\
+      --start "cover" --monotone bonus=increasing --report model.html --cross-validate"""
 _PREDICT_EXAMPLES = """examples:
   tweedie predict model.json quotes.csv --output rated.csv
   tweedie predict model.json quotes.xlsx --unseen base --interval
@@ -71,6 +76,10 @@ class _Version(argparse.Action):
 
 def scale(text: str) -> str | float:
     return text if text in SCALES else float(text)
+
+
+def cap(text: str) -> str | float | None:
+    return text if text == "auto" else None if text == "none" else float(text)
 
 
 def ridge(text: str) -> tuple[str, float]:
@@ -145,6 +154,46 @@ def _add_power_and_scale(add: Any) -> None:
     add("--threads", type=int, metavar="N", help="default: all cores")
 
 
+def _add_rows(add: Any) -> None:
+    add("--missing", choices=("drop", "raise"), help="rows with a missing value (default: drop)")
+    add("--invalid", choices=("raise", "drop"), help="impossible rows (default: raise)")
+    add("--scheduler", metavar="ADDRESS", help="for a folder: a Dask scheduler, or local")
+
+
+def _add_search(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("file", help="as for fit")
+    add("response", help="the column of total amounts, or of claim counts")
+    add("--exposure", metavar="COL", help="over which the response is a total")
+    add("--counts", metavar="COL", help="claim counts: search frequency and severity too")
+    add("--offset", metavar="COL", help="added to the linear predictor")
+    add("--groups", action="append", metavar="COL", help="clusters; may be repeated")
+    add("--p", type=float, help="fix the power (default: estimate it)")
+    add("--threads", type=int, metavar="N", help="default: all cores")
+    _add_rows(add)
+    add = command.add_argument_group("what it may use").add_argument
+    add("--columns", action="extend", nargs="+", metavar="COL", help="default: all the others")
+    add("--avoid", action="extend", nargs="+", metavar="COL", help="leave these out")
+    add("--avoid-pair", action="append", nargs=2, metavar="COL", help="do not cross these two")
+    add("--start", action="append", metavar="TERMS", help='those that must stay: "cover + s(age)"')
+    add(
+        "--monotone",
+        type=setting,
+        action="append",
+        metavar="COL=WAY",
+        help="increasing or decreasing",
+    )
+    add("--max-cells", type=int, metavar="N", help="of an added table (default: 1000 for a pair)")
+    add(
+        "--cap",
+        type=cap,
+        default="auto",
+        help="on a row's amount: a number, none, or auto (default)",
+    )
+    add("--quiet", action="store_true", help="do not report the steps on standard error")
+    _add_checks_and_files(command)
+
+
 def _add_fit(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("file", help="text, a workbook, Parquet, SAS or Stata; - to pipe; or a folder of Parquet")
@@ -155,9 +204,7 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
     add("--counts", metavar="COL", help="claim counts, for the joint likelihood")
     _add_power_and_scale(add)
     add("--ridge", type=ridge, action="append", metavar="TERM=SIZE", help="shrink a term")
-    add("--missing", choices=("drop", "raise"), help="rows with a missing value (default: drop)")
-    add("--invalid", choices=("raise", "drop"), help="impossible rows (default: raise)")
-    add("--scheduler", metavar="ADDRESS", help="for a folder: a Dask scheduler, or local")
+    _add_rows(add)
 
     add = command.add_argument_group("model (default: the one that these flags imply)").add_argument
     add("--model", choices=("glm", "gee", "double-glm", "frequency-severity", "lasso"))
@@ -186,6 +233,10 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
     add("--penalty", type=float, nargs="+", metavar="SIZE", help="lasso (default: a path of 30)")
     add("--folds", type=int, metavar="N", help="lasso: to choose the penalty (default: 5)")
     add("--whole", action="append", metavar="TERM", help="lasso: a term that is in or out whole")
+    _add_checks_and_files(command)
+
+
+def _add_checks_and_files(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("validation").add_argument
     add("--cross-validate", type=int, nargs="?", const=5, metavar="N", help="score on N folds (5)")
     add("--fold-groups", action="append", metavar="COL", help="rows that share a fold")
@@ -380,13 +431,14 @@ def _add_demo(command: argparse.ArgumentParser) -> None:
 _COMMANDS = {
     "join": ("add a file of claims to policies", _JOIN_EXAMPLES, _add_join, "experience"),
     "one-way": ("tabulate the experience", _ONE_WAY_EXAMPLES, _add_one_way, "experience"),
+    "search": ("find a pricing model in a file", _SEARCH_EXAMPLES, _add_search, "fitting"),
     "fit": ("fit a pricing model to a file", _FIT_EXAMPLES, _add_fit, "fitting"),
     "tariff": ("turn a saved model into tables", _TARIFF_EXAMPLES, _add_tariff, "scoring"),
     "predict": ("score a file with a model or tariff", _PREDICT_EXAMPLES, _add_predict, "scoring"),
     "evaluate": ("check a model against claims", _EVALUATE_EXAMPLES, _add_evaluate, "scoring"),
     "reserve": ("estimate reserves from a triangle", _RESERVE_EXAMPLES, _add_reserve, "reserving"),
     "demo": (
-        "fit a simulated motor portfolio",
+        "search a simulated motor portfolio",
         "example:\n  tweedie demo --report demo.html",
         _add_demo,
         "fitting",

@@ -1,4 +1,4 @@
-"""`tweedie fit` and `tweedie demo`."""
+"""`tweedie search`, `tweedie fit` and `tweedie demo`."""
 
 import time
 from argparse import Namespace
@@ -50,6 +50,10 @@ _FITTING = (
     "folds",
     "whole",
 )
+_SEARCHING = (
+    "exposure", "counts", "offset", "groups", "p", "threads", "missing", "invalid", "columns",
+    "start", "max_cells",
+)  # fmt: skip
 _IMPLIES = {"dispersion": "double-glm", "correlation": "gee", "time": "gee"}
 _IMPLIES |= dict.fromkeys(("frequency", "dependent"), "frequency-severity")
 _IMPLIES |= dict.fromkeys(("l1_ratio", "penalty", "folds", "whole"), "lasso")
@@ -133,15 +137,22 @@ def _fit_and_show(
     output.pricing(fit, options, progress, validation, current)
 
 
-def fit(options: Namespace, progress: Progress) -> None:
-    model, formulas = _pricing_model(options)
+def _run(
+    model: Callable[..., Any],
+    formulas: list[str],
+    numbers: list[str | None],
+    options: Namespace,
+    progress: Progress,
+    stage: str,
+) -> None:
+    """Read the rows, and apply a model to them. The `numbers` are columns that must be such."""
     variables = [variable for text in formulas for variable in parse(text).variables.values()]
     if options.fold_groups and options.cross_validate is None:
         raise DataError("--fold-groups needs --cross-validate.")
     output.check_targets(options)
     if Path(options.file).is_dir():
         with _folder(options) as data:
-            progress.stage("Fitting")
+            progress.stage(stage)
             _fit_and_show(model, data, options, progress)
         return
     if options.scheduler:
@@ -151,32 +162,51 @@ def fit(options: Namespace, progress: Progress) -> None:
     factors += (options.groups or []) + (options.fold_groups or [])
     data = read_frame(options.file, flags.reading(options, codes=factors))
     plain = [v.name for v in variables if not v.is_coded]
-    refuse_stray_text(
-        data,
-        [
-            *plain,
-            parse(options.formula).response,
-            options.exposure,
-            options.weights,
-            options.counts,
-        ],
-    )
-    progress.stage("Fitting")
+    refuse_stray_text(data, [*plain, *numbers, options.exposure, options.counts])
+    progress.stage(stage)
     _fit_and_show(model, data, options, progress)
+
+
+def fit(options: Namespace, progress: Progress) -> None:
+    model, formulas = _pricing_model(options)
+    _run(
+        model,
+        formulas,
+        [parse(options.formula).response, options.weights],
+        options,
+        progress,
+        "Fitting",
+    )
+
+
+def search(options: Namespace, progress: Progress) -> None:
+    model = partial(
+        tw.search,
+        options.response,
+        **flags.given(options, _SEARCHING),
+        monotone=dict(options.monotone or []),
+        avoid=[*(options.avoid or []), *map(tuple, options.avoid_pair or [])],
+        cap=options.cap,
+        progress=not options.quiet,
+    )
+    start = [f"y ~{right_side(terms)}" for terms in options.start or []]
+    _run(model, start, [options.response], options, progress, "")
 
 
 def demo(options: Namespace, progress: Progress) -> None:
     output.check_targets(options)
     progress.stage("Simulating")
-    data, glm = tw.datasets.motor(options.rows), tw.glm
-    progress.stage("Fitting")
+    data, find = tw.datasets.tariff(options.rows), tw.search
+    progress.stage("Searching")
     start = time.perf_counter()
-    result = glm(f"amount ~ {tw.datasets.MOTOR_TERMS}", data, exposure="exposure", counts="claims")
+    result = find(
+        "amount", data, exposure="exposure", counts="claims", avoid=["rate"], progress=False
+    )
     seconds = time.perf_counter() - start
     output.pricing(result, options, progress)
     if not options.json:
         print(
-            f"\nFitted {options.rows:,} simulated policies, p included, in {seconds:.2f} s "
-            f"({instruction_set()}, threads: {thread_count(None)}).\nThe truth is "
-            f"p = {tw.datasets.MOTOR_POWER} and phi = {tw.datasets.MOTOR_DISPERSION:g}."
+            f"\nFitted {options.rows:,} simulated policies, with the search, in {seconds:.2f} s "
+            f"({instruction_set()}, threads: {thread_count(None)}).\nIn truth p = "
+            f"{tw.datasets.MOTOR_POWER}, colour and noise have no effect, and no pair has one."
         )

@@ -135,6 +135,8 @@ def pricing(
             }
         if len(fit.smooths):
             figures["smooths"] = fit.smooths.reset_index()
+        if len(fit.steps):
+            figures["steps"] = fit.steps
         if validation:
             figures["cross_validation"] = _existing(
                 validation, ("deviance", "gini", "balance", "p", "notes")

@@ -22,6 +22,9 @@ def as_flags(message: str) -> str:
     message = re.sub(r" \((\w+= in Python|in tw\.reserving\.each)\)", "", message)
     message = re.sub(r"\b(fill|padded|transposed|total)=(True|False)", _switch, message)
     message = re.sub(r"\btext=\[('[^']*')\]", r"--text \1", message)
+    message = re.sub(
+        r"\bavoid=\[([^][]*)\]", lambda x: f"--avoid {x[1].replace(', ', ' ')}", message
+    )
     message = message.replace('ignore=""', '--ignore ""').replace("p=1", "--p 1")
     message = message.replace("Mack's method", "Mack's method (--method mack)")
     message = message.replace("per_exposure=True", "--per-exposure")

@@ -16,6 +16,7 @@ import curves
 import growth
 import harness
 import scaling
+import search
 import smooths
 import territory
 import tweedie_core
@@ -37,6 +38,7 @@ REPORTS = {
     "backend": backend.report,
     "prediction": smooths.prediction,
     "territory": territory.report,
+    **search.REPORTS,
 }
 PEERS = {"glum", "superglm", "scikit-learn", "statsmodels", "numpy", "pandas", "pyarrow"}
 

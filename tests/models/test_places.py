@@ -223,6 +223,22 @@ def test_places_may_share_a_point():
     assert fitted(crowded).converged
 
 
+@pytest.mark.parametrize(("rows", "towns", "seed"), [(4000, 120, 0), (3000, 400, 2)])
+def test_a_table_of_totals_is_smoothed_and_not_copied(rows, towns, seed):
+    data = mapped.policies(rows, towns, seed).assign(truth=lambda x: x.truth * x.exposure)
+    totals = data.groupby(["town", "x", "y", "borders"], as_index=False).sum(numeric_only=True)
+
+    def of(term, **options):
+        return tw.glm(f"amount ~ {term}", totals, exposure="exposure", p=P, **options)
+
+    fits = of(PLACE), of(PLACE, scale=SCALE), of(BORDERS, scale=SCALE)
+    errors = [np.log(fit.predict(total=True) / totals.truth).std() for fit in fits]
+    assert max(errors) < 1.1 * min(errors) < np.log(totals.truth / totals.exposure).std()
+    assert ["one row for each place" in " ".join(fit.notes) for fit in fits] == [True, False, False]
+    with pytest.raises(tw.DataError, match="cannot tell their effects from noise"):
+        of(BORDERS)
+
+
 # ---- Beside other terms, and in other models ----
 
 OTHERS = 's(age, monotone="decreasing") + re(cover) + re(town, cover) + '

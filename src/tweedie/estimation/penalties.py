@@ -7,11 +7,14 @@ from typing import Any
 import numpy as np
 
 from tweedie.design.portfolio import Portfolio
+from tweedie.errors import DataError
 from tweedie.solvers.lasso import Lasso, LassoTerm, steps_from
 from tweedie.solvers.penalty import Block, Penalty, Term
 from tweedie.terms.kind import MISSING
 from tweedie.terms.place import Place
 from tweedie_core.arrays import Floats
+
+_NO_EFFECT = 1e9  # times a weight's usual size
 
 
 def rough_scale(portfolio: Portfolio) -> float:
@@ -29,6 +32,24 @@ def _margins(portfolio: Portfolio, term: Term) -> list[tuple[Any, Floats]]:
     return [(kind, kind.scale(e.knots, e.origin)) for kind, e in own if kind]
 
 
+def _is_unreplicated(portfolio: Portfolio, term: Term) -> bool:
+    """Whether the scale is to be estimated, though hardly any place has a second row. A place's own
+    effect, or a field of short range, could then take up all the noise."""
+    places = np.count_nonzero(portfolio.coding.exposure[portfolio.coding.layout.span(term)])
+    return bool(portfolio.scale is None and portfolio.survey.rows < 1.1 * places)
+
+
+def unreplicated_notes(portfolio: Portfolio) -> list[str]:
+    formula = portfolio.coding.layout.formula
+    return [
+        f"{formula.label(term)} has about one row for each place, so their own effects count as "
+        "noise, and the range is not estimated. For both, give rows by policy or by year, or the "
+        "dispersion as scale=."
+        for term in formula.tuned
+        if formula.prior(term).is_mapped and _is_unreplicated(portfolio, term)
+    ]
+
+
 def _field_block(portfolio: Portfolio, term: Term, guess: float) -> Block:
     layout = portfolio.coding.layout
     encoder, span = layout.encoders[term[0]], layout.span(term)
@@ -36,7 +57,17 @@ def _field_block(portfolio: Portfolio, term: Term, guess: float) -> Block:
     kind = encoder.variable.kind
     assert isinstance(kind, Place)
     start = encoder.map.start(guess)
-    weights = np.array(portfolio.held.get(term, [np.nan, np.nan, 1 / kind.range][-start.size :]))
+    weights = np.array([np.nan, np.nan, 1 / kind.range][-start.size :])
+    if term not in portfolio.held and _is_unreplicated(portfolio, term):
+        if "neighbours" in kind.options:
+            raise DataError(
+                f"{kind.label} has about one row for each place, so it cannot tell their effects "
+                "from noise. Give rows by policy or by year, or coordinates, or the dispersion as "
+                "scale=, which is 1 for Poisson counts."
+            )
+        weights[1] = _NO_EFFECT * guess
+        weights[-1] = start[-1] if np.isnan(kind.range) else weights[-1]
+    weights = np.array(portfolio.held.get(term, weights))
     estimated, spectra = np.isnan(weights), np.zeros((start.size, span.stop - span.start))
     block = Block(span, np.where(estimated, start, weights), spectra, None, term, estimated)
     return replace(block, field=encoder.map.field, ranges=encoder.map.ranges)

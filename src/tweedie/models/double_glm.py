@@ -15,7 +15,7 @@ from tweedie.errors import ConvergenceWarning, DataError, check_power, first_few
 from tweedie.estimation import power as search
 from tweedie.estimation.double import DoubleFit
 from tweedie.estimation.passes import Point
-from tweedie.estimation.penalties import penalty_of
+from tweedie.estimation.penalties import penalty_of, unreplicated_notes
 from tweedie.estimation.warm_start import Earlier
 from tweedie.fitted.checks import with_deviance
 from tweedie.fitted.double_glm import DoubleRecord
@@ -137,7 +137,7 @@ class DoubleGLMJob(Job[DoubleRecord]):
                 doubt = "So near p = 1 the likelihood has many maxima, and another may be higher."
                 power = replace(power, doubt=doubt)
         notes += power.notes()
-        notes += unsettled_notes(*state.penalties)
+        notes += unsettled_notes(*state.penalties) + unreplicated_notes(mean)
         if not (converged := state.optimum.converged):
             message = "The double GLM did not converge. The dispersion may have too many terms."
             notes.append(warn(message, ConvergenceWarning))

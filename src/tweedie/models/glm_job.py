@@ -12,7 +12,7 @@ from tweedie.design.sample import Sample
 from tweedie.errors import ConvergenceWarning, DataError, counted, first_few, refitting, warn
 from tweedie.estimation.lasso_penalty import partly_lasso
 from tweedie.estimation.mean import MeanObjective, Optimum
-from tweedie.estimation.penalties import penalty_of
+from tweedie.estimation.penalties import penalty_of, unreplicated_notes
 from tweedie.estimation.power import Power
 from tweedie.estimation.problem import Problem, Solution
 from tweedie.fitted.one_dispersion import GLMRecord
@@ -47,7 +47,8 @@ def unsettled_notes(*penalties: Penalty) -> list[str]:
 
 
 def solver_notes(optimum: Optimum, portfolio: Portfolio) -> list[str]:
-    return _coefficient_notes(optimum, portfolio) + unsettled_notes(optimum.objective.penalty)
+    notes = _coefficient_notes(optimum, portfolio) + unsettled_notes(optimum.objective.penalty)
+    return notes + unreplicated_notes(portfolio)
 
 
 def _coefficient_notes(optimum: Optimum, portfolio: Portfolio) -> list[str]:

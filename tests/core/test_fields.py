@@ -57,7 +57,7 @@ def test_a_factor_that_would_fill_is_refused(monkeypatch):
 
 
 def test_a_map_fills_far_less_than_a_band():
-    factor = Exponential(scattered(4000)).at(WEIGHTS).factor()
+    factor = Exponential(scattered(4000), 10).at(WEIGHTS).factor()
     assert factor.values.size < 130 * 4000
 
 

@@ -98,6 +98,7 @@ class MeanObjective:
     given: Penalty | None = None  # in place of the portfolio's own
     tuning: bool = True  # whether weights that are to be estimated may still move
     keeps_hessian: bool = False  # whether sums `like` others take all of theirs, or only the zeros'
+    roughness: float = 0.0  # a last step that will do, for a fit that only steers a search
 
     @property
     def free(self) -> np.ndarray:
@@ -279,6 +280,7 @@ class MeanObjective:
         `near` holds the sums at a point close to `start`, and their drift from there.
         """
         finest, sums, drift = tolerance_for(self.portfolio), None, 0.0
+        tolerance = max(tolerance, self.roughness)
         if start is not None:
             like, start = None, self.penalty.feasible(start)
             if (
@@ -369,7 +371,7 @@ class MeanObjective:
         return replace(self, given=optimum.objective.penalty, tuning=False)._finish(optimum)
 
     def _finish(self, optimum: Optimum) -> MeanFit:
-        if optimum.drift > self._last_drift and optimum.converged:
+        if optimum.drift > self._last_drift and optimum.converged and not self.roughness:
             optimum = self.minimise(optimum.coefficients + optimum.step)
         claims, at = (
             self.portfolio.claims,

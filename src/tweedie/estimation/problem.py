@@ -49,6 +49,7 @@ class Problem:
     has_offset: bool = False
     link_power: float = 0.0
     joint: bool = False
+    roughness: float = 0.0  # see `MeanObjective`
 
     def encode(self, terms: Formula, earlier: Earlier | None = None, **options: Any) -> Portfolio:
         """Return the design of some terms. `options` are those of `prepare`."""
@@ -67,7 +68,9 @@ class Problem:
             given = portfolio, self.link_power, self.joint, start, penalty or None
             power, mean, maximum = fit_power(*given)
             return Solution(portfolio, mean, self.joint, power, maximum)
-        objective = MeanObjective(portfolio, self.p, self.link_power, given=penalty)
+        objective = MeanObjective(
+            portfolio, self.p, self.link_power, given=penalty, roughness=self.roughness
+        )
         optimum, several = objective.lowest(start)
         power = Power(self.p, doubt=_SEVERAL * several)
         return Solution(portfolio, objective.finish(optimum), self.joint, power)

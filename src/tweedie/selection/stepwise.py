@@ -27,6 +27,7 @@ _PROMISING = 0.5  # the evidence at which a column is fitted, and then tested
 _CLEAR = 4.0  # that which a table of values needs, or a column that was dropped once
 _FALSE_COLUMNS = 0.1  # the share of those kept that may have no effect
 _FALSE_PAIR = 0.02  # the chance of one among the model's columns, and again among all others
+_ROUGHNESS = 0.01  # of the log rate, in the fits along the way
 _LEADERS = 24
 _MANY_LEVELS = 24  # past which a factor's levels are also paired by their rank
 _IDLE = 0.1  # degrees of freedom
@@ -102,7 +103,7 @@ class Stepwise:
         formula = self.scope.catalogue.formula(self.terms)
         samples = self.problem.samples.map(Sample.with_variables, list(formula.variables.values()))
         known = self.scope.catalogue.encoders([formula])
-        problem = replace(self.problem, samples=samples, encoders=known)
+        problem = replace(self.problem, samples=samples, encoders=known, roughness=_ROUGHNESS)
         self.solution = problem.solve(formula, self.solution, **self.options)
         return self.solution
 
@@ -283,7 +284,8 @@ class Stepwise:
         self._add_values(self._add_columns(self.scores(), True), False)
 
     def finish(self) -> None:
-        """Go on from the last fit until no term of any weight comes or goes."""
+        """Go on from the last fit until no term of one column comes, and none of any weight goes.
+        Pairs need no fit after them, as their evidence is net of the terms of single columns."""
         for turn in range(_MOST_ROUNDS):
             weak, before = self._weak(), set(self.steps)
             scores = self._add_values(self._add_columns(self.scores(), False), True)
@@ -300,6 +302,6 @@ class Stepwise:
             self.dropped.update(weak)
             for term in weak:
                 self.scope.say(f"dropped {self.steps.pop(term).name}")
-            if not lost and all(x.kind == "pair" and x.evidence < 2 * x.needed for x in added):
+            if not lost and all(x.kind == "pair" for x in added):
                 return
             self.solve()

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -60,3 +61,11 @@ def test_a_saved_model_has_no_rows(tmp_path):
     tw.glm(FORMULA, DATA, p=1.5, **GIVEN).save(tmp_path / "model.json")
     with pytest.raises(tw.DataError, match="needs the rows"):
         tw.cross_validate(tw.load(tmp_path / "model.json"))
+
+
+def test_rows_that_are_sorted_by_a_factor_do_not_foretell_their_fold():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"town": np.arange(40_000) // 200, "claims": rng.poisson(0.1, 40_000)})
+    fold = tw.cross_validate(tw.glm("claims ~ 1", data, p=1), 2).fold
+    halves = data.groupby(["town", fold]).claims.sum().unstack()
+    assert abs(halves.corr().iloc[0, 1]) < 3 / 200**0.5

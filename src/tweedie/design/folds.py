@@ -18,6 +18,7 @@ from tweedie.frames.parts import Parts
 
 Labels = NDArray[np.int16]
 _MOST_FOLDS = 1000
+_RUN = 2**20
 _FEW_GROUPS = 20_000  # up to which they are dealt out by size, and past which by chance
 
 
@@ -55,18 +56,23 @@ def _kinds(sample: Sample) -> tuple[int, int]:
     return sample.nonzero.size, sample.total.size - sample.nonzero.size
 
 
-def _by_turns(part: tuple[Sample, Any], folds: int, seed: int) -> Labels:
-    """Each run of `folds` claims has one in each fold, and so has each run of other rows."""
+def _dealt(first: int, count: int, total: int, folds: int, seed: list[int]) -> Labels:
+    """Return the folds of `count` of `total` rows, from the `first`, shuffled in long runs.
+    In short ones, a file that is sorted by a factor would give each fold an even share of every
+    level's claims, and the other folds would foretell it."""
+    runs = [np.zeros(0, np.int16)]
+    for start in range(first - first % _RUN, first + count, _RUN):
+        turns = (np.arange(start, min(start + _RUN, total)) % folds).astype(np.int16)
+        runs.append(np.random.default_rng([*seed, start]).permutation(turns))
+    return np.concatenate(runs)[first % _RUN :][:count]
+
+
+def _evenly(part: tuple[Sample, Any], totals: list[int], folds: int, seed: int) -> Labels:
+    """The folds share the rows with a claim evenly, and the others too."""
     sample, before = part
     labels = np.empty(sample.total.size, np.int16)
-    for rows, first in zip(
-        (sample.nonzero, np.flatnonzero(sample.total == 0)), before, strict=True
-    ):
-        runs = np.arange(first // folds, (first + rows.size) // folds + 1)
-        turns = (_mixed(runs, seed) % np.uint64(folds)).astype(np.int16)[:, None] + np.arange(
-            folds, dtype=np.int16
-        )
-        labels[rows] = (turns % folds).ravel()[first % folds :][: rows.size]
+    for k, rows in enumerate((sample.nonzero, np.flatnonzero(sample.total == 0))):
+        labels[rows] = _dealt(int(before[k]), rows.size, totals[k], folds, [seed, k])
     return labels
 
 
@@ -137,7 +143,8 @@ def assign(
         raise DataError(
             f"{counted(kinds[:, 0].sum(), 'row')} with a claim cannot fill {count} folds."
         )
-    return samples.beside(list(kinds.cumsum(axis=0) - kinds)).map(_by_turns, count, seed), names
+    parts = samples.beside(list(kinds.cumsum(axis=0) - kinds))
+    return parts.map(_evenly, kinds.sum(axis=0).tolist(), count, seed), names
 
 
 def _has_groups(sample: Sample) -> bool:

@@ -52,7 +52,7 @@ def test_missing_values_lose_no_row_and_may_have_an_effect():
     assert_allclose(fit.tariff().predict(data), fit.predict(), rtol=0.005)
 
 
-@pytest.mark.parametrize("spelling", [None, "%d/%m/%Y"])
+@pytest.mark.parametrize("spelling", [None, "%d/%m/%Y", "%d%b%Y", "%b %d, %Y"])
 def test_a_date_is_a_trend(spelling):
     day = pd.Series(pd.Timestamp("2018-01-01") + pd.to_timedelta(RNG.integers(0, 1500, ROWS), "D"))
     data = DATA.assign(start=day.dt.strftime(spelling) if spelling else day)
@@ -60,6 +60,39 @@ def test_a_date_is_a_trend(spelling):
     fit = search(data)
     assert "s(years(start))" in fit.formula
     assert_allclose(fit.tariff().predict(data), fit.predict(), rtol=0.005)
+
+
+DAYS = pd.Series(pd.Timestamp("2018-01-01") + pd.to_timedelta(np.arange(ROWS) % 1400, "D"))
+TREND = with_claims(DATA, DATA.truth * 1.25 ** (DAYS.dt.year - 2020))
+
+
+def test_a_date_may_be_missing_as_r_writes_it(tmp_path):
+    data = TREND.assign(start=DAYS.mask(DATA.noise > 1))
+    data.to_csv(tmp_path / "book.csv", na_rep="NA", index=False)
+    fit = search(read := tw.read_table(tmp_path / "book.csv"), p=1.5)
+    assert 's(years(start), missing="level")' in fit.formula
+    assert_allclose(fit.predict(read), search(data, p=1.5).predict(), rtol=1e-6)
+    assert_allclose(fit.tariff().predict(read), fit.predict(), rtol=0.005)
+
+
+def test_dates_beside_words_are_left_out_and_the_words_named():
+    data = TREND.assign(start=DAYS.astype(str).mask(DATA.noise > 2, "unknown"))
+    with pytest.warns(tw.DataWarning, match="'start' was left out.*unknown"):
+        assert "start" not in search(data, p=1.5).formula
+
+
+def test_a_few_dates_are_a_trend_too():
+    fit = search(data := TREND.assign(start=DAYS.dt.strftime("%Y-01-01")), p=1.5)
+    last = fit.predict(data.assign(start="2021-01-01"))
+    with pytest.warns(tw.DataWarning, match="held at the nearest end"):
+        assert_allclose(fit.predict(data.assign(start="2023-01-01")), last)
+
+
+@pytest.mark.parametrize("spelling", ["{:02}-AB-34", "01/{:02}/2020"])
+def test_codes_that_only_look_like_dates_are_a_factor(spelling):
+    codes = 1 + np.arange(ROWS) % (30 if "AB" in spelling else 12)
+    data = DATA.assign(code=list(map(spelling.format, codes)))
+    assert {"code"} in found(search(with_claims(data, DATA.truth * (1 + codes % 2))), "levels")
 
 
 def test_codes_that_are_numbers_get_levels_and_no_curve():

@@ -26,6 +26,7 @@ from tweedie.frames.columns import (
     read_column,
     with_missing_as,
 )
+from tweedie.frames.dates import with_missing_dates
 from tweedie.frames.table import Table, copies_on_write
 from tweedie.terms.kind import MISSING
 from tweedie_core import parallel
@@ -286,6 +287,9 @@ class Reading:
             self.columns = {name: _own(column) for name, column in self.columns.items()}
         if table.is_from_file:
             self._settle_file(table, request, named)
+        for own in (v.expression for v in variables if v.expression.is_time):
+            if len(own.columns) == 1:
+                self.columns[own.columns[0]] = with_missing_dates(self.columns[own.columns[0]])
 
         def value(name: str, argument: Any) -> Column:
             if name in named:

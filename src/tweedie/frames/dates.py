@@ -7,9 +7,9 @@ from datetime import date
 import numpy as np
 
 from tweedie.errors import DataError, check_choice, first_few
-from tweedie.frames.columns import Coded, Column, Level, factorise
+from tweedie.frames.columns import Coded, Column, Level, Times, factorise
 from tweedie.frames.periods import dated_axes
-from tweedie.frames.spellings import SPELLINGS, Period, meanings
+from tweedie.frames.spellings import NO_VALUE, SPELLINGS, Period, meanings
 from tweedie_core.arrays import Floats
 
 YEAR = 365.25
@@ -39,6 +39,13 @@ def _without(column: Coded, is_no_date: Callable[[str], object]) -> Coded:
     kept = np.array([not is_no_date(str(level).strip()) for level in column.levels], bool)
     codes = np.append(np.where(kept, kept.cumsum() - 1, -1), -1)[column.codes]
     return Coded(codes, [column.levels[k] for k in np.flatnonzero(kept)])
+
+
+def with_missing_dates(values: Column) -> Column:
+    """Return dates in which empty text, or a word such as NA, is a missing value."""
+    if not isinstance(values, Coded) or isinstance(values, Times):
+        return values
+    return _without(values, NO_VALUE.__contains__)
 
 
 def _days(
@@ -71,7 +78,7 @@ def _last(period: Period) -> float:
 
 def days(values: Column, name: str, spelling: str | None = None) -> Floats:
     """Return the days from 1 January 2000, or NaN. A month or a year stands for its middle."""
-    return _days(values, name, spelling, _middle)[0]
+    return _days(with_missing_dates(values), name, spelling, _middle)[0]
 
 
 def end_days(values: Column, name: str, spelling: str | None, is_end: bool = False) -> list[Floats]:

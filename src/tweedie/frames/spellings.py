@@ -13,6 +13,9 @@ SPELLINGS = (
 )  # fmt: skip
 CERTAIN = ""
 
+NO_VALUE = frozenset(
+    ["", "NA", "N/A", "n/a", "na", "#N/A", "NaN", "nan", "NAN", "NULL", "null", "None", "<NA>", "."]
+)
 _MONTH_NAMES = (
     "jan janv", "feb fev fevr", "mar mars mrz maer mrt", "apr avr", "may mai mei maj", "jun juin",
     "jul juil", "aug aou aout", "sep sept", "oct okt", "nov", "dec dez",

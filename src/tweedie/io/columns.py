@@ -11,7 +11,8 @@ import pandas as pd
 from tweedie.errors import DataError, counted
 from tweedie.frames.columns import as_level, factorise, read_column
 from tweedie.frames.levels import level_key, tidy
-from tweedie.io.numbers import LEADING_ZERO, MISSING, Readings, readings
+from tweedie.frames.spellings import NO_VALUE
+from tweedie.io.numbers import LEADING_ZERO, Readings, readings
 from tweedie.io.options import Options, flag
 
 _TRUTHS = {"true": True, "false": False}
@@ -57,7 +58,7 @@ def examine(name: str, column: Any, options: Options) -> Cells:
     found = distinct.tolist()
     stored = {k: x for k, x in enumerate(found) if type(x) is float and x == x}
     texts = [tidy(x) if isinstance(x, str) else str(stored.get(k, "")) for k, x in enumerate(found)]
-    absent = MISSING | set(options.na)
+    absent = NO_VALUE | set(options.na)
     head = [_quick(text) for text in texts[:_SAMPLE] if text not in absent]
     wanted = options.wants_numbers(name)
     if options.keeps_text(name) or (
@@ -192,7 +193,7 @@ def typed(
         if fractional or not any(type(number) is int and abs(number) > 2**53 for number in numbers):
             return np.array(numbers, np.float64)[cells.codes], same
     texts = [None if not text or text in options.na else text for text in cells.texts]
-    known = [text.lower() for text in texts if text and text not in MISSING]
+    known = [text.lower() for text in texts if text and text not in NO_VALUE]
     if not options.keeps_text(cells.name) and known and all(text in _TRUTHS for text in known):
         truths = pd.array([_TRUTHS.get((text or "").lower()) for text in texts], "boolean")
         whole = len(known) == len(texts)

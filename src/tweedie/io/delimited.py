@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from tweedie.errors import refitting
+from tweedie.frames.spellings import NO_VALUE
 from tweedie.io import dialect, grid
 from tweedie.io.columns import MOST_CODES
 from tweedie.io.grid import Grid
-from tweedie.io.numbers import LEADING_ZERO, MISSING, readings
+from tweedie.io.numbers import LEADING_ZERO, readings
 from tweedie.io.options import Options
 from tweedie_core import parallel
 
@@ -32,7 +33,7 @@ def _short_decimals(column: Any, mark: str) -> Any:
     texts = coded.dictionary
     if pc.any(pc.match_substring_regex(texts, r"^\s*0\d+\s*$" + r"|\." * (mark == ","))).as_py():
         return None
-    texts = pc.if_else(pc.is_in(texts, pa.array(list(MISSING), texts.type)), None, texts)
+    texts = pc.if_else(pc.is_in(texts, pa.array(list(NO_VALUE), texts.type)), None, texts)
     try:
         numbers = pc.replace_substring(texts, mark, ".").cast(pa.float64()).to_numpy(False)
     except pa.ArrowInvalid:
@@ -88,7 +89,7 @@ def _split_footer(
 
     def is_odd(row: list[str]) -> bool:
         plain = (
-            cell in MISSING or _PLAIN.fullmatch(cell)
+            cell in NO_VALUE or _PLAIN.fullmatch(cell)
             for cell, own in zip(row, numeric, strict=False)
             if own
         )
@@ -117,7 +118,7 @@ def _arrow_table(
             pyarrow.csv.ReadOptions(skip_rows=skip, column_names=keys),
             pyarrow.csv.ParseOptions(delimiter=delimiter),
             pyarrow.csv.ConvertOptions(
-                column_types=types, null_values=list(MISSING), decimal_point=mark, check_utf8=False
+                column_types=types, null_values=list(NO_VALUE), decimal_point=mark, check_utf8=False
             ),
         )
     except pa.ArrowInvalid:
@@ -133,7 +134,7 @@ def _by_arrow(
     if not body or len(names) == 1 or any(len(row) != len(names) for row in body):
         return None
     samples = [
-        [cell for cell in column if cell not in MISSING] for column in zip(*body, strict=True)
+        [cell for cell in column if cell not in NO_VALUE] for column in zip(*body, strict=True)
     ]
     values = [list(map(readings, sample)) for sample in samples]
     shown = [

@@ -3,9 +3,6 @@
 import re
 from typing import NamedTuple
 
-MISSING = frozenset(
-    ["", "NA", "N/A", "n/a", "na", "#N/A", "NaN", "nan", "NAN", "NULL", "null", "None", "<NA>", "."]
-)
 _CURRENCY = (
     r"(?:(?:US|CA|AU|NZ|HK|R|C|A)?\$|[€£¥₹₩₽₺₪¤]"
     r"|(?:EUR|USD|GBP|CHF|SEK|NOK|DKK|PLN|CZK|HUF|CAD|AUD|NZD|JPY|CNY|INR|BRL|ZAR|kr\.?|Fr\.|zł|Kč))"

@@ -16,6 +16,7 @@ from tweedie.formula.grammar import Variable
 from tweedie.frames.columns import Coded, Level, Times, as_level, as_numbers, looks_numeric
 from tweedie.frames.numbers import Counted, Numbers
 from tweedie.frames.parts import Parts
+from tweedie.frames.spellings import NO_VALUE, meanings
 from tweedie.selection import axes
 from tweedie.selection.axes import Axis
 from tweedie.terms.kind import MISSING
@@ -25,7 +26,7 @@ from tweedie_core.scans import levels_seen, tally
 _FEW_VALUES = 4  # up to which a number is a factor
 _MOST_TALLIED = 2000  # different values of a number that is not whole
 _QUANTILES = np.sin(np.linspace(0, np.pi / 2, 241)) ** 2
-_DAY = re.compile(r"\d{1,4}([-/.])\w{1,9}\1\d{1,4}([ T].*)?")
+_FEW_DATES = 60  # up to which those that cannot be read are a factor
 _KEY_WORDS = {"id", "uuid", "key", "ref", "no", "nr", "num", "number", "policy", "contract"}
 _IDENTIFIER, _CONSTANT = "as identifiers", "as they do not vary"
 
@@ -138,17 +139,17 @@ def _number(name: str, source: str, parts: list[_Contents], samples: Parts[Sampl
             np.append(values, 2 * values[-1] - values[0] + 1),
             np.append(shares, 1 - shares.sum()),
         )
-    each = None
-    if is_listed and (values.size <= _FEW_VALUES or (rows >= 3 * values.size and not is_date)):
+    each, is_few = None, values.size <= (1 if is_date else _FEW_VALUES)
+    if is_listed and (is_few or (rows >= 3 * values.size and not is_date)):
         levels = [*map(as_level, values.tolist()), *[MISSING] * has_missing]
         each = axes.of_levels(name, source, levels, edges=values[:-1])
-        if values.size <= _FEW_VALUES:
+        if is_few:
             return Feature(name, None, each)
     return Feature(name, axes.of_bands(name, source, values, shares, has_missing), each)
 
 
 def _factor(name: str, source: str, parts: list[_Contents], samples: Parts[Sample]) -> Feature:
-    count, rows = len({x for part in parts for x in part.levels or ()}), sum(x.known for x in parts)
+    count, rows = len(_levels(parts)), sum(x.known for x in parts)
     if count >= limits.LEVELS or (
         count >= 20 and rows < count * (10 if _is_named_as_key(name) else 1.5)
     ):
@@ -162,9 +163,21 @@ def _factor(name: str, source: str, parts: list[_Contents], samples: Parts[Sampl
     return Feature(name, None, axes.of_levels(name, source, levels, encoder=encoder))
 
 
+def _levels(parts: list[_Contents]) -> list[Level]:
+    return list(dict.fromkeys(x for part in parts for x in (part.levels or [])))
+
+
+def _is_day(text: str) -> bool:
+    return not looks_numeric(text) and any(x.length == 0 for x in meanings(text).values())
+
+
 def _is_dated(parts: list[_Contents]) -> bool:
-    levels = [str(x) for part in parts for x in (part.levels or [])[:50] if x != ""]
-    return any(x.is_time for x in parts) or (len(levels) > 12 and all(map(_DAY.fullmatch, levels)))
+    """A few codes such as 1.2.10 may look like dates, unless they have whole years."""
+    if any(part.is_time for part in parts):
+        return True
+    texts = [text for x in _levels(parts)[:50] if (text := str(x).strip()) not in NO_VALUE]
+    is_clear = len(texts) > 12 or all(re.search(r"(19|20)\d\d", text) for text in texts)
+    return is_clear and sum(map(_is_day, texts)) > 0.9 * len(texts)
 
 
 def _with_years(sample: Sample, source: str) -> Sample:
@@ -174,7 +187,7 @@ def _with_years(sample: Sample, source: str) -> Sample:
 
 def _stray_text(parts: list[_Contents]) -> list[str]:
     """Return the few words in a column that would otherwise be numbers."""
-    levels = list(dict.fromkeys(x for part in parts for x in (part.levels or [])))
+    levels = _levels(parts)
     if len(levels) < 20 or sum(map(looks_numeric, levels[:20])) < 10:
         return []
     words = [repr(x) for x in levels if not looks_numeric(x)]
@@ -202,10 +215,13 @@ def survey(
                 raise _Unusable(_CONSTANT)
             if _is_dated(parts):
                 try:
-                    dated = samples.map(_with_years, source := f"years({source})")
-                    parts, samples = [x for x in dated.collect(_contents, source) if x], dated
-                except DataError:
-                    raise _Unusable("as their dates or times have no one reading") from None
+                    dated = samples.map(_with_years, years := f"years({source})")
+                    parts = [x for x in dated.collect(_contents, years) if x]
+                    samples, source = dated, years
+                except DataError as error:
+                    if any(x.is_time for x in parts) or len(_levels(parts)) > _FEW_DATES:
+                        notes.append(warn(f"{name!r} was left out of the search. {error}"))
+                        continue
             is_factor = any(part.levels for part in parts)
             features.append((_factor if is_factor else _number)(name, source, parts, samples))
             if words := _stray_text(parts):

@@ -35,10 +35,25 @@ def test_what_cannot_rate_is_left_out_with_a_note():
     assert fit.formula == search(DATA).formula
 
 
-def test_whole_amounts_that_seldom_tie_are_no_identifier():
-    value = RNG.lognormal(13, 1, ROWS).round()
-    data = with_claims(DATA.assign(value=value), 100 * (value / 5e5) ** 0.3)
-    assert {"value"} in found(search(data), "curve")
+@pytest.mark.parametrize(
+    ("name", "median", "spread"),
+    [("value", 5e5, 1), ("yen", 4e6, 0.2), ("policy_limit", 3000, 1), ("num_employees", 3000, 1)],
+)
+def test_whole_amounts_that_seldom_tie_are_no_identifier(name, median, spread):
+    value = (median * np.exp(spread * DATA.noise)).round()
+    data = with_claims(DATA.assign(**{name: value}), 100 * np.exp(0.3 * DATA.noise))
+    assert {name} in found(search(data.drop(columns="noise")), "curve")
+
+
+def test_long_numbers_drawn_at_random_are_an_identifier():
+    card = np.random.default_rng(9).integers(10**11, 10**12, ROWS)
+    assert "as identifiers: card." in " ".join(search(DATA.assign(card=card), p=1.5).notes)
+
+
+@pytest.mark.parametrize(("word", "cause"), [("0.5", "held as text"), ("tbc", "it has 'tbc'")])
+def test_numbers_that_are_text_are_warned_of(word, cause):
+    with pytest.warns(tw.DataWarning, match=f"'bonus' can have no curve.*{cause}"):
+        search(DATA.assign(bonus=DATA.bonus.astype(str).mask(DATA.noise > 2, word)), p=1.5)
 
 
 def test_missing_values_lose_no_row_and_may_have_an_effect():

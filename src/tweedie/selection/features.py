@@ -21,6 +21,7 @@ from tweedie.selection import axes
 from tweedie.selection.axes import Axis
 from tweedie.terms.kind import MISSING
 from tweedie_core import parallel
+from tweedie_core.arrays import Floats
 from tweedie_core.scans import levels_seen, tally
 
 _FEW_VALUES = 4  # up to which a number is a factor
@@ -96,8 +97,17 @@ def _all_contents(sample: Sample, names: list[str]) -> list[_Contents | None]:
 
 
 def _is_named_as_key(name: str) -> bool:
-    words = re.findall(r"[A-Z]{2,}|[A-Z]?[a-z]+", name)
-    return any(word.lower() in _KEY_WORDS for word in words)
+    """The last word says what a column is: `policy_no` is a key, and `policy_limit` is not."""
+    words = [word.lower() for word in re.findall(r"[A-Z]{2,}|[A-Z]?[a-z]+", name)]
+    return "id" in words or not _KEY_WORDS.isdisjoint(words[-1:])
+
+
+def _is_drawn_at_random(values: Floats) -> bool:
+    """Keys of one length are spread evenly over their range, where amounts have a tail."""
+    if not (values[0] > 1e6 and values[-1] < 10 * values[0]):
+        return False
+    gaps = (values - values[0]) / (values[-1] - values[0]) - np.linspace(0, 1, values.size)
+    return bool(np.abs(gaps).max() < 2 / values.size**0.5)
 
 
 def _number_is_identifier(name: str, values: Any, rows: int) -> bool:
@@ -107,10 +117,9 @@ def _number_is_identifier(name: str, values: Any, rows: int) -> bool:
     if _is_named_as_key(name) and rows < 10 * values.size:
         return True
     expected_ties = values.size / np.mean(np.sort(np.diff(values))[: int(0.8 * values.size)]) / 5
-    is_one_length = values[0] > 1e6 and values[-1] < 10 * values[0]
     return bool(
         rows < 1.02 * values.size
-        and (expected_ties > 5 + 2 * (rows - values.size) or is_one_length)
+        and (expected_ties > 5 + 2 * (rows - values.size) or _is_drawn_at_random(values))
     )
 
 
@@ -185,13 +194,17 @@ def _with_years(sample: Sample, source: str) -> Sample:
     return replace(sample, raw=sample.raw | {source: years})
 
 
-def _stray_text(parts: list[_Contents]) -> list[str]:
-    """Return the few words in a column that would otherwise be numbers."""
+def _numbers_as_text(name: str, parts: list[_Contents]) -> list[str]:
+    """Warn of a column that is text through a few words, or whose text is all decimal numbers."""
     levels = _levels(parts)
     if len(levels) < 20 or sum(map(looks_numeric, levels[:20])) < 10:
         return []
     words = [repr(x) for x in levels if not looks_numeric(x)]
-    return words if len(words) <= len(levels) / 20 else []
+    if not words and any(isinstance(x, str) and float(x) % 1 for x in levels):
+        return [warn(f"{name!r} can have no curve, as its numbers are held as text.")]
+    if 0 < len(words) <= len(levels) / 20:
+        return [warn(f"{name!r} can have no curve: beside numbers it has {first_few(words)}.")]
+    return []
 
 
 def survey(
@@ -222,13 +235,9 @@ def survey(
                     if any(x.is_time for x in parts) or len(_levels(parts)) > _FEW_DATES:
                         notes.append(warn(f"{name!r} was left out of the search. {error}"))
                         continue
+            notes += [] if _is_named_as_key(name) else _numbers_as_text(name, parts)
             is_factor = any(part.levels for part in parts)
             features.append((_factor if is_factor else _number)(name, source, parts, samples))
-            if words := _stray_text(parts):
-                text = (
-                    f"{name!r} was searched as a factor: beside numbers it has {first_few(words)}."
-                )
-                notes.append(warn(text))
         except _Unusable as reason:
             left_out.setdefault(str(reason), []).append(name)
     notes += [

@@ -166,8 +166,32 @@ def test_so_is_a_function_of_amounts_that_are_never_zero():
 def test_a_strong_column_or_a_large_exposure_is_no_leak():
     exposure = RNG.lognormal(0, 2, ROWS)
     data = DATA.assign(exposure=exposure, turnover=exposure * RNG.lognormal(0, 0.1, ROWS))
-    fit = search(with_claims(data, DATA.truth * np.where(DATA.cover == "full", 1, 0.001)))
-    assert {"cover"} in found(fit, "levels")
+    data = with_claims(data, DATA.truth * np.where(DATA.cover == "full", 1, 0.001))
+    with pytest.warns(tw.DataWarning, match="by 'cover' than"):
+        assert {"cover"} in found(search(data), "levels")
+
+
+def test_a_sum_insured_that_is_paid_whole_is_no_leak():
+    insured = (1e4 * np.exp(DATA.noise)).round()
+    data = DATA.assign(insured=insured, amount=insured * HAS_CLAIM).drop(columns="noise")
+    assert {"insured"} in found(search(data, p=1.5), "curve")
+
+
+RARE = with_claims(DATA, DATA.truth / 100)
+
+
+@pytest.mark.parametrize(
+    ("data", "leak"),
+    [
+        (RARE, RARE.truth * RARE.exposure - RARE.amount),  # the underwriting result
+        (RARE, RARE.claims + (DATA.noise > 1)),  # the claims to date
+        (RARE, (RARE.claims > 0) & (DATA.noise < 1) | (DATA.noise < -2.3)),  # a flag with errors
+        (DATA[HAS_CLAIM], DATA.amount * np.exp(0.1 * DATA.noise)),  # what is paid so far
+    ],
+)
+def test_a_column_that_tells_too_much_is_warned_of(data, leak):
+    with pytest.warns(tw.DataWarning, match=r"by 'later' than.*avoid=\['later'\]"):
+        search(data.assign(later=leak), columns=["zone", "later"], p=1.5)
 
 
 def test_every_frame_library_gives_the_same_model():

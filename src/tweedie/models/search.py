@@ -105,8 +105,9 @@ class _Search:
         features, samples, notes = survey(samples, choices.columns)
         features = choices.directed(features)
         coded = Coded.of(samples, [axis for feature in features for axis in feature.axes])
-        revealing = leaks.giving_away(features, coded)
+        revealing, doubtful = leaks.giving_away(features, coded)
         leaks.refuse([x for x in revealing if x not in choices.given], choices.sources["response"])
+        notes += leaks.doubt([x for x in doubtful if x not in choices.given])
         features = [feature for feature in features if feature.column not in revealing]
         catalogue = Catalogue(samples)
         features = with_places(features, catalogue, set(choices.given))

@@ -123,7 +123,7 @@ def _candidates(fit: Record, data: Any, columns: Any) -> list[_Found]:
     features, samples, _ = survey(samples, sources)
     if columns is not None:
         coded = Coded.of(samples, [axis for feature in features for axis in feature.axes])
-        if names := leaks.giving_away(features, coded):
+        if names := leaks.giving_away(features, coded).certain:
             raise DataError(f"{names[0]!r} gives away the response. Leave it out of columns=.")
     axes, light = [feature.main for feature in features], fit.for_predicting()
     wanted = pairs.pairs_of(axes, (), pairs.MOST_CELLS)

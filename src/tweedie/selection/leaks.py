@@ -1,10 +1,13 @@
 """Columns that give away the response, as a count of claims or a flag for one does."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.optimize import brentq
+from scipy.special import xlogy
 
 from tweedie.design.sample import Sample
-from tweedie.errors import DataError, first_few
+from tweedie.errors import DataError, first_few, warn
 from tweedie.frames.columns import Coded as Levels
 from tweedie.frames.numbers import Counted, Numbers
 from tweedie.selection.features import Feature
@@ -14,6 +17,17 @@ from tweedie_core.arrays import Floats
 
 _ENOUGH_ROWS = 10
 _COMPARED = 2000  # claims
+# Rating factors explain a few hundredths of the deviance of whether a row has a claim.
+_TOO_MUCH_EXPLAINED = 0.2
+_FEW_CELLS = 40
+_TOO_CLOSE = 0.9  # a rank correlation with the amounts
+
+
+class Leaks(NamedTuple):
+    """`doubtful` columns tell more of the claims than rating factors do, but might be honest."""
+
+    certain: list[str]
+    doubtful: list[str]
 
 
 def _weights(sample: Sample) -> Counted:
@@ -46,10 +60,20 @@ def _separates(claims: Floats, free: Floats) -> bool:
     return False
 
 
-def _by_outcome(features: list[Feature], coded: Coded) -> list[str]:
+def _explains_too_much(claims: Floats, free: Floats) -> bool:
+    """Chance gains about a half for each cell, and in thin cells much more if rows repeat."""
+    if len(claims) > _FEW_CELLS:
+        return False
+    seen, due = np.array([claims, free]).transpose(2, 0, 1)
+    gain = xlogy(seen, seen / np.maximum(due, 1e-300)).sum() - len(claims)
+    totals = seen.sum(axis=1)
+    return bool(gain > max(-_TOO_MUCH_EXPLAINED * totals @ np.log(totals / totals.sum()), 30))
+
+
+def _by_outcome(features: list[Feature], coded: Coded) -> Leaks:
     claims, rows = coded.samples.total(_claim_rows)
     if not 0 < claims < rows:
-        return []
+        return Leaks([], [])
     typical = Numbers(coded.samples.map(_weights)).quantiles((np.arange(50) + 0.5) / 50)
 
     def surplus(log_frequency: float) -> float:
@@ -61,29 +85,68 @@ def _by_outcome(features: list[Feature], coded: Coded) -> list[str]:
         Scores(coded, coded.samples.map(_outcomes, frequency, with_claim), 1).sums(axes)
         for with_claim in (True, False)
     )
-    cells = zip(axes, *sums, strict=True)
-    return [axis.column for (axis,), a, b in cells if _separates(a[:, 0, :2], b[:, 0, :2])]
+    cells = [(x.column, a[:, 0, :2], b[:, 0, :2]) for (x,), a, b in zip(axes, *sums, strict=True)]
+    tests = _separates, _explains_too_much
+    return Leaks(*([name for name, a, b in cells if test(a, b)] for test in tests))
 
 
-def _in_step(sample: Sample, names: list[str]) -> list[str]:
-    """Return the numbers that put the claims in the very order of their amounts or their rates."""
-    rows = sample.nonzero[:: 1 + sample.nonzero.size // _COMPARED]
+def _is_known_without_a_claim(sample: Sample, name: str, of_claims: Floats) -> bool:
+    """A sum insured may be the very amount of a claim, but other rows have one like it."""
+    step = 1 + sample.total.size // _COMPARED
+    others = np.asarray(sample.raw[name][::step], float)[sample.total[::step] == 0]
+    others, of_claims = (x[~np.isnan(x)] for x in (others, of_claims))
+    if min(others.size, of_claims.size) < _ENOUGH_ROWS:
+        return False
+    low, high = np.quantile(of_claims, [0.05, 0.95])
+    return bool(low < np.median(others) < high)
+
+
+def _rank_correlation(values: Floats) -> float:
+    """Return that of some numbers with their own order."""
+    known = values[~np.isnan(values)]
+    if known.size < 3 * _ENOUGH_ROWS or known.min() == known.max():
+        return 0.0
+    ordered = np.sort(known)
+    ranks = ordered.searchsorted(known) + ordered.searchsorted(known, "right")
+    return float(abs(np.corrcoef(ranks, np.arange(known.size))[0, 1]))
+
+
+def _is_in_order(values: Floats) -> bool:
+    steps = np.diff(values)
+    fewer, more = sorted([(steps > 0).sum(), (steps < 0).sum()])
+    return bool(more >= steps.size / 4 and fewer <= 0.02 * more)
+
+
+def _in_step(sample: Sample, names: list[str]) -> Leaks:
+    """Find the numbers that put the claims in the order of their amounts or their rates. A measure
+    of a row's size may follow the amounts closely, but then it does not follow the rates."""
+    rows, found = sample.nonzero[:: 1 + sample.nonzero.size // _COMPARED], Leaks([], [])
     if np.unique(amounts := sample.total[rows]).size < 3 * _ENOUGH_ROWS:
-        return []
+        return found
     orders = [np.argsort(x) for x in (amounts, amounts / sample.weight[rows])]
-    found = []
     for name in (name for name in names if not isinstance(sample.raw[name], Levels)):
-        for order in orders:
-            steps = np.diff(np.asarray(sample.raw[name][rows[order]], float))
-            fewer, more = sorted([(steps > 0).sum(), (steps < 0).sum()])
-            found += [name] * bool(more >= steps.size / 4 and fewer <= 0.02 * more)
+        values = np.asarray(sample.raw[name][rows], float)
+        if _is_known_without_a_claim(sample, name, values):
+            continue
+        less, more = sorted(_rank_correlation(values[order]) for order in orders)
+        found.certain.extend([name] * any(_is_in_order(values[order]) for order in orders))
+        found.doubtful.extend([name] * (more > _TOO_CLOSE and less > _TOO_CLOSE / 2))
     return found
 
 
-def giving_away(features: list[Feature], coded: Coded) -> list[str]:
+def giving_away(features: list[Feature], coded: Coded) -> Leaks:
     numbers = [feature.column for feature in features if feature.bands]
-    copies = [name for part in coded.samples.collect(_in_step, numbers) for name in part]
-    return list(dict.fromkeys([*_by_outcome(features, coded), *copies]))
+    found = _by_outcome(features, coded), *coded.samples.collect(_in_step, numbers)
+    kinds = zip(*found, strict=True)
+    return Leaks(*(list(dict.fromkeys(x for names in kind for x in names)) for kind in kinds))
+
+
+def doubt(names: list[str]) -> list[str]:
+    text = (
+        f"Far more is told of the claims by {first_few(list(map(repr, names)), 12)} than by any "
+        f"usual rating factor. If that is not known in advance, use avoid={names[:12]}."
+    )
+    return [warn(text)] if names else []
 
 
 def refuse(names: list[str], response: str) -> None:

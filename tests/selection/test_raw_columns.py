@@ -222,3 +222,22 @@ def test_a_small_book_gets_a_small_model_that_covers_its_claims(rows, counts):
     fit = search(data, p=1.5, counts=counts)
     assert fit.degrees < 2 + rows / 10
     assert fit.predict(total=True).sum() == pytest.approx(data.amount.sum(), rel=0.02)
+
+
+def test_the_counts_of_large_cells_are_recognised():
+    data = DATA[:2000].assign(exposure=np.exp(3.5 + 1.5 * DATA.noise[:2000]))
+    data = with_claims(data, data.truth)
+    assert 0.01 < (data.claims == 1).mean() < 0.1
+    assert search(data, "claims", columns=["age", "zone"]).p == 1
+
+
+def test_groups_that_hide_the_effects_are_warned_of():
+    with pytest.warns(tw.DataWarning, match="count as one, which may hide effects"):
+        search(DATA, groups="zone", columns=["age", "bonus"], p=1.5)
+
+
+def test_missing_coordinates_are_named_as_why_there_is_no_map():
+    town = np.arange(ROWS) % 49
+    data = DATA.assign(town=town.astype(str), x=town % 7, y=town // 7)
+    with pytest.warns(tw.DataWarning, match="no map, as some rows have no x"):
+        search(data.assign(x=data.x.mask(DATA.noise > 3)), p=1.5)

@@ -1,5 +1,6 @@
 """`tw.search`: from raw columns to an ordinary fit."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -43,15 +44,19 @@ from tweedie.solvers.blas import serial_blas
 from tweedie.solvers.newton import SINGULAR
 from tweedie_core.arrays import Floats
 
+_MUCH_CLUSTERING = 10
+_COUNT_NAME = re.compile(r"claims|count|nb|num|freq", re.IGNORECASE)
+
 
 def _whole_claims(sample: Sample) -> Floats:
     claims = sample.total[sample.nonzero]
     return np.array([claims.size, (claims == 1).sum(), (claims % 1 != 0).sum()], float)
 
 
-def _is_counts(source: Source) -> bool:
+def _is_counts(source: Source, name: str) -> bool:
+    """Cells of many policies seldom have just one claim, so there the name must say so too."""
     claims, ones, fractions = source.samples.total(_whole_claims)
-    return bool(not fractions and ones > claims / 5)
+    return bool(not fractions and ones > claims / (100 if _COUNT_NAME.search(name) else 5))
 
 
 def _verdict(found: Structure) -> list[str]:
@@ -66,6 +71,16 @@ def _verdict(found: Structure) -> list[str]:
     return [
         text + " That is within chance, and the counts contradict the latter." * (found.lead < 0)
     ]
+
+
+def _clustering(found: Structure) -> list[str]:
+    """Groups that differ in rate look like dependence, which then hides every other effect."""
+    inflation = max(search.scores().inflation for search in found.parts.values())
+    text = (
+        f"The rows of a group vary together so much that {inflation:,.0f} count as one, which may "
+        'hide effects. If the groups differ in rate, give them a term, as in start="re(group)".'
+    )
+    return [warn(text)] if inflation > _MUCH_CLUSTERING else []
 
 
 @dataclass(frozen=True)
@@ -110,7 +125,7 @@ class _Search:
         notes += leaks.doubt([x for x in doubtful if x not in choices.given])
         features = [feature for feature in features if feature.column not in revealing]
         catalogue = Catalogue(samples)
-        features = with_places(features, catalogue, set(choices.given))
+        features, unplaced = with_places(features, catalogue, set(choices.given))
         scope = Scope(features, choices, catalogue, say)
         problem = Problem(samples, {}, self.p, "offset" in roles, joint="counts" in roles)
         is_chosen = self.cap == "auto" and (self.p is None or self.p > 1)
@@ -132,9 +147,10 @@ class _Search:
             notes.append(
                 warn(f"The model had no room for all the effects of {first_few(crowded)}.")
             )
+        notes += _clustering(found) if choices.has_groups else []
         if idle := [x.column for x in features if x.column not in {*used, *crowded}]:
             notes.append(f"The search found no effect of {first_few(idle, 30)}.")
-        notes = [*run.record.notes, *notes, *_verdict(found), SELECTED]
+        notes = [*run.record.notes, *notes, *unplaced, *_verdict(found), SELECTED]
         return replace(run, record=replace(run.record, notes=tuple(notes), steps=steps))
 
     def on(self, source: Source) -> Record:
@@ -211,7 +227,7 @@ def search(
     refuse_priors([choices.start], "search", tuned=True)
     reading = {"missing": missing, "invalid": invalid, "threads": threads, "keys": keys}
     source = read_source(data, [choices.start], roles, p, spare=choices.spare, **reading)
-    if p is None and counts is None and _is_counts(source):
+    if p is None and counts is None and _is_counts(source, response):
         note = f"{response!r} holds numbers of claims, so the model is Poisson's, with p = 1."
         p, source = 1.0, replace(source, notes=[*source.notes, note])
     plan = _Search(choices, p, cap, progress)

@@ -15,7 +15,7 @@ from tweedie.design.inputs import Inputs, Source
 from tweedie.design.portfolio import Portfolio
 from tweedie.design.sample import Sample, role_source
 from tweedie.design.usage import Usage
-from tweedie.errors import DataError, check_number, suggestion
+from tweedie.errors import DataError, check_number, check_threads, suggestion
 from tweedie.estimation.mean import MeanFit
 from tweedie.estimation.penalties import penalty_of
 from tweedie.estimation.problem import Problem
@@ -204,7 +204,8 @@ class Job(Generic[Result]):
         sizes = sorted(e.basis.columns if e.basis else len(e.levels or [0]) for e in encoders)
         if samples.is_local and samples.items[0].total.size < 5000 and sum(sizes) > 300:
             return nullcontext()  # too few rows for threads, and enough columns for the BLAS's
-        return serial_blas(but_lapack=sum(sizes[:-1]) > 2000 or sum(sizes) > 20_000)
+        is_large = sum(sizes[:-1]) > 2000 or sum(sizes) > 20_000
+        return serial_blas(is_large, check_threads(self.source.inputs.threads))
 
     def problem(self, samples: Parts[Sample] | None = None) -> Problem:
         source, roles = self.source, self.source.inputs.roles

@@ -16,6 +16,7 @@ from tweedie.errors import (
     check_count,
     check_number,
     check_power,
+    check_threads,
     first_few,
     refitting,
     warn,
@@ -130,8 +131,9 @@ class _Search:
         problem = Problem(samples, {}, self.p, "offset" in roles, joint="counts" in roles)
         is_chosen = self.cap == "auto" and (self.p is None or self.p > 1)
         cap = None if self.cap is None or isinstance(self.cap, str) else self.cap
+        threads = check_threads(source.inputs.threads)
         try:
-            with refitting(), serial_blas(but_lapack=False), progressing.watching("", False):
+            with refitting(), serial_blas(threads=threads), progressing.watching("", False):
                 found = Searches(scope, problem, coded, clusters).run(cap, is_chosen)
         except np.linalg.LinAlgError:
             raise DataError(SINGULAR) from None

@@ -12,6 +12,8 @@ from typing import Any
 
 from threadpoolctl import OpenBLASController, ThreadpoolController
 
+from tweedie_core import dense
+
 
 @contextmanager
 def _ctrl_c_put_off() -> Iterator[None]:
@@ -84,10 +86,11 @@ if hasattr(os, "register_at_fork"):  # setting a limit may start threads, so a f
 
 
 @contextmanager
-def serial_blas(but_lapack: bool = False) -> Iterator[None]:
+def serial_blas(but_lapack: bool = False, threads: int = 1) -> Iterator[None]:
     """With `but_lapack`, limit only a BLAS that NumPy has to itself. Its threads would spin while
-    those of SciPy's factor a large matrix."""
+    those of SciPy's factor a large matrix. Our own `threads` share the largest products."""
     with ExitStack() as stack:
+        stack.callback(dense.threads.reset, dense.threads.set(threads))
         for limit in _limits[: 1 if but_lapack else 2]:
             limit.enter()
             stack.callback(limit.leave)

@@ -143,7 +143,7 @@ class Cholesky:
         (head := left[: self.dense])[:] = self.lower
         dense.invert(head)
         head.ravel()[:: self.dense + 1] *= self.free[: self.dense]
-        passed = self.slopes @ head
+        passed = dense.times(self.slopes, head)
         if values is not None:
             pattern, slopes = self.links, np.ascontiguousarray(self.slopes)
             links = _with_values(
@@ -165,7 +165,7 @@ class Cholesky:
         late = np.flatnonzero(last.any(axis=1))
         if own.size > 2 * size:  # where a symmetric product spares more than the second one costs
             roots = (self.slopes * np.sqrt(last[k, :, None]) for k in late)
-            products = [-(root.T @ root) @ inverse.left[:size] for root in roots]
+            products = [-dense.times(dense.squares(root), inverse.left[:size]) for root in roots]
         else:
             products = [(self.slopes.T * last[k]) @ inverse.left[size:] for k in late]
         total[np.ix_(late, late)] += [[np.vdot(a, b.T) for a in products] for b in products]

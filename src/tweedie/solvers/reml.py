@@ -33,6 +33,9 @@ _LEAST_DEGREES = 1e-5
 _LEAST_WEIGHT = 1e-9  # over the information
 _ENOUGH = 0.02  # of gain in twice the criterion; the next pass's search goes on from there
 _NOTHING = 1e-6
+# From this many columns a step costs about a pass over the rows. The search then stops at a share
+# of its largest gain, as a working model that is so far out is about to change.
+_DEAR, _FORCING = 200, 0.1
 # Where a field is weak, nothing tells its range, and the search would wander. So the logarithm of
 # the range has a normal prior about the middle of its limits, with this variance.
 _RANGE_VARIANCE = 4.0
@@ -350,7 +353,7 @@ def tune(
     selected = best.outer.selected_inverse()
     taken = best.shrinkages.sum() + model.penalty.taken_by_maps(selected)
     phi = max(scale(selected, taken), 1e-300)
-    is_stuck, weights = False, best.weights
+    is_stuck, weights, most = False, best.weights, 0.0
     for _ in range(30):
         step = _step(best, phi, limits, tuning.rounds >= _LATE)
         if step.gain < _ENOUGH and (step.is_final or step.gain < _NOTHING):
@@ -367,6 +370,10 @@ def tune(
             break
         best, weights = better, better.weights
         progress.tick()
+        if model.gram.dense >= _DEAR and _ENOUGH < step.gain < _FORCING * (
+            most := max(most, step.gain)
+        ):
+            break
     if best.fields and tuning.rounds >= _LATE:  # whose curvature is only roughly known
         weights = tuning.steadied(part, own.weights, weights)
     weights = tuning.accelerated(part, own.weights, weights, best.influence)

@@ -73,7 +73,9 @@ def test_a_date_is_a_trend(spelling):
     data = DATA.assign(start=day.dt.strftime(spelling) if spelling else day)
     data = with_claims(data, DATA.truth * 1.15 ** (day.dt.year - 2020))
     fit = search(data)
-    assert "s(years(start))" in fit.formula
+    assert "s(years(start" in fit.formula
+    first = np.flatnonzero((day.dt.day == 2) & (day.dt.month == 11))[:1]  # ambiguous by itself
+    assert_allclose(fit.predict(data.iloc[first]), fit.predict()[first])
     assert_allclose(fit.tariff().predict(data), fit.predict(), rtol=0.005)
 
 
@@ -94,6 +96,14 @@ def test_dates_beside_words_are_left_out_and_the_words_named():
     data = TREND.assign(start=DAYS.astype(str).mask(DATA.noise > 2, "unknown"))
     with pytest.warns(tw.DataWarning, match="'start' was left out.*unknown"):
         assert "start" not in search(data, p=1.5).formula
+
+
+def test_dates_that_read_in_two_ways_can_be_given_their_term():
+    data = TREND.assign(start=DAYS.dt.strftime("%d/%m/%y").mask(DATA.noise > 2, "NA"))
+    with pytest.warns(tw.DataWarning, match="start= may give it a term.*day-first"):
+        search(data, p=1.5)
+    term = 's(years(start, spelling="day-first"), missing="level")'
+    assert search(data, p=1.5, start=term).nobs == ROWS
 
 
 def test_a_few_dates_are_a_trend_too():

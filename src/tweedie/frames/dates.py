@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from datetime import date
 
 import numpy as np
@@ -37,8 +38,12 @@ def read_periods(
 
 def _without(column: Coded, is_no_date: Callable[[str], object]) -> Coded:
     kept = np.array([not is_no_date(str(level).strip()) for level in column.levels], bool)
-    codes = np.append(np.where(kept, kept.cumsum() - 1, -1), -1)[column.codes]
-    return Coded(codes, [column.levels[k] for k in np.flatnonzero(kept)])
+    if kept.all():
+        return column
+    places = np.append(np.where(kept, kept.cumsum() - 1, -1), -1).astype(column.codes.dtype)
+    return replace(
+        column, codes=places[column.codes], levels=[column.levels[k] for k in np.flatnonzero(kept)]
+    )
 
 
 def with_missing_dates(values: Column) -> Column:

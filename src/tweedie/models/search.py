@@ -118,7 +118,7 @@ class _Search:
         choices, roles = self.choices, source.inputs.roles
         say = progressing.narrator("Searching", self.progress)
         samples, clusters = by_cluster(source.samples)
-        features, samples, notes = survey(samples, choices.columns)
+        features, samples, notes = survey(samples, choices.columns, choices.given)
         features = choices.directed(features)
         coded = Coded.of(samples, [axis for feature in features for axis in feature.axes])
         revealing, doubtful = leaks.giving_away(features, coded)

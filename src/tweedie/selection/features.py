@@ -1,7 +1,7 @@
 """What each raw column is: a number, a date or a factor, or nothing to rate by."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -16,7 +16,7 @@ from tweedie.formula.grammar import Variable
 from tweedie.frames.columns import Coded, Level, Times, as_level, as_numbers, looks_numeric
 from tweedie.frames.numbers import Counted, Numbers
 from tweedie.frames.parts import Parts
-from tweedie.frames.spellings import NO_VALUE, meanings
+from tweedie.frames.spellings import CERTAIN, NO_VALUE, meanings
 from tweedie.selection import axes
 from tweedie.selection.axes import Axis
 from tweedie.terms.kind import MISSING
@@ -27,6 +27,7 @@ from tweedie_core.scans import levels_seen, tally
 _FEW_VALUES = 4  # up to which a number is a factor
 _MOST_TALLIED = 2000  # different values of a number that is not whole
 _QUANTILES = np.sin(np.linspace(0, np.pi / 2, 241)) ** 2
+_DATES_READ = 500  # to learn their spelling
 _FEW_DATES = 60  # up to which those that cannot be read are a factor
 _KEY_WORDS = {"id", "uuid", "key", "ref", "no", "nr", "num", "number", "policy", "contract"}
 _IDENTIFIER, _CONSTANT = "as identifiers", "as they do not vary"
@@ -189,6 +190,15 @@ def _is_dated(parts: list[_Contents]) -> bool:
     return is_clear and sum(map(_is_day, texts)) > 0.9 * len(texts)
 
 
+def _in_years(source: str, parts: list[_Contents]) -> str:
+    """Name the order of day and month, which a few new rows or one partition may not show."""
+    levels = [] if any(part.is_time for part in parts) else _levels(parts)
+    readings = (meanings(x).keys() for x in levels[:: 1 + len(levels) // _DATES_READ])
+    open_to = [set(each) for each in readings if each and CERTAIN not in each]
+    common = set.intersection(*open_to) if open_to else set()
+    return f'years({source}, spelling="{common.pop()}")' if len(common) == 1 else f"years({source})"
+
+
 def _with_years(sample: Sample, source: str) -> Sample:
     years = Expression.of(parse_python(source)).evaluate(sample.raw)
     return replace(sample, raw=sample.raw | {source: years})
@@ -208,10 +218,10 @@ def _numbers_as_text(name: str, parts: list[_Contents]) -> list[str]:
 
 
 def survey(
-    samples: Parts[Sample], sources: Mapping[str, str]
+    samples: Parts[Sample], sources: Mapping[str, str], given: Container[str] = ()
 ) -> tuple[list[Feature], Parts[Sample], list[str]]:
     """Return the features among some spare columns, the rows with their dates in years, and notes.
-    `sources` gives the text by which a formula reads each column."""
+    `sources` gives the text by which a formula reads each column. Those `given` have a term."""
     names, features, notes = list(sources), [], list[str]()
     left_out: dict[str, list[str]] = {}
     for name, found in zip(
@@ -228,12 +238,15 @@ def survey(
                 raise _Unusable(_CONSTANT)
             if _is_dated(parts):
                 try:
-                    dated = samples.map(_with_years, years := f"years({source})")
+                    dated = samples.map(_with_years, years := _in_years(source, parts))
                     parts = [x for x in dated.collect(_contents, years) if x]
                     samples, source = dated, years
                 except DataError as error:
                     if any(x.is_time for x in parts) or len(_levels(parts)) > _FEW_DATES:
-                        notes.append(warn(f"{name!r} was left out of the search. {error}"))
+                        text = (
+                            f"{name!r} was left out of the search, but start= may give it a term."
+                        )
+                        notes += [] if name in given else [warn(f"{text} {error}")]
                         continue
             notes += [] if _is_named_as_key(name) else _numbers_as_text(name, parts)
             is_factor = any(part.levels for part in parts)

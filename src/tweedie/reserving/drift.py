@@ -15,22 +15,24 @@ from tweedie.triangles.grid import Grid
 from tweedie_core.arrays import Floats
 
 # The prior median of each standard deviation: over a year, of a shock that passes, of a step of a
-# random walk, or of a step of its slope. They were chosen on US company triangles.
+# random walk, or of a step of its slope. It is the hypotenuse of the first figure and of the second
+# times the book's lumpiness. All were chosen on US companies with odd codes (bench/outcomes.py).
 SIZES = {
-    ("origin", "shock"): 0.08,
-    ("origin", "walk"): 0.08,
-    ("development", "shock"): 0.1,
-    ("development", "slope"): 0.15,
-    ("calendar", "shock"): 0.03,
-    ("calendar", "walk"): 0.04,
-    ("calendar", "slope"): 0.005,
-    ("speed by origin", "walk"): 0.04,
-    ("speed by origin", "slope"): 0.01,
-    ("speed by calendar", "walk"): 0.03,
+    ("origin", "shock"): (0.06, 0.7),
+    ("origin", "walk"): (0.06, 0.25),
+    ("development", "shock"): (0.07, 0.6),
+    ("development", "slope"): (0.07, 0),
+    ("calendar", "shock"): (0.05, 0.25),
+    ("calendar", "walk"): (0.03, 0.15),
+    ("calendar", "slope"): (0.01, 0),
+    ("speed by origin", "walk"): (0.025, 0.2),
+    ("speed by origin", "slope"): (0.007, 0),
+    ("speed by calendar", "walk"): (0.03, 0.2),
 }
-_SPREAD, _STEEPEST = 0.8, -2
+_SPREAD, _STEEPEST = 0.6, -2
 # Without an exposure the origins' effects follow the volume too. They vary more, and have a trend.
-_WITHOUT_EXPOSURE, _GROWTH = 2.5, 0.1
+_WITHOUT_EXPOSURE, _GROWTH = 2, 0.1
+_DENSE = 150  # the most effects for which a dense design is quicker
 
 
 def _shape(kind: str, times: Any, years: float) -> Floats:
@@ -64,18 +66,18 @@ class Drift:
         # The pattern's height and slope are free, and so is its start, where payments still rise.
         fixed, own = np.zeros((self._size, self._size)), spans["development"]
         ages = years * np.arange(grid.shape[1])
-        fixed[own, own] = 25 + np.outer(ages, ages) + np.diag(4 * np.exp(-2.8 * ages))
+        fixed[own, own] = 25 + np.outer(ages, ages) / 4 + np.diag(4 * np.exp(-2.8 * ages))
         wider = 1 if grid.exposure is not None else _WITHOUT_EXPOSURE
         growth = _GROWTH * years * starts * (wider > 1)
         fixed[spans["origin"], spans["origin"]] = np.outer(growth, growth)
-        self.prior = Prior(
-            fixed,
-            [(spans[side], _shape(kind, sides[side][1], years)) for side, kind in SIZES],
-            np.array(
-                [size * (wider if side == "origin" else 1) for (side, _), size in SIZES.items()]
-            ),
-            _SPREAD,
-        )
+        self._fixed = fixed
+        self._shapes = [(spans[side], _shape(kind, sides[side][1], years)) for side, kind in SIZES]
+        self._sizes = np.array(list(SIZES.values()))
+        self._sizes[[side == "origin" for side, _ in SIZES], 0] *= wider
+
+    def prior(self, lumpiness: float) -> Prior:
+        medians = np.hypot(self._sizes[:, 0], lumpiness * self._sizes[:, 1])
+        return Prior(self._fixed, self._shapes, medians, _SPREAD)
 
     def design(self, pattern: Floats) -> Any:
         """Return a row for each cell. At a speed e^s, a share u that would be unpaid becomes u to
@@ -87,6 +89,7 @@ class Drift:
         by_speed = np.maximum(by_speed, _STEEPEST)  # or a straight line in s would far overshoot
         values = np.column_stack([np.ones((by_speed.size, 3)), by_speed, by_speed])
         rows = np.arange(0, values.size + 1, values.shape[1])
-        return sparse.csr_array(
+        design = sparse.csr_array(
             (values.ravel(), self._columns.ravel(), rows), (len(values), self._size)
         )
+        return design.toarray() if self._size <= _DENSE else design

@@ -1,7 +1,7 @@
 """A linear Gaussian model whose prior variances and noise are themselves uncertain.
 
 The coefficients have the covariance fixed + sum of s[k]^2 shapes[k], and each log s[k] is normal.
-The coefficients are integrated out exactly, and the s[k] by adaptive importance sampling.
+The coefficients are integrated out exactly, and the s[k] by importance sampling about their mode.
 """
 
 from dataclasses import dataclass
@@ -34,8 +34,9 @@ class Evidence:
     `values` are `root` times the coefficients, plus noise of one variance."""
 
     def __init__(self, design: Any, weights: Floats, values: Floats) -> None:
-        information = (design.T @ design.multiply(weights[:, None])).toarray()
-        sizes, axes = np.linalg.eigh(information)
+        information = design.T @ (design * weights[:, None])
+        is_dense = isinstance(information, np.ndarray)
+        sizes, axes = np.linalg.eigh(information if is_dense else information.toarray())
         kept = sizes > 1e-12 * sizes[-1]
         self.root = (axes[:, kept] * np.sqrt(sizes[kept])).T
         self.values = axes[:, kept].T @ (design.T @ (weights * values)) / np.sqrt(sizes[kept])
@@ -90,24 +91,57 @@ class Hierarchy:
             found.append(-np.log(lower.diagonal(0, 1, 2)[:, :-1]).sum(axis=1) - square / 2)
         return np.asarray(np.concatenate(found) - own.rest * logs[:, -1])
 
+    @cached_property
+    def _log_prior(self) -> tuple[Floats, Floats]:
+        """The mean and the standard deviation of each logarithm."""
+        centre = np.log(np.append(self.prior.medians, np.sqrt(self.noise)))
+        return centre, np.append(np.full(centre.size - 1, self.prior.spread), 1.5)
+
+    def _bounded(self, logs: Floats) -> Floats:
+        """A noise far below its rough estimate would leave no Cholesky factor."""
+        logs[..., -1] = np.maximum(logs[..., -1], self._log_prior[0][-1] - 3)
+        return logs
+
+    def _log_posteriors(self, logs: Floats) -> Floats:
+        centre, spread = self._log_prior
+        return np.asarray(self.log_likelihoods(logs) - (((logs - centre) / spread) ** 2).sum(1) / 2)
+
+    def _slopes(self, logs: Floats) -> tuple[Floats, Floats]:
+        """Return the log posterior's gradient, and its average information."""
+        (fixed, shapes), (centre, spread), own = self._seen, self._log_prior, self.evidence
+        variances = np.exp(2 * logs)
+        inverse = np.linalg.inv(fixed + np.tensordot(variances, shapes, 1))
+        solved = inverse @ own.values
+        moves = variances[:, None] * (shapes @ solved)
+        gradient = moves @ solved - variances * np.tensordot(shapes, inverse)
+        information = 2 * moves @ inverse @ moves.T + np.diag(spread**-2)
+        gradient[-1] += own.rest_square / variances[-1] - own.rest
+        information[-1, -1] += own.rest_square / variances[-1] + own.rest
+        # On the log scale a variance that the data push toward 0 curves by twice its slope.
+        information += np.diag(np.maximum(-2 * gradient, 0))
+        return gradient - (logs - centre) / spread**2, information
+
+    @cached_property
+    def mode(self) -> tuple[Floats, Floats]:
+        """The most probable logarithms, and the information there."""
+        logs = self._log_prior[0].copy()
+        for turn in range(30):
+            gradient, information = self._slopes(logs)
+            step = np.linalg.solve(information, gradient)
+            if gradient @ step < 1e-2:
+                break
+            logs = self._bounded(logs + 0.93**turn * step / max(np.abs(step).max(), 1))
+        return logs, information
+
     def sample(self, count: int, trials: int) -> Floats:
         """Return `count` rows of sizes and the noise's deviation, from their posterior. They are
         the same at every call."""
-        centre = np.log(np.append(self.prior.medians, np.sqrt(self.noise)))
-        spread = np.append(np.full(centre.size - 1, self.prior.spread), 1.5)
-        observed = self.evidence.rest + self.evidence.values.size
-        mean, width = centre, np.append(spread[:-1], min(2 / np.sqrt(observed), 1))
-        rng = np.random.default_rng(0)
-        for share in (8, 8, 4, 1):
-            normal = rng.standard_normal((trials // share // 2, centre.size))
-            normal = np.vstack([normal, -normal])
-            logs = mean + width * normal
-            logs[:, -1] = np.maximum(logs[:, -1], centre[-1] - 3)  # which keeps it factorable
-            weights = self.log_likelihoods(logs)
-            weights += ((normal**2).sum(axis=1) - (((logs - centre) / spread) ** 2).sum(axis=1)) / 2
-            tempered = np.exp(0.7 * (weights - weights.max()))
-            mean = np.average(logs, 0, tempered)
-            width = 0.4 * width + 0.65 * np.sqrt(np.average((logs - mean) ** 2, 0, tempered))
+        mode, information = self.mode
+        normal = np.random.default_rng(0).standard_normal((trials // 2, mode.size))
+        normal = np.vstack([normal, -normal])
+        root = np.linalg.cholesky(np.linalg.inv(information))
+        logs = self._bounded(mode + 1.1 * normal @ root.T)
+        weights = self._log_posteriors(logs) + (normal**2).sum(axis=1) / 2
         shares = np.exp(weights - weights.max()).cumsum()
         return np.asarray(
             np.exp(logs[shares.searchsorted((np.arange(count) + 0.5) / count * shares[-1])])

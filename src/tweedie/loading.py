@@ -16,6 +16,7 @@ _KINDS = {
     "double_glm": ("models.double_glm", "DoubleGLMFit"),
     "frequency_severity": ("models.frequency_severity_fit", "FrequencySeverityFit"),
     "reserve": ("reserving.result", "Reserve"),
+    "reserves": ("reserving.book", "Reserves"),
 }
 
 
@@ -33,7 +34,7 @@ def load(path: FilePath) -> Any:
     home, name = _KINDS[kind]
     module = importlib.import_module(f"tweedie.{home}")
     try:
-        if kind == "reserve":
+        if kind in {"reserve", "reserves"}:
             return module.from_state(state)
         return from_state(getattr(module, name), state)
     except (

@@ -16,6 +16,8 @@ RESERVING_METHODS = (
     "dynamic",
     "bornhuetter-ferguson",
     "cape-cod",
+    "benktander",
+    "paid-incurred",
     "all",
 )
 _CORRELATIONS = ("exchangeable", "ar1", "unstructured", "independence")
@@ -60,6 +62,8 @@ _RESERVE_EXAMPLES = """examples:
   tweedie reserve paid.xlsx --cumulative --method mack --exclude 2019,24 --recent 5
   tweedie reserve paid.csv --cumulative --exposure premium --method dynamic --tail exponential \\
       --discount 0.03 --by line --export reserves.xlsx
+  tweedie reserve book.csv --cumulative --by line --amount paid --incurred incurred \\
+      --combine 0.25 --since last-year.json --report year-end.html --save year-end.json
   tweedie reserve payments.csv --grain quarter --origin loss_date --date paid_on --amount paid"""
 
 
@@ -382,6 +386,12 @@ def _add_reserve(command: argparse.ArgumentParser) -> None:
     )
     add("--months", type=int, metavar="N", help="in a period, if its labels do not tell")
     add("--by", action="append", metavar="COL", help="reserve each line or company apart")
+    add("--incurred", metavar="COL", help="incurred amounts, to use with the paid ones")
+    add("--line-method", type=setting, action="append", metavar="LINE=METHOD", help="with --by")
+    add(
+        "--combine", metavar="NUMBER|FILE", help="join the lines at this rank correlation or matrix"
+    )
+    add("--since", metavar="FILE", help="explain the change from this saved reserve")
 
     add = command.add_argument_group(
         "the triangle (columns with the usual names are found)"

@@ -12,7 +12,7 @@ from tweedie.cli.terminal import Progress, as_flags
 from tweedie.errors import DataError
 from tweedie.io.writing import check_table_target, check_target, write_table
 from tweedie.models.fit import run_of
-from tweedie.report import html, reserves
+from tweedie.report import html, reserve_book, reserves
 from tweedie.tariff import files
 
 _PRICING = (
@@ -62,7 +62,7 @@ def check_targets(options: Namespace) -> None:
     targets = {name: getattr(options, name) for name in checks if getattr(options, name, None)}
     for name, path in targets.items():
         checks[name](path)
-    read = ("file", "model", "claims", "current", "places")
+    read = ("file", "model", "claims", "current", "places", "since", "combine")
     sources = (getattr(options, name, None) for name in read)
     refuse_overwriting([x for x in sources if x and Path(x).exists()], list(targets.values()))
 
@@ -151,7 +151,7 @@ def pricing(
         progress.show(f"\n{more}", more.notes)
 
 
-def reserve(result: Any, options: Namespace, progress: Progress) -> None:
+def _write_reserve(result: Any, options: Namespace, progress: Progress) -> None:
     progress.stage("Writing")
     for path, write in (
         (options.export, result.export),
@@ -160,6 +160,19 @@ def reserve(result: Any, options: Namespace, progress: Progress) -> None:
     ):
         if path:
             write(path)
+
+
+def _show_reserve(result: Any, figures: Any, change: Any, progress: Progress) -> None:
+    document = result.summary().document
+    if change is not None:
+        document.tables.append(reserves.change_table(change))
+        figures = figures and figures | {"change": change.reset_index()}
+    _show(figures, document, progress)
+
+
+def reserve(result: Any, since: Any, options: Namespace, progress: Progress) -> None:
+    change = None if since is None else result.change(since)
+    _write_reserve(result, options, progress)
     figures = None
     if options.json:
         figures = _existing(result, (*_RESERVING, "total", "by_calendar", "tail", "one_year"))
@@ -167,17 +180,21 @@ def reserve(result: Any, options: Namespace, progress: Progress) -> None:
         figures["by_origin"] = result.by_origin.reset_index()
         figures["scales"] = result.scales.reset_index(names="name")
         figures["risk"] = None if result.failed is None else result.risk().reset_index()
-    _show(figures, result.summary().document, progress)
+    _show_reserve(result, figures, change, progress)
 
 
-def segments(results: Any, options: Namespace, progress: Progress) -> None:
-    if options.export:
-        results.export(options.export)
+def segments(book: Any, since: Any, options: Namespace, progress: Progress) -> None:
+    results = getattr(book, "lines", book)
+    change = None if since is None else results.change(since)
+    _write_reserve(book, options, progress)
     table = results.table.assign(
         notes=[results[k].notes if k in results else () for k in results.table.index]
     )
     figures = {"segments": table.reset_index(allow_duplicates=True)} if options.json else None
-    _show(figures, results.summary().document, progress)
+    if figures and book is not results:
+        figures |= {"total": book.total, "risk": book.risk().reset_index(), "notes": book.notes}
+        figures["allocation"] = book.allocation(reserve_book.LEVEL)
+    _show_reserve(book, figures, change, progress)
 
 
 def comparison(table: Any, lead: Any, options: Namespace, progress: Progress) -> None:

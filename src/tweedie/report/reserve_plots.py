@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from tweedie.errors import require
 from tweedie.report.canvas import (
@@ -16,8 +17,9 @@ from tweedie.report.canvas import (
     plain,
     with_thousands,
 )
+from tweedie.report.reserve_book import name_of
 from tweedie.report.reserves import money
-from tweedie.report.views import Development
+from tweedie.report.views import Book, Development
 from tweedie_core.arrays import Floats
 
 
@@ -91,4 +93,25 @@ def reserve_distribution(totals: Floats, reserve: float, ax: Any) -> Any:
     ax.locator_params("x", nbins=6)
     with_thousands(ax.xaxis)
     ax.legend(loc="upper right")
+    return ax
+
+
+def run_off(book: Book, ax: Any) -> Any:
+    """Draw the largest lines apart, and the periods after the fifteenth as one."""
+    ax = axes(ax, "Run-off", "Calendar period", "Expected amount")
+    flows = pd.concat([line.by_calendar for line in book.lines.values()], axis=1).fillna(0)
+    flows = flows.set_axis(list(map(name_of, book.lines)), axis=1)
+    flows = flows.iloc[:, np.argsort(-flows.sum().to_numpy(), kind="stable")]
+    if flows.shape[1] > 9:
+        flows = flows.iloc[:, :8].assign(Others=flows.iloc[:, 8:].sum(axis=1))
+    if len(flows) > 16:
+        flows = pd.concat([flows.iloc[:15], flows.iloc[15:].sum().to_frame("Later").T])
+    tops, bars = np.zeros((2, len(flows))), []  # of the negative amounts, and of the positive
+    for amounts in flows.to_numpy().T:
+        place = (amounts >= 0).astype(int), np.arange(len(flows))
+        bars.append(ax.bar(place[1], amounts, bottom=tops[place]))
+        tops[place] += amounts
+    label_ticks(ax.xaxis, flows.index, 16)
+    with_thousands(ax.yaxis)
+    legend(ax, bars, [plain(name, 24) for name in flows.columns], frameon=False)
     return ax

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tweedie.errors import first_few
 from tweedie.report.document import Document, Table, number
 from tweedie.report.views import Reserving
 
@@ -19,12 +18,14 @@ _TITLES = {
     "estimation_error": "Estimation error",
     "tail": "Of which tail",
     "undiscounted": "Undiscounted",
+    "case": "Case reserves",
+    "ibnr": "IBNR",
     "one_year": "One-year error",
 }
 FUTURE = {"paid": "future payments", "incurred": "amounts still to be reported"}
 
 
-def _titles(bases: set[str]) -> dict[str, str]:
+def titles(bases: set[str]) -> dict[str, str]:
     if "incurred" not in bases:
         return dict(_TITLES)
     if "paid" in bases:
@@ -68,47 +69,25 @@ def comparison(table: Any) -> Document:
     )
 
 
-def _choices(facts: dict[Any, dict[str, str]]) -> dict[str, str]:
-    """Return what was chosen, and for which segments if they differ."""
-    found = {}
-    for name in ("Ratios", "Factors", "Discounted", "Tail"):
-        groups: dict[str, list[Any]] = {}
-        for segment, own in facts.items():
-            text = own.get(name, "")
-            if name == "Tail" and not text.endswith("given"):  # each has its own fitted factor
-                text = text.partition(", ")[2]
-            groups.setdefault(text, []).append(segment)
-        stated = [
-            text if len(groups) == 1 else f"{text} ({first_few(members)})"
-            for text, members in groups.items()
-            if text
-        ]
-        if stated:
-            found[name] = "; ".join(stated[:6] + ["and others"] * (len(stated) > 6))
-    return found
+def risk_table(title: str, risk: Any, one_year: Any, size: float) -> Table:
+    frame = risk.reset_index().set_axis(
+        ["Level", "Quantile", "±", "Tail value at risk", "± "], axis=1
+    )
+    frame["Level"] = frame["Level"].map(_share)
+    if one_year is not None:
+        frame["Rise in one year"] = one_year["quantile"].to_numpy()
+    return money_table(title, frame, size, footnote="± is the Monte Carlo standard error.")
 
 
-def segments(
-    table: Any, method: str, facts: dict[Any, dict[str, str]], notes: list[str], bases: set[str]
-) -> Document:
-    failed = table["failure"][table["failure"] != ""]
-    shown = table.drop(columns=["failure", "process_error", "estimation_error"])
-    shown = shown.rename(columns=_titles(bases) | {"notes": "Notes"}).reset_index(
-        allow_duplicates=True
-    )
-    amount = money(table["reserve"].abs().max())
-    total = amount(table["reserve"].sum()) + f", WITHOUT the {len(failed):,} that failed" * bool(
-        len(failed)
-    )
-    formats = dict.fromkeys(shown.columns, amount) | {"Notes": str}
-    more = [f"The results have {len(notes) - 20:,} more notes."] * (len(notes) > 20)
-    shown_notes = notes[:20] + more
-    return Document(
-        f"Reserves by segment: {method}",
-        {"Segments": f"{len(table):,}", _titles(bases)["reserve"]: total} | _choices(facts),
-        [Table.of("", shown, table.index.nlevels, formats)],
-        [*(f"{key}: {reason}" for key, reason in failed.items()), *shown_notes],
-    )
+def change_table(change: Any) -> Table:
+    frame = change.reset_index().rename(columns=lambda name: str(name).capitalize())
+    return money_table("Change in the ultimate", frame, change["ultimate"].iloc[-1] / 10)
+
+
+def _selection(selection: Any, size: float) -> Table:
+    weights = [name for name in selection.columns if name.endswith(" weight")]
+    frame, formats = selection.reset_index(names="Origin"), dict.fromkeys(weights, "{:.0%}".format)
+    return money_table("Each method's ultimate, and its weight", frame, size, formats)
 
 
 def by_origin(result: Reserving) -> Any:
@@ -144,6 +123,7 @@ def sheets(result: Reserving, cells: dict[str, Any]) -> dict[str, Any]:
         "Summary": None,
         "Payments" if result.basis == "paid" else "Reported": by_calendar(result),
         "Development": result.parameters,
+        "Selection": result.selection,
         "Distribution": result.risk,
         "One-year distribution": result.one_year_risk,
         "Link ratios": result.link_ratios,
@@ -160,12 +140,12 @@ def sheets(result: Reserving, cells: dict[str, Any]) -> dict[str, Any]:
 def describe(result: Reserving, in_full: bool = False) -> Document:
     total = result.total
     size = total["reserve"] or total["latest"]
-    amount, titles = money(size), _titles({result.basis})
+    amount, names = money(size), titles({result.basis})
     if result.horizon not in {None, 12}:
-        titles["one_year"] = f"{result.horizon}-month error"
+        names["one_year"] = f"{result.horizon}-month error"
     is_paid = result.basis == "paid"
     facts = {
-        titles["reserve"]: amount(total["reserve"]) + ", without the case reserves" * (not is_paid),
+        names["reserve"]: amount(total["reserve"]) + ", without the case reserves" * (not is_paid),
         "Root MSEP": f"{amount(total['rmsep'])} (process {amount(total['process_error'])}, "
         f"estimation {amount(total['estimation_error'])})",
         **result.facts,
@@ -179,17 +159,17 @@ def describe(result: Reserving, in_full: bool = False) -> Document:
         span = (
             f"{result.horizon} months" if result.horizon else "year, as the ages seem to count it"
         )
-        facts[titles["one_year"]] = f"{amount(result.one_year.iloc[-1])}, over the next {span}"
+        facts[names["one_year"]] = f"{amount(result.one_year.iloc[-1])}, over the next {span}"
     if result.scale is not None:
         facts["Scale"] = f"{number(result.scale, 5)}, {result.scale_name}"
     if result.correlation is not None and not np.ndim(result.correlation):
         facts["Correlation"] = f"{result.correlation:.4f}"
 
     if result.left_out:
-        facts["Error leaves out"] = "any tail; " * (tail is None) + result.left_out
+        facts["Error leaves out"] = "any tail; " * ("tail" not in total) + result.left_out
 
-    rows = by_origin(result).rename(columns=titles)
-    rows.insert(4, "% of reserve", rows["Root MSEP"] / rows[titles["reserve"]].abs())
+    rows = by_origin(result).rename(columns=names)
+    rows.insert(4, "% of reserve", rows["Root MSEP"] / rows[names["reserve"]].abs())
     tables = [
         money_table("By origin", rows.reset_index(names="Origin"), size, {"% of reserve": _share})
     ]
@@ -208,25 +188,15 @@ def describe(result: Reserving, in_full: bool = False) -> Document:
             f"{len(result.totals):,}, and {result.failed:,} failed; "
             f"Monte Carlo error of the mean {amount(result.monte_carlo_error)}"
         )
-        risk = result.risk.reset_index().set_axis(
-            ["Level", "Quantile", "±", "Tail value at risk", "± "], axis=1
-        )
-        risk["Level"] = risk["Level"].map(_share)
-        if result.one_year_risk is not None:
-            risk["Rise in one year"] = result.one_year_risk["quantile"].to_numpy()
-        tables.append(
-            money_table(
-                f"Distribution of {FUTURE[result.basis]}",
-                risk,
-                size,
-                footnote="± is the Monte Carlo standard error.",
-            )
-        )
+        title = f"Distribution of {FUTURE[result.basis]}"
+        tables.append(risk_table(title, result.risk, result.one_year_risk, size))
+    if result.selection is not None:
+        tables.append(_selection(result.selection, size))
     tables += _development(result)
     if in_full:
-        names = ["Present value"] * (result.undiscounted is not None)
-        names.append("Expected payments" if is_paid else "Expected to be reported")
-        calendar = by_calendar(result).set_axis(names, axis=1).reset_index(names="Calendar period")
+        heads = ["Present value"] * (result.undiscounted is not None)
+        heads.append("Expected payments" if is_paid else "Expected to be reported")
+        calendar = by_calendar(result).set_axis(heads, axis=1).reset_index(names="Calendar period")
         tables.append(money_table("By future calendar period", calendar, size))
         if not result.parameters.empty:
             frame = result.parameters.reset_index()

@@ -140,3 +140,25 @@ class Reserving:
     risk: Any
     failed: int | None
     monte_carlo_error: float | None
+    selection: Any
+
+
+@dataclass(frozen=True, kw_only=True)
+class Joint:
+    """Lines joined in one distribution. `draws` has a column for each."""
+
+    total: Any
+    draws: Floats
+    risk: Any
+    shares: Any  # each line's tail value at risk `alone`, and its `allocation` of the total's
+    correlation: Any
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Book:
+    """Several lines. `table` also has those that failed."""
+
+    table: Any
+    lines: dict[Any, Reserving]
+    joint: Joint | None = None

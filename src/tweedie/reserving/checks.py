@@ -63,7 +63,7 @@ def against_outcome(forecast: Forecast, outcome: Grid) -> Any:
             "If they are alike, give both the same basis=."
         )
     forecast = replace(forecast, discount=None)
-    ages, (expected, periods) = np.isnan(forecast.future).sum(axis=1), _with_tail(forecast, outcome)
+    ages, (expected, periods) = forecast.ages, _with_tail(forecast, outcome)
     labels, known = (forecast.origins, periods), (ages, forecast.latest)
     later, running = later_payments(outcome, outcome.running, outcome.increments, labels, known)
     shared = ~np.isnan(later + expected)

@@ -102,4 +102,6 @@ def backtest(
     tail = tail.get("factor") if isinstance(tail, Mapping) else tail
     if not isinstance(tail, str | bool | None):
         triangle = Triangle(now.cut(np.minimum(now.ages, earlier.shape[1])))
+    if isinstance(incurred := options.get("incurred"), Triangle):
+        options["incurred"] = incurred.hold_back(diagonals)
     return method(earlier, **_held_back(options, now, grid_of(earlier))).backtest(triangle)

@@ -1,15 +1,18 @@
-"""Reserves from an expected ultimate: Bornhuetter and Ferguson (1972), and Cape Cod."""
+"""Reserves from an expected ultimate: Bornhuetter and Ferguson (1972), Cape Cod and Benktander."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from tweedie.errors import DataError, check_number, first_few, warn
+from tweedie.errors import DataError, check_number, first_few, refitting, warn
 from tweedie.report.document import number
 from tweedie.reserving.forecast import Forecast
+from tweedie.reserving.link_ratios import mack
 from tweedie.reserving.ratios import Ratios
-from tweedie.reserving.result import Reserve
+from tweedie.reserving.result import Reserve, forecast_of
+from tweedie.reserving.selection import blend
 from tweedie.reserving.tails import Tail
 from tweedie.triangles import matching
 from tweedie.triangles.grid import Grid
@@ -195,3 +198,33 @@ def cape_cod(
             raise DataError("Nothing has been paid on balance, so there is no loss ratio.")
         forecast = pattern.reserve("Cape Cod", ratio * exposure, {"Loss ratio": number(ratio, 5)})
     return Reserve(forecast, triangle)
+
+
+def benktander(
+    triangle: Triangle,
+    prior: Any = None,
+    *,
+    per_exposure: bool | None = None,
+    sigmas: Any = None,
+    tail: Any = None,
+    recent: int | None = None,
+    factors: Any = None,
+) -> Reserve:
+    """Return the chain ladder's reserve in the share that is paid, and Bornhuetter-Ferguson's in
+    the rest. That is Bornhuetter-Ferguson again, with its own ultimate as the prior.
+
+    Without a `prior`, it is Cape Cod's. The arguments are those of `bornhuetter_ferguson`.
+    """
+    options = {"sigmas": sigmas, "tail": tail, "recent": recent, "factors": factors}
+    first = forecast_of(
+        cape_cod(triangle, **options)
+        if prior is None
+        else bornhuetter_ferguson(triangle, prior, per_exposure=per_exposure, **options)
+    )
+    with refitting():
+        ladder = forecast_of(mack(triangle, **options))
+        paid = _Pattern(Ratios(first.grid, recent=recent, factors=factors), sigmas, tail).paid
+    weights = np.array([paid, 1 - paid])
+    reserves = (weights * [x.figures(False)["reserve"] for x in (ladder, first)]).sum(axis=0)
+    found = blend(first, [ladder, first], weights, reserves)
+    return Reserve(replace(found, method="Benktander"), triangle)

@@ -13,6 +13,7 @@ from tweedie.frames.columns import Level
 from tweedie.io import envelope
 from tweedie.reserving.cash_flows import CashFlows
 from tweedie.triangles.grid import Grid
+from tweedie.triangles.matching import label_key
 from tweedie_core.arrays import Floats
 
 # The keys of a saved reserve. They are part of the file format, and each is a field's name.
@@ -24,8 +25,10 @@ _STORED = (
 # Those that the first release did not have.
 _LATER = (
     "tail", "tail_payments", "one_year", "one_year_totals", "discount", "months", "ratios",
-    "left_out", "basis", "before_tail", "horizon",
+    "left_out", "basis", "before_tail", "horizon", "valuation", "response", "case", "selection",
 )  # fmt: skip
+
+_FROM_A_PRIOR = ("Bornhuetter-Ferguson", "Cape Cod")
 
 NO_TRIANGLE = "A saved reserve does not hold its triangle, and this needs it."
 
@@ -81,6 +84,10 @@ class Forecast:
     ratios: Floats | None = None  # the link ratios, as far as they are printed
     left_out: str = ""  # of the error
     basis: str = "paid"
+    valuation: int | None = None  # as in Grid
+    response: Floats | None = None  # by origin; see `responses`
+    case: Floats | None = None  # the case reserves, by origin
+    selection: dict[str, Floats] | None = None  # each method's ultimates and weights, in two rows
     # These hold the data, so a saved result has none of them.
     data: Grid | None = None
     fitted: Floats | None = None
@@ -116,6 +123,7 @@ class Forecast:
             ratios=grid.link_ratios.to_numpy().round(3),
             left_out=left_out,
             basis=grid.basis,
+            valuation=grid.valuation,
             horizon=grid.periods_in_a_year,
             data=grid,
             fitted=np.where(past, means, np.nan),
@@ -137,6 +145,38 @@ class Forecast:
         """The amounts at the last development period."""
         return np.asarray(self.latest + np.nansum(self.future, axis=1))
 
+    @property
+    def ages(self) -> Any:
+        return np.isnan(self.future).sum(axis=1)
+
+    @property
+    def responses(self) -> Floats:
+        """By what share each origin's reserve would rise, were its amount to date twice as large:
+        1 for the chain ladder, and 0 for a prior."""
+        if self.response is not None:
+            return self.response
+        return np.full(self.latest.size, float(self.method not in _FROM_A_PRIOR))
+
+    def has_cells_of(self, other: "Forecast") -> bool:
+        ours, theirs = (list(map(label_key, x.origins)) for x in (self, other))
+        return ours == theirs and np.array_equal(self.ages, other.ages)
+
+    def with_flows(self, flows: Floats) -> "Forecast":
+        """Return the forecast of these amounts, by origin and period ahead. Those past the last
+        development period are its tail."""
+        inside = ~np.isnan(self.future)
+        left = inside.sum(axis=1)
+        is_tail = np.arange(flows.shape[1]) >= left[:, None]
+        future = self.future.copy()
+        future[inside] = flows[~is_tail]
+        if not flows[is_tail].any():
+            return replace(self, future=future, tail_payments=None)
+        rows, periods = np.nonzero(is_tail)
+        passed = np.zeros_like(left) if self.data is None else self.data.overdue
+        tail = np.full((left.size, flows.shape[1] + passed.max()), np.nan)
+        tail[rows, periods - left[rows] + passed[rows]] = flows[is_tail]
+        return replace(self, future=future, tail_payments=tail)
+
     @cached_property
     def flows(self) -> CashFlows:
         return CashFlows.of(self.future, self.tail_payments, len(self.calendar), self.discount)
@@ -156,6 +196,8 @@ class Forecast:
         }
         if self.tail_payments is not None:
             figures["tail"] = add(np.nansum(self.tail_payments, axis=1))
+        if self.case is not None:
+            figures |= {"case": add(self.case), "ibnr": figures["reserve"] - add(self.case)}
         return figures | ({} if self.discount is None else {"undiscounted": nominal})
 
     @property

@@ -1,10 +1,14 @@
 """The two methods on ratios of cumulative amounts that Wüthrich (2003, section 6c) compares."""
 
+from collections.abc import Iterable
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from tweedie.errors import check_count, refitting
 from tweedie.reserving.one_year import merz_wuthrich
 from tweedie.reserving.ratios import Ratios
 from tweedie.reserving.result import Reserve
@@ -89,3 +93,27 @@ def lognormal(
         parameters={"factor": factors, "xi": location, "sigma": np.sqrt(variance)},
     )
     return Reserve(with_tail(result, tail), triangle)
+
+
+def averages(triangle: Triangle, recent: int | Iterable[int] = (3, 5)) -> Any:
+    """Return averages of the link ratios, by the period that they lead into.
+
+    The rows are "volume", "simple" and "without high and low", and the same for each number of
+    `recent` diagonals, as in "volume, last 3". Any row serves as `factors=`. A period with under
+    three ratios keeps its highest and lowest, and one with none has NaN.
+    """
+    grid, rows = grid_of(triangle), {}
+    spans = list(recent) if isinstance(recent, Iterable) else [recent]
+    for span in (None, *(check_count("recent", x, 1, 10**6) for x in spans)):
+        with refitting() if span else nullcontext():
+            ratios = Ratios(grid, recent=span, factors=np.ones(grid.shape[1] - 1))
+        weights, each = ratios.weights, ratios.after / ratios.before
+        ranks = np.where(ratios.usable, each, np.inf).argsort(axis=0).argsort(axis=0)
+        inner = ((ranks > 0) & (ranks < ratios.count - 1)) | (ratios.count < 3)
+        kinds = {"volume": ratios.before, "simple": 1, "without high and low": inner}
+        for name, more in kinds.items():
+            total = (weights * more).sum(axis=0)
+            mean = (weights * more * each).sum(axis=0) / np.where(total > 0, total, np.nan)
+            rows[f"{name}, last {span}" if span else name] = mean
+    columns = pd.Index(grid.developments[1:], name="development")
+    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="average"), columns)

@@ -15,14 +15,16 @@ from tweedie.report.document import Summary
 from tweedie.reserving.cash_flows import discount_factors, period_months
 from tweedie.reserving.checks import against_outcome, residual_table
 from tweedie.reserving.forecast import NO_TRIANGLE, Forecast
-from tweedie.reserving.risk import risk_table
+from tweedie.reserving.movement import movement
+from tweedie.reserving.risk import check_levels, risk_table
 from tweedie.triangles.display import document
 from tweedie.triangles.triangle import Triangle, grid_of
 from tweedie_core.arrays import Floats
 
 _NOT_CASH = (
     "The amounts are incurred, so the IBNR is discounted from when it is reported. It is paid "
-    "later, so this is no present value of cash, and it leaves out the case reserves."
+    "later, so this is no present value of cash, and it leaves out the case reserves. "
+    "paid_incurred has both."
 )
 
 
@@ -69,7 +71,8 @@ class Reserve:
     @property
     def by_origin(self) -> Any:
         """latest, reserve, ultimate, rmsep, process_error and estimation_error, as a DataFrame.
-        Where they apply it has the `undiscounted` reserve, and the `tail`'s part of that."""
+        Where they apply it has the `undiscounted` reserve, and the `tail`'s part of that; and
+        the reserve's split into `case` reserves and `ibnr`."""
         return pd.DataFrame(self._forecast.figures(False), self._forecast.origin_index, copy=True)
 
     @property
@@ -112,7 +115,7 @@ class Reserve:
         figures, whole = dict(forecast.tail), forecast.process.sum() + forecast.estimation.sum()
         share = figures.pop("variance") / whole if whole else 0.0
         more = {"reserve": np.nansum(forecast.tail_payments), "share_of_msep": share}
-        return pd.Series(figures | more, name="tail")
+        return pd.Series({**figures, **more, **figures}, name="tail")
 
     @property
     def by_calendar(self) -> Any:
@@ -128,11 +131,9 @@ class Reserve:
     @property
     def one_year(self) -> Any:
         """The standard error of the change in each origin's ultimate over the next year, and in
-        the "total", at any discount. Mack's method and the bootstrap have it."""
+        the "total", at any discount. `mack`, `bootstrap` and `dynamic` have it."""
         if (covariance := self._forecast.next_year()[0]) is None:
-            raise DataError(
-                "Only tw.reserving.mack and tw.reserving.bootstrap give the one-year view."
-            )
+            raise DataError("Only mack, bootstrap and dynamic give the one-year view.")
         variances = np.maximum([*covariance.diagonal(), covariance.sum()], 0)
         index = pd.Index([*self._forecast.origins, "total"], name="origin")
         return pd.Series(np.sqrt(variances), index, name="one_year")
@@ -193,6 +194,28 @@ class Reserve:
         """
         return against_outcome(self._forecast, grid_of(outcome))
 
+    def change(self, since: "Reserve") -> Any:
+        """Return the move in each undiscounted ultimate since an earlier valuation, and its total.
+
+        `previous`, `experience`, `assumptions` and `new` origins add up to `ultimate`. Experience
+        is the `actual` less the `expected` amount of the time between, and what the earlier
+        factors make of that. Assumptions are the factors, priors, tail and method.
+        """
+        if not isinstance(since, Reserve):
+            raise DataError(f"since= must be an earlier reserve, not {type(since).__name__}.")
+        return movement(self._forecast, since._forecast)
+
+    @property
+    def selection(self) -> Any:
+        """For a result of `select`, each method's ultimate and weight, and the `selected` one."""
+        if (given := self._forecast.selection) is None:
+            return None
+        columns = {name: x[0] for name, x in given.items()}
+        columns |= {f"{name} weight": x[1] for name, x in given.items()}
+        table = pd.DataFrame(columns, self._forecast.origin_index, copy=True)
+        table.insert(table.shape[1], "selected", self.by_origin["ultimate"], allow_duplicates=True)
+        return table
+
     # ---- The predictive distribution ----
 
     @property
@@ -200,18 +223,16 @@ class Reserve:
         """The simulated future payments, as a DataFrame of replicates by origins."""
         forecast = self._forecast
         if forecast.draws is None:
-            raise DataError("Only a bootstrap, or tw.reserving.dynamic, has a distribution.")
+            raise DataError("Only a bootstrap, dynamic or paid_incurred has a distribution.")
         return pd.DataFrame(
             forecast.flows.discounted(forecast.draws), columns=forecast.origin_index
         )
 
     def _totals(self, q: Any, one_year: bool) -> tuple[Floats, Floats]:
-        levels = np.asarray(q, float)
-        if not ((levels > 0) & (levels < 1)).all():
-            raise DataError(f"q must lie between 0 and 1, such as 0.995, not {q!r}.")
+        levels = check_levels(q)
         totals = self._forecast.next_year()[1] if one_year else self.draws.to_numpy().sum(axis=1)
         if totals is None:
-            raise DataError("Only tw.reserving.bootstrap has a distribution over one year.")
+            raise DataError("Only a bootstrap, or dynamic, has a distribution over one year.")
         return np.sort(totals), levels
 
     def quantile(self, q: Any, *, one_year: bool = False) -> Any:
@@ -246,7 +267,7 @@ class Reserve:
         forecast = self._forecast
         shared = (
             "method", "total", "by_origin", "by_calendar", "parameters", "scales", "scale",
-            "scale_name", "correlation", "notes", "failed",
+            "scale_name", "correlation", "notes", "failed", "selection",
         )  # fmt: skip
         draws, has_one_year = forecast.draws, forecast.next_period()[0] is not None
         ratios = (
@@ -277,16 +298,7 @@ class Reserve:
         if check_table_target(path) != ".xlsx":
             write_table(reserves.by_origin(view).reset_index(), path)
             return
-        cells = (
-            {}
-            if self._triangle is None
-            else {
-                "Triangle": self.triangle.cumulative,
-                "Completed": self.completed(),
-                "Link ratios": self.triangle.link_ratios,
-            }
-        )
-        write_workbook(reserves.sheets(view, cells), path, cover="Summary")
+        write_workbook(reserves.sheets(view, cell_tables(self)), path, cover="Summary")
 
     def save(self, path: FilePath) -> None:
         """Write the result as JSON, without the triangle's cells, for `tw.load`."""
@@ -326,8 +338,19 @@ def view_of(reserve: Reserve) -> views.Reserving:
     return reserve._view()
 
 
-def with_note(reserve: Reserve, note: str) -> Reserve:
-    return replace(reserve, _forecast=replace(reserve._forecast, notes=(*reserve.notes, note)))
+def with_forecast(reserve: Reserve, forecast: Forecast) -> Reserve:
+    """Return another result for the same triangle."""
+    return replace(reserve, _forecast=forecast)
+
+
+def cell_tables(reserve: Reserve) -> dict[str, Any]:
+    if (triangle := reserve._triangle) is None:
+        return {}
+    return {
+        "Triangle": triangle.cumulative,
+        "Completed": reserve.completed(),
+        "Link ratios": triangle.link_ratios,
+    }
 
 
 def from_state(state: dict[str, Any]) -> Reserve:

@@ -5,7 +5,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tweedie.errors import DataError
 from tweedie_core.arrays import Floats
+
+
+def check_levels(q: Any) -> Floats:
+    levels = np.asarray(q, float)
+    if not ((levels > 0) & (levels < 1)).all():
+        raise DataError(f"q must lie between 0 and 1, such as 0.995, not {q!r}.")
+    return levels
 
 
 def risk_table(totals: Floats, levels: Floats) -> Any:

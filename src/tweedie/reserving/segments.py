@@ -3,9 +3,9 @@
 import os
 import warnings
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
 from inspect import signature
 from typing import Any
 
@@ -26,88 +26,11 @@ from tweedie.experience.groups import in_order
 from tweedie.frames.columns import factorise, looks_numeric, read_column
 from tweedie.frames.spellings import period_name
 from tweedie.frames.table import Table, as_pandas
-from tweedie.io.writing import FilePath, check_table_target, write_table, write_workbook
-from tweedie.report import reserves
-from tweedie.report.document import Summary
+from tweedie.reserving.book import Reserves, with_valuations_noted
 from tweedie.reserving.link_ratios import mack
-from tweedie.reserving.result import Reserve, forecast_of, view_of, with_note
+from tweedie.reserving.result import Reserve
 from tweedie.triangles import reading
 from tweedie.triangles.triangle import grid_of
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Reserves(Mapping[Any, Reserve]):
-    """A mapping from each segment that has a reserve to that result.
-
-    Attributes
-    ----------
-    failures : dict
-        The reason for each segment that has none.
-    """
-
-    failures: dict[Any, str]
-    _results: dict[Any, Reserve]
-    _index: Any
-
-    def __getitem__(self, segment: Any) -> Reserve:
-        return self._results[segment]
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter(self._results)
-
-    def __len__(self) -> int:
-        return len(self._results)
-
-    @property
-    def table(self) -> Any:
-        """A row for every segment: its totals, its number of `notes`, and any `failure`."""
-        rows = [
-            {**self[key].total, "notes": len(self[key].notes), "failure": ""}
-            if key in self
-            else {"notes": 0, "failure": self.failures[key]}
-            for key in self._index
-        ]
-        first = dict.fromkeys(name for key in self for name in self[key].total.index)
-        return pd.DataFrame(rows, self._index, [*first, "notes", "failure"])
-
-    def discount(self, rate: Any, **options: Any) -> "Reserves":
-        """Return every result discounted, as by `Reserve.discount`."""
-        return replace(self, _results={k: x.discount(rate, **options) for k, x in self.items()})
-
-    def summary(self) -> Summary:
-        """Return the segments' totals. Their errors need not be independent, so have no sum."""
-        method = ", ".join(dict.fromkeys(result.method for result in self.values()))
-        bases = {forecast_of(result).basis for result in self.values()}
-        facts = {key: forecast_of(result).facts for key, result in self.items()}
-        notes = [f"{key}: {note}" for key, result in self.items() for note in result.notes]
-        return Summary(reserves.segments(self.table, method, facts, notes, bases))
-
-    def export(self, path: FilePath) -> None:
-        """Write a workbook of the totals, the origins, the payments and the notes; or as CSV or
-        Parquet, the totals."""
-        if check_table_target(path) != ".xlsx":
-            write_table(self.table.reset_index(allow_duplicates=True), path)
-            return
-        parts: dict[str, Callable[[Reserve], Any]] = {
-            "By origin": lambda x: x.by_origin,
-            "Payments": lambda x: reserves.by_calendar(view_of(x)),
-            "Notes": lambda x: pd.Series(x.notes, name="note", dtype=object).rename_axis("number"),
-        }
-        frames = {"Segments": self.table} | {
-            name: pd.concat({key: part(x) for key, x in self.items()}, names=self._index.names)
-            for name, part in parts.items()
-        }
-        sheets = {name: x.reset_index(allow_duplicates=True) for name, x in frames.items()}
-        about = self.summary().document
-        sheets["Summary"] = pd.DataFrame(about.facts.items(), columns=[about.title, ""])
-        write_workbook(sheets, path)
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
-
 
 Method = Callable[..., Reserve]
 
@@ -156,27 +79,8 @@ def _ledger_valuation(frame: Any, options: dict[str, Any], varying: list[str]) -
     shared = options.keys() & set(reading.OPTIONS) - {*varying, "exclude", "exposure"}
     with suppress(DataError), refitting():  # each segment then gives its own reason
         grid = grid_of(reading.triangle_of(frame, **{name: options[name] for name in shared}))
-        assert grid.calendar is not None
-        end, length, _ = grid.calendar
-        return period_name(end + length * int(grid.calendar_periods[grid.past].max()), 1)
+        return period_name(grid.valuation or 0, 1)
     return None
-
-
-def _note_early_valuations(results: dict[Any, Reserve]) -> dict[Any, Reserve]:
-    ends = {}
-    for key, result in results.items():
-        grid = forecast_of(result).data
-        if grid is not None and grid.calendar is not None:
-            end, length, _ = grid.calendar
-            ends[key] = end + length * int(grid.calendar_periods[grid.past].max())
-    if not (early := [key for key, end in ends.items() if end < max(ends.values())]):
-        return results
-    last = period_name(max(ends.values()), 1)
-    warn(f"The data run to {last}, but stop earlier for {first_few(early)}. The notes say when.")
-    for key in early:
-        note = f"This is valued at {period_name(ends[key], 1)}, and other segments at {last}."
-        results[key] = with_note(results[key], note)
-    return results
 
 
 def by_segment(frame: Any, by: list[str], options: dict[str, Any], is_square: bool) -> Reserves:
@@ -189,10 +93,13 @@ def by_segment(frame: Any, by: list[str], options: dict[str, Any], is_square: bo
     index = index if len(by) > 1 else index.get_level_values(0)
     rest, results, failures = frame.drop(columns=list(map(table.label, by))), {}, {}
     varying = _varying(options, index)
-    if "exclude" in varying and (odd := [x for x in options["exclude"] if x not in set(index)]):
-        raise DataError(
-            f"exclude= names {first_few(odd)}, but the segments are {first_few(index)}."
-        )
+    if isinstance(methods := options["method"], defaultdict):
+        options = options | {"method": {key: methods.copy()[key] for key in index} | dict(methods)}
+    for name in {"exclude", "method"} & set(varying):
+        if odd := [x for x in options[name] if x not in set(index)]:
+            raise DataError(
+                f"{name}= names {first_few(odd)}, but the segments are {first_few(index)}."
+            )
     if (valuation := _ledger_valuation(rest, options, varying)) is not None:
         options = options | {"valuation": valuation}
     for k in progress.steps(range(len(index)), "Reserving: segment", None):
@@ -205,6 +112,10 @@ def by_segment(frame: Any, by: list[str], options: dict[str, Any], is_square: bo
                 rows = rest[codes.ravel() == k].reset_index(drop=True)
                 triangle = reading.triangle_of(rows, **building)
                 method = own.pop("method")
+                if isinstance(column := own.get("incurred"), str):
+                    building.update(amount=column, basis="incurred", counts=None)
+                    second = reading.triangle_of(rows, **building)
+                    own["incurred"] = second.upper() if is_square else second
                 results[index[k]] = method(triangle.upper() if is_square else triangle, **own)
         except DataError as error:
             failures[index[k]] = str(error)
@@ -215,7 +126,7 @@ def by_segment(frame: Any, by: list[str], options: dict[str, Any], is_square: bo
             f"There is no reserve for {counted(len(failures), 'segment')}: {first_few(failures)}. "
             "The result's failures say why."
         )
-    return Reserves(failures, _note_early_valuations(results), index)
+    return Reserves(failures, with_valuations_noted(results), index)
 
 
 def each(
@@ -229,14 +140,18 @@ def each(
     by : str or list of str
         The columns that tell the triangles apart.
     method : function or mapping
-        Such as `mack` or `dynamic`, for all or by segment. Each segment has its own random numbers.
+        Such as `mack` or `dynamic`, for all or by segment; a defaultdict has one for the rest.
+        Each segment has its own random numbers.
     **options
         Those of `read_triangle`, and of the method. With ``upper=True``, only the upper half of
         each full square is used. Any may be a mapping from the segments' names,
-        as in ``prior={"motor": 0.7, "liability": 0.6}``. Transactions share one valuation date.
+        as in ``prior={"motor": 0.7, "liability": 0.6}``. Transactions share one valuation date. For
+        `paid_incurred`, ``incurred=`` names the column of incurred amounts.
     """
     by, is_square = [by] if isinstance(by, str) else list(by), options.pop("upper", False)
     methods = list(method.values()) if isinstance(method, Mapping) else [method]
+    if isinstance(method, defaultdict) and method.default_factory:
+        methods.append(method.default_factory())
     own = {name: options.pop(name) for name in [*options] if name not in reading.OPTIONS}
     for each_method in methods:
         theirs = {

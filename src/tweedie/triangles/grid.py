@@ -88,6 +88,13 @@ class Grid(Cells):
         return self.calendar[1] if self.calendar else None
 
     @property
+    def valuation(self) -> int | None:
+        """The month after the last diagonal, counted from the year 0, if the labels tell it."""
+        if self.calendar is None:
+            return None
+        return self.calendar[0] + self.calendar[1] * int(self.calendar_periods[self.past].max())
+
+    @property
     def likely_months(self) -> int:
         """The same, or else a guess: ages in steps of 3 or 6 are months, and others are years."""
         ages = [label for label in self.developments[:2] if isinstance(label, int)]

@@ -68,9 +68,21 @@ def test_fits_predict_as_they_did(name, tmp_path):
         assert fit.title in fit.summary()
 
 
+@pytest.fixture
+def folds_in_turns(monkeypatch):
+    """That commit dealt each run of rows to the folds in turn, from a hashed start."""
+
+    def dealt(first, count, total, folds, seed):
+        runs, turns = np.divmod(np.arange(first, first + count, dtype="u8"), np.uint64(folds))
+        starts = pd.util.hash_array(runs ^ np.uint64(seed[0])) % np.uint64(folds)
+        return (starts + turns) % np.uint64(folds)
+
+    monkeypatch.setattr("tweedie.design.folds._dealt", dealt)
+
+
 @pytest.mark.filterwarnings("ignore::tweedie.DataWarning")
 @pytest.mark.parametrize("name", EXPECTED["rows"])
-@pytest.mark.usefixtures("at_maximum")
+@pytest.mark.usefixtures("at_maximum", "folds_in_turns")
 def test_pickled_fits_are_fitted_again_as_they_were(name):
     assert_allclose(of_rows(unpickled(name)), EXPECTED["rows"][name], 1e-4)
 

@@ -5,17 +5,18 @@ import ast
 import operator
 import re
 import unicodedata
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from copy import deepcopy
 from dataclasses import dataclass
 from keyword import iskeyword
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from tweedie import limits
 from tweedie.errors import DataError
-from tweedie.frames.columns import Coded, Column, as_level, as_numbers, is_missing
+from tweedie.frames.columns import Coded, Column, Level, as_level, as_numbers, is_missing
 from tweedie.frames.dates import YEAR, days
 from tweedie.frames.levels import Lookup
 from tweedie.terms import KINDS
@@ -48,7 +49,7 @@ _LOGIC: dict[type, Callable[..., Any]] = {
     ast.Invert: np.logical_not,
     ast.Not: np.logical_not,
 }
-_COMPARISONS: dict[type, Callable[..., Any]] = {
+COMPARISONS: dict[type, Callable[..., Any]] = {
     ast.Lt: operator.lt,
     ast.LtE: operator.le,
     ast.Gt: operator.gt,
@@ -150,6 +151,40 @@ def _truth(values: Any, known: Any) -> Coded:
 
 def _test_levels(column: Coded, test: Callable[[Any], bool]) -> Coded:
     return _truth(np.array([*map(test, column.levels), False])[column.codes], column.codes >= 0)
+
+
+def _arguments(call: ast.Call) -> list[ast.expr]:
+    """An end of clip() may be left open."""
+    arguments = list(call.args)
+    for position, bound in ((1, -np.inf), (2, np.inf))[: len(arguments) - 1]:
+        if source_of(arguments[position]) in {"None", "inf", "-inf", "np.inf", "-np.inf"}:
+            arguments[position] = ast.Constant(bound)
+    return arguments
+
+
+def _start_and_spelling(call: ast.Call) -> tuple[float, str | None]:
+    """Return the day from which years() counts, and how its dates are spelt."""
+    given = dict(zip(("since", "spelling"), map(literal, call.args[1:]), strict=False))
+    given |= {str(keyword.arg): literal(keyword.value) for keyword in call.keywords}
+    if not 1 <= len(call.args) <= 3 or given.keys() - {"since", "spelling"}:
+        raise DataError("years takes a column of dates, then: since, spelling.")
+    since, spelling = str(given.get("since", 2000)), given.get("spelling")
+    first = Coded(np.zeros(1, np.int8), [f"{since}-01-01" if len(since) == 4 else since])
+    return float(days(first, "since in years()", spelling)[0]), spelling
+
+
+def _members(comparison: ast.cmpop, right: ast.expr, released: bool) -> list[Level] | None:
+    """Return the levels that a comparison looks for, unless it is one of numbers."""
+    among = isinstance(comparison, ast.In | ast.NotIn)
+    equal = isinstance(comparison, ast.Eq | ast.NotEq)
+    value = right.value if isinstance(right, ast.Constant) else None
+    is_long = type(value) is int and 2**53 <= value < 2**64  # as a float it equals its neighbours
+    if not (among or isinstance(value, str) or (equal and is_long and not released)):
+        return None
+    if not (among or equal):
+        raise DataError("Text can be compared with == and != only.")
+    wanted = literal(right)
+    return list(dict.fromkeys(map(as_level, wanted if isinstance(wanted, list) else [wanted])))
 
 
 _Step = Callable[[Mapping[str, Column]], Any]
@@ -263,21 +298,11 @@ class _Compiler:
             )
         if name == "I":
             return self.step(node.args[0])
-        arguments = list(node.args)
-        for position, bound in ((1, -np.inf), (2, np.inf))[: arity - 1]:
-            if source_of(arguments[position]) in {"None", "inf", "-inf", "np.inf", "-np.inf"}:
-                arguments[position] = ast.Constant(bound)
-        return self._apply(function, arguments)
+        return self._apply(function, _arguments(node))
 
     def _years(self, node: ast.Call) -> _Step:
-        given = dict(zip(("since", "spelling"), map(literal, node.args[1:]), strict=False))
-        given |= {str(keyword.arg): literal(keyword.value) for keyword in node.keywords}
-        if not 1 <= len(node.args) <= 3 or given.keys() - {"since", "spelling"}:
-            raise DataError("years takes a column of dates, then: since, spelling.")
+        start, spelling = _start_and_spelling(node)
         step, name = self.step(node.args[0]), repr(ast.unparse(node.args[0]))
-        since, spelling = str(given.get("since", 2000)), given.get("spelling")
-        first = Coded(np.zeros(1, np.int8), [f"{since}-01-01" if len(since) == 4 else since])
-        start = days(first, "since in years()", spelling)[0]
         return lambda columns: (days(step(columns), name, spelling) - start) / YEAR
 
     def _logic(self, function: Callable[..., Any], steps: list[_Step]) -> _Step:
@@ -292,23 +317,11 @@ class _Compiler:
         return combine
 
     def _compare(self, left: ast.expr, comparison: ast.cmpop, right: ast.expr) -> _Step:
-        among = isinstance(comparison, ast.In | ast.NotIn)
-        equal = isinstance(comparison, ast.Eq | ast.NotEq)
-        value = right.value if isinstance(right, ast.Constant) else None
-        is_long = (
-            type(value) is int and 2**53 <= value < 2**64
-        )  # as a float it equals its neighbours
-        if among or isinstance(value, str) or (equal and is_long and not self.released):
-            if not (among or equal):
-                raise DataError("Text can be compared with == and != only.")
-            wanted = literal(right)
-            members = {
-                as_level(item) for item in (wanted if isinstance(wanted, list) else [wanted])
-            }
-            return self._member(left, members, isinstance(comparison, ast.In | ast.Eq))
-        if type(comparison) not in _COMPARISONS:
+        if (members := _members(comparison, right, self.released)) is not None:
+            return self._member(left, set(members), isinstance(comparison, ast.In | ast.Eq))
+        if type(comparison) not in COMPARISONS:
             raise DataError("A formula compares with <, <=, >, >=, ==, != and in.")
-        test, sides = _COMPARISONS[type(comparison)], (self.step(left), self.step(right))
+        test, sides = COMPARISONS[type(comparison)], (self.step(left), self.step(right))
         names = [_dotted(node) or "the expression" for node in (left, right)]
 
         def compare(columns: Mapping[str, Column]) -> Coded:
@@ -337,3 +350,72 @@ class _Compiler:
             return _truth(np.isin(values, wanted) == inside, ~is_missing(values))
 
         return member
+
+
+Built = TypeVar("Built")
+_WORDS: dict[Any, str] = {np.logical_and: "and", np.logical_or: "or", np.logical_not: "not"}
+
+
+class Builder(ABC, Generic[Built]):
+    """Translates the tree of an `Expression`, which has been checked, into another language.
+
+    An operation is a function's name, "and", "or", "not", or the class of an operator's node. A
+    `name` is that of the column which a step is, if it is just a column.
+    """
+
+    @abstractmethod
+    def column(self, name: str) -> Built: ...
+
+    @abstractmethod
+    def constant(self, value: float) -> Built: ...
+
+    @abstractmethod
+    def as_number(self, step: Built, name: str | None) -> Built: ...
+
+    @abstractmethod
+    def apply(self, operation: Any, operands: list[Built]) -> Built: ...
+
+    @abstractmethod
+    def member(
+        self, step: Built, name: str | None, members: list[Level], inside: bool
+    ) -> Built: ...
+
+    @abstractmethod
+    def years(self, step: Built, start: float, spelling: str | None) -> Built: ...
+
+    def _name(self, node: ast.expr) -> str | None:
+        return (
+            self._name(node.args[0])
+            if isinstance(node, ast.Call) and called(node) == "I"
+            else _dotted(node)
+        )
+
+    def number(self, node: ast.expr) -> Built:
+        return self.as_number(self.build(node), self._name(node))
+
+    def _compare(self, left: ast.expr, comparison: ast.cmpop, right: ast.expr) -> Built:
+        if (members := _members(comparison, right, False)) is None:
+            return self.apply(type(comparison), [self.number(left), self.number(right)])
+        inside = isinstance(comparison, ast.In | ast.Eq)
+        return self.member(self.build(left), self._name(left), members, inside)
+
+    def build(self, node: ast.expr) -> Built:
+        if (name := self._name(node)) is not None:
+            return self.column(name)
+        if isinstance(node, ast.Constant):
+            return self.constant(float(literal(node)))
+        if isinstance(node, ast.Call):
+            if (name := called(node)) == "years":
+                return self.years(self.build(node.args[0]), *_start_and_spelling(node))
+            if name == "I":
+                return self.build(node.args[0])
+            return self.apply(name, list(map(self.number, _arguments(node))))
+        if isinstance(node, ast.Compare):
+            tests = list(
+                map(self._compare, [node.left, *node.comparators], node.ops, node.comparators)
+            )
+            return self.apply("and", tests) if len(tests) > 1 else tests[0]
+        assert isinstance(node, ast.BinOp | ast.UnaryOp | ast.BoolOp)
+        operands = [self.number(x) for x in ast.iter_child_nodes(node) if isinstance(x, ast.expr)]
+        kind = type(node.op)
+        return self.apply(_WORDS[_LOGIC[kind]] if kind in _LOGIC else kind, operands)

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from tweedie.models.search import search
     from tweedie.models.validation import cross_validate
     from tweedie.scipy_distribution import tweedie
-    from tweedie.tariff.tariff import Tariff, read_tariff
+    from tweedie.tariff.tariff import Tariff, perils, read_tariff
     from tweedie.triangles.reading import read_triangle
     from tweedie.triangles.triangle import Triangle
 
@@ -52,6 +52,7 @@ _LAZY = {
     "join_claims": "experience.claims",
     "one_way": "experience.one_way",
     "Tariff": "tariff.tariff",
+    "perils": "tariff.tariff",
     "read_tariff": "tariff.tariff",
     "load": "loading",
     "plots": "plots",
@@ -82,6 +83,7 @@ __all__ = [
     "lasso",
     "load",
     "one_way",
+    "perils",
     "plots",
     "read_table",
     "read_tariff",

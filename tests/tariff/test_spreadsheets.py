@@ -153,5 +153,5 @@ def test_tables_are_a_dict_for_reading():
 
 
 def test_only_endings_that_work_are_advised(tmp_path):
-    with pytest.raises(tw.DataError, match=r"end it in \.csv, .*\.xlsx\.$"):
+    with pytest.raises(tw.DataError, match=r"end it in \.csv, .*\.xlsx, \.json\.$"):
         fitted("x")[0].tariff().export(tmp_path / "t.txt")

@@ -4,6 +4,7 @@ import argparse
 from typing import Any, NoReturn
 
 import tweedie
+from tweedie.cli import filing_arguments
 from tweedie.errors import SCALES
 
 RESERVING_METHODS = (
@@ -171,6 +172,7 @@ def _add_search(command: argparse.ArgumentParser) -> None:
     add("--exposure", metavar="COL", help="over which the response is a total")
     add("--counts", metavar="COL", help="claim counts: search frequency and severity too")
     add("--offset", metavar="COL", help="added to the linear predictor")
+    add("--hold", metavar="TARIFF", help="a tariff's file, as the offset; the rest is searched")
     add("--groups", action="append", metavar="COL", help="clusters; may be repeated")
     add("--p", type=float, help="fix the power (default: estimate it)")
     add("--threads", type=int, metavar="N", help="default: all cores")
@@ -205,6 +207,7 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
     add("--exposure", metavar="COL", help="the left side is a total over this exposure")
     add("--weights", metavar="COL", help="the left side is a rate with this weight")
     add("--offset", metavar="COL", help="added to the linear predictor")
+    add("--hold", metavar="TARIFF", help="a tariff's file, as the offset; the rest is fitted")
     add("--counts", metavar="COL", help="claim counts, for the joint likelihood")
     _add_power_and_scale(add)
     add("--ridge", type=ridge, action="append", metavar="TERM=SIZE", help="shrink a term")
@@ -246,7 +249,7 @@ def _add_checks_and_files(command: argparse.ArgumentParser) -> None:
     add("--fold-groups", action="append", metavar="COL", help="rows that share a fold")
     add("--current", metavar="COL|FILE", help=_CURRENT)
     _add_outputs(command, "the relativities")(
-        "--tariff", metavar="FILE", help="write tables to rate from, as .xlsx or .csv"
+        "--tariff", metavar="FILE", help="write tables to rate from, as .xlsx, .csv or .json"
     )
     _add_reading(command)
 
@@ -254,12 +257,19 @@ def _add_checks_and_files(command: argparse.ArgumentParser) -> None:
 def _add_tariff(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("model", help="a file written by fit --save")
-    add("output", help=".xlsx or .csv")
+    add("output", help=".xlsx, .csv or .json")
     add("--data", dest="file", metavar="FILE", help="policies, for exposures and the error")
     add("--tolerance", type=float, metavar="FRACTION", help="on a premium (default: 0.005)")
     add("--bands", type=bands, action="append", metavar="COL=A,B", help="where your bands start")
     add("--base", type=setting, action="append", metavar="COL=VALUE", help="has relativity 1")
     add("--zones", type=zones, action="append", metavar="COL=N", help="group its levels in N zones")
+    add(
+        "--rows",
+        type=filing_arguments.rows,
+        action="append",
+        metavar="[TABLE=]N",
+        help="the most rows",
+    )
     add("--places", metavar="FILE", help="further places to list, with their positions")
     add("--round", type=int, metavar="DECIMALS", help="of the relativities")
     add("--loading", type=float, metavar="FRACTION", help="such as that for large claims")
@@ -301,7 +311,14 @@ def _add_join(command: argparse.ArgumentParser) -> None:
     add("--on", action="append", required=True, metavar="COL[=COL]", help="the key in each file")
     add("--amount", default="amount", metavar="COL", help="of the claims (default: amount)")
     add("--exposure", metavar="COL", help="of the policies, to find rows with none")
-    add("--cap", type=float, metavar="AMOUNT", help="the most that one claim keeps")
+    add(
+        "--cap",
+        type=filing_arguments.cap,
+        action="append",
+        metavar="[PERIL=]AMOUNT",
+        help="the most that one claim keeps",
+    )
+    add("--peril", metavar="COL", help="of the claims: each peril gets columns of its own")
     add("--claim", metavar="COL", help="identifies a claim that has several rows")
     add("--date", metavar="COL", help="of each claim, if a policy has several periods")
     for end in ("start", "end"):
@@ -446,6 +463,7 @@ _COMMANDS = {
     "tariff": ("turn a saved model into tables", _TARIFF_EXAMPLES, _add_tariff, "scoring"),
     "predict": ("score a file with a model or tariff", _PREDICT_EXAMPLES, _add_predict, "scoring"),
     "evaluate": ("check a model against claims", _EVALUATE_EXAMPLES, _add_evaluate, "scoring"),
+    **filing_arguments.commands(_add_reading),
     "reserve": ("estimate reserves from a triangle", _RESERVE_EXAMPLES, _add_reserve, "reserving"),
     "demo": (
         "search a simulated motor portfolio",

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from tweedie.cli import flags, output, scoring
 from tweedie.cli.terminal import Progress
-from tweedie.errors import require
+from tweedie.errors import DataError, require
 from tweedie.experience import one_way as tabulating
 from tweedie.experience.claims import join_claims
 from tweedie.io.tables import read_contents, read_frame, refuse_stray_text
@@ -22,10 +22,18 @@ def join(options: Namespace, progress: Progress) -> None:
     policies, claims = read_contents(options.file, reading), read_frame(options.claims, reading)
     refuse_stray_text(claims, [options.amount])
     progress.stage("Joining")
-    names = "amount", "exposure", "cap", "claim", "date", "start", "end", "spelling", "unmatched"
-    joined = join_claims(policies.frame, claims, on, **flags.given(options, (*names, "prefix")))
+    names = "amount", "exposure", "peril", "claim", "date", "start", "end", "spelling", "unmatched"
+    caps = dict(options.cap or [])
+    if "" in caps and len(caps) > 1:
+        raise DataError("Give one --cap for all claims, or one for each peril by name.")
+    cap = caps.get("", caps or None)
+    joined = join_claims(
+        policies.frame, claims, on, cap=cap, **flags.given(options, (*names, "prefix"))
+    )
     progress.stage("Writing")
-    scoring.write_beside(policies, dict(joined.data.iloc[:, -3:].items()), options.output)
+    scoring.write_beside(
+        policies, dict(joined.data.iloc[:, policies.frame.shape[1] :].items()), options.output
+    )
     progress.show(str(joined), joined.notes)
 
 

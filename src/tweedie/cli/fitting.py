@@ -62,6 +62,7 @@ _IMPLIES |= dict.fromkeys(("l1_ratio", "penalty", "folds", "whole"), "lasso")
 def _pricing_model(options: Namespace) -> tuple[Callable[..., Any], list[str]]:
     """Return the function of the data that the flags ask for, and its formulas."""
     given = flags.given(options, _FITTING)
+    given |= scoring.held(options)
     is_fused = any(v.prior.is_fused for v in parse(options.formula).variables.values())
     name = options.model or next(
         (model for flag, model in _IMPLIES.items() if flag in given), "lasso" if is_fused else "glm"
@@ -160,7 +161,9 @@ def _run(
     progress.stage("Reading")
     factors = [v.expression.text for v in variables if v.is_coded]
     factors += (options.groups or []) + (options.fold_groups or [])
-    data = read_frame(options.file, flags.reading(options, codes=factors))
+    data = read_frame(
+        options.file, scoring.reading_for(scoring.held(options).values(), options, factors)
+    )
     plain = [v.name for v in variables if not v.is_coded]
     refuse_stray_text(data, [*plain, *numbers, options.exposure, options.counts])
     progress.stage(stage)
@@ -183,7 +186,7 @@ def search(options: Namespace, progress: Progress) -> None:
     model = partial(
         tw.search,
         options.response,
-        **flags.given(options, _SEARCHING),
+        **flags.given(options, _SEARCHING) | scoring.held(options),
         monotone=dict(options.monotone or []),
         avoid=[*(options.avoid or []), *map(tuple, options.avoid_pair or [])],
         cap=options.cap,

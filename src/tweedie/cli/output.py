@@ -55,14 +55,14 @@ def check_targets(options: Namespace) -> None:
         "save": check_target,
         "report": html.check_report_target,
         "export": check_table_target,
-        "output": check_table_target,
+        "output": files.check_target if options.command == "tariff" else check_table_target,
         "plot": check_plot_target,
         "tariff": files.check_target,
     }
     targets = {name: getattr(options, name) for name in checks if getattr(options, name, None)}
     for name, path in targets.items():
         checks[name](path)
-    read = ("file", "model", "claims", "current", "places", "since", "combine")
+    read = ("file", "model", "claims", "current", "places", "hold", "since", "combine")
     sources = (getattr(options, name, None) for name in read)
     refuse_overwriting([x for x in sources if x and Path(x).exists()], list(targets.values()))
 

@@ -3,6 +3,7 @@
 import re
 import sys
 from argparse import Namespace
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,8 @@ from tweedie.errors import DataError
 from tweedie.experience.evaluation import rows_used
 from tweedie.frames.columns import looks_numeric
 from tweedie.frames.table import Table
+from tweedie.io import envelope
+from tweedie.io.options import Options
 from tweedie.io.table_rows import Contents
 from tweedie.io.tables import read_contents, refuse_stray_text
 from tweedie.io.writing import check_table_target, csv_safe, line_end, writable, write_table
@@ -24,16 +27,24 @@ from tweedie.loading import load
 from tweedie.models.fit import Fit
 from tweedie.report.document import Document, number
 from tweedie.report.experience import levels_table
-from tweedie.tariff import files
+from tweedie.tariff import files, json_form
+from tweedie.tariff.tables import UNSEEN
 from tweedie.tariff.tariff import Tariff, read_tariff
 from tweedie.terms.kind import MISSING, OTHER
 
 
-def _open(path: str) -> Fit | Tariff:
-    """A saved model is JSON, and a tariff anything else."""
+def open_model(path: str) -> Fit | Tariff:
+    """A saved model is JSON that starts with its format, unless a tool has sorted its keys."""
     with Path(path).open("rb") as file:
-        is_json = file.read(200).lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{")
-    if not (is_json or path.lower().endswith(".json")):
+        start = file.read(200)
+        is_json = files.is_json(start) or path.lower().endswith(".json")
+        is_other = is_json and envelope.FORMAT.encode() not in start
+        is_tariff = (
+            is_other
+            and envelope.FORMAT.encode() not in (whole := start + file.read())
+            and json_form.FORMAT.encode() in whole.replace(b"\0", b"")
+        )
+    if is_tariff or not is_json:
         return read_tariff(path)
     if not isinstance(model := load(path), Fit):
         raise DataError(f"{path} holds a reserve, which scores no rows.")
@@ -43,20 +54,38 @@ def _open(path: str) -> Fit | Tariff:
 def current_premiums(options: Namespace) -> Any:
     """Return the tariff or model that --current names, or else its column."""
     is_file = options.current and Path(options.current).is_file()
-    return _open(options.current) if is_file else options.current
+    return open_model(options.current) if is_file else options.current
 
 
-def _read(models: list[Any], options: Namespace) -> Contents:
+def held(options: Namespace) -> dict[str, Any]:
+    """Return the offset that --hold names, if it is given."""
+    if options.hold and options.offset:
+        raise DataError("Give --hold or --offset, not both. A tariff can hold a multiplier.")
+    return {"offset": read_tariff(options.hold)} if options.hold else {}
+
+
+def _levels(models: Iterable[Any]) -> dict[str, list[Any]]:
+    return {name: known for model in models for name, known in reader_of(model).levels.items()}
+
+
+def reading_for(models: Iterable[Any], options: Namespace, codes: Sequence[str] = ()) -> Options:
     """Read each factor's column as the model's levels are, whatever its other cells hold."""
-    models = [model for model in models if isinstance(model, Fit | Tariff)]
-    levels = {name: known for model in models for name, known in reader_of(model).levels.items()}
+    levels = _levels(models)
     text = [
         name
         for name, known in levels.items()
-        if any(isinstance(x, str) and x not in {OTHER, MISSING} for x in known)
+        if any(isinstance(x, str) and x not in {OTHER, MISSING, UNSEEN} for x in known)
     ]
-    reading = flags.reading(options, numbers=[name for name in levels if name not in text])
-    contents = read_contents(options.file, replace(reading, text=[*reading.text, *text]))
+    numbers = [name for name in levels if name not in text]
+    reading = flags.reading(options, numbers=numbers, codes=list(codes))
+    return replace(reading, text=[*reading.text, *text])
+
+
+def read_for(models: list[Any], options: Namespace, path: str | None = None) -> Contents:
+    contents, levels = (
+        read_contents(path or options.file, reading_for(models, options)),
+        _levels(models),
+    )
     used = (variable.expression.text for model in models for variable in reader_of(model).variables)
     refuse_stray_text(contents.frame, [name for name in used if name not in levels])
     return contents
@@ -65,6 +94,9 @@ def _read(models: list[Any], options: Namespace) -> Contents:
 def _predictions(model: Fit | Tariff, data: Any, options: Namespace) -> dict[str, Any]:
     how = {"unseen": options.unseen, "exposure": options.exposure, "offset": options.offset}
     columns = {"predicted_rate": model.predict(data, **how)}
+    if isinstance(model, Tariff) and model.perils:
+        parts = model.by_peril(data, unseen=options.unseen, exposure=options.exposure)
+        columns |= {f"predicted_rate_{name}": x.to_numpy() for name, x in parts.items()}
     if options.interval:
         if isinstance(model, Tariff):
             raise DataError("--interval needs the saved model: a tariff has no covariance.")
@@ -112,9 +144,9 @@ def write_beside(contents: Contents, columns: dict[str, Any], path: str | None) 
 
 def predict(options: Namespace, progress: Progress) -> None:
     output.check_targets(options)
-    model = _open(options.model)
+    model = open_model(options.model)
     progress.stage("Reading")
-    contents = _read([model], options)
+    contents = read_for([model], options)
     progress.stage("Scoring")
     columns = _predictions(model, contents.frame, options)
     progress.stage("Writing" if options.output else "")
@@ -123,11 +155,11 @@ def predict(options: Namespace, progress: Progress) -> None:
 
 def evaluate(options: Namespace, progress: Progress) -> None:
     output.check_targets(options)
-    model, current = _open(options.model), current_premiums(options)
+    model, current = open_model(options.model), current_premiums(options)
     if options.report and isinstance(model, Tariff):
-        raise DataError("--report needs the saved model. Give the tariff as --current.")
+        raise DataError("--report needs the saved model. For a tariff, use tweedie report.")
     progress.stage("Reading")
-    data = _read([model, current], options).frame
+    data = read_for([model, current], options).frame
     progress.stage("Scoring")
     found = model.evaluate(data, p=options.p, unseen=options.unseen, invalid=options.invalid)
     table, title = (
@@ -158,20 +190,21 @@ def evaluate(options: Namespace, progress: Progress) -> None:
 def tariff(options: Namespace, progress: Progress) -> None:
     output.check_targets(options)
     files.check_target(options.output)
-    if not isinstance(model := _open(options.model), Fit):
+    if not isinstance(model := open_model(options.model), Fit):
         raise DataError(f"{options.model} is a tariff already. Give a file from fit --save.")
     progress.stage("Reading")
-    data = _read([model], options).frame if options.file else None
+    data = read_for([model], options).frame if options.file else None
     progress.stage("Tabulating")
     base = {
         name: float(text) if name not in reader_of(model).levels and looks_numeric(text) else text
         for name, text in options.base or []
     }
     given = flags.given(options, ("tolerance",))
+    if options.rows:
+        sizes = dict(options.rows)
+        given["rows"] = sizes[""] if list(sizes) == [""] else sizes
     if options.places:
-        given["places"] = _read(
-            [model], Namespace(**vars(options) | {"file": options.places})
-        ).frame
+        given["places"] = read_for([model], options, options.places).frame
     found = model.tariff(
         data, zones=dict(options.zones or []), bands=dict(options.bands or []), base=base, **given
     )

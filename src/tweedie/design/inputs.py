@@ -12,6 +12,7 @@ from tweedie.design import encoders, problems
 from tweedie.design.capping import capped
 from tweedie.design.cells import with_cells
 from tweedie.design.encoders import Encoder
+from tweedie.design.held import HELD, Held, as_role
 from tweedie.design.sample import Request, Sample, read_new
 from tweedie.design.source import as_parts, read_samples
 from tweedie.errors import DataError, check_threads, warn
@@ -27,11 +28,13 @@ _BY_VALUE = ""  # stands for a role that was given as an array
 @dataclass(frozen=True)
 class Inputs:
     """`roles` maps "response", "exposure", "weights", "offset" and "counts", where used, to the
-    text that reads them. `matrix` holds the names of the columns of a ready-made matrix."""
+    text that reads them. `matrix` holds the names of the columns of a ready-made matrix, and
+    `held` is the offset if that is a tariff."""
 
     roles: dict[str, str]
     matrix: list[str] | None = None
     threads: int | None = None
+    held: Held | None = None
 
 
 @dataclass(frozen=True)
@@ -53,8 +56,12 @@ class Reader:
             return data
         return ArrayTable(data, matrix)
 
-    def _request(self, wanted: Iterable[str], given: dict[str, Any], p: float) -> Request:
-        roles = {name: _as_written(value) for name, value in given.items() if value is not None}
+    def _request(
+        self, wanted: Iterable[str], given: dict[str, Any], p: float, unseen: str
+    ) -> Request:
+        roles = {name: _as_written(name, x) for name, x in given.items() if x is not None}
+        if self.inputs.held:
+            roles.setdefault("offset", self.inputs.held)
         for name in wanted:
             if name in self.inputs.roles and name not in roles:
                 if self.inputs.roles[name] == _BY_VALUE:
@@ -73,30 +80,46 @@ class Reader:
             empty=self._with_empty,
             factors=self.levels,
             is_new=True,
+            unseen=unseen,
         )
 
     @cached_property
     def _with_empty(self) -> list[str]:
         return [name for name, levels in self.levels.items() if "" in levels]
 
-    def new_rows(self, data: Any, weighted: bool, exposure: Any, offset: Any) -> Sample:
-        """Read rows to score. Those with a missing or undefined value are left out, loudly."""
+    def rows_to_score(
+        self, data: Any, weighted: bool, exposure: Any, offset: Any, unseen: str = "raise"
+    ) -> Sample:
+        """Read rows without outcomes. Those with a missing or undefined value are left out."""
         given = {"offset": offset, "exposure": exposure if weighted else None}
         volume = "weights" if "weights" in self.inputs.roles and exposure is None else "exposure"
-        request = self._request(["offset", *[volume] * weighted], given, 1)
-        sample = read_new(self._table(data), request)
+        request = self._request(["offset", *[volume] * weighted], given, 1, unseen)
+        return read_new(self._table(data), request)
+
+    def new_rows(
+        self, data: Any, weighted: bool, exposure: Any, offset: Any, unseen: str = "raise"
+    ) -> Sample:
+        """Read rows to score, and warn of those that are left out."""
+        sample = self.rows_to_score(data, weighted, exposure, offset, unseen)
         for problem in problems.merge([sample.account()]):
             warn(f"The result is NaN for {problem}.")
         return sample
 
     def observed_rows(
-        self, data: Any, p: float, /, missing: str = "drop", invalid: str = "raise", **given: Any
+        self,
+        data: Any,
+        p: float,
+        unseen: str = "raise",
+        /,
+        missing: str = "drop",
+        invalid: str = "raise",
+        **given: Any,
     ) -> Sample:
         """Read rows with their outcomes, under the rules of the fit."""
         if unknown := given.keys() - {"y", "response", "exposure", "weights", "offset", "counts"}:
             raise TypeError(f"unexpected argument {min(unknown)!r}")
         given = {"response" if name == "y" else name: value for name, value in given.items()}
-        request = self._request(self.inputs.roles, given, p)
+        request = self._request(self.inputs.roles, given, p, unseen)
         samples, _ = read_samples(Parts([self._table(data)]), request, missing, invalid)
         sample: Sample = samples.items[0]
         return sample
@@ -134,7 +157,7 @@ class Source:
         matrix: list[str] | None = None,
         spare: Sequence[str] = (),
     ) -> "Source":
-        roles = {name: _as_written(value) for name, value in roles.items()}
+        roles = {name: _as_written(name, value) for name, value in roles.items()}
         variables, caps = variables_of(formulas), [x for x in formulas if x.cap is not None]
         if any(formula.response != roles["response"] for formula in caps):
             raise DataError("capped() is for the amounts, not for the number of claims.")
@@ -162,7 +185,8 @@ class Source:
             if isinstance(data, Table)
             else data
         )
-        source = cls(samples, learnt, Inputs(names, matrix, threads), notes, frame)
+        held = roles["offset"] if isinstance(roles.get("offset"), Held) else None
+        source = cls(samples, learnt, Inputs(names, matrix, threads, held), notes, frame)
         return source.capped(caps[0].cap) if caps else source
 
     def capped(self, cap: float | None) -> "Source":
@@ -177,13 +201,15 @@ def variables_of(formulas: list[Formula]) -> list[Variable]:
     return list(Formula.of("", None, True, everything).variables.values())
 
 
-def _as_written(value: Any) -> Any:
+def _as_written(role: str, value: Any) -> Any:
+    if role == "offset":
+        value = as_role(value)
     is_condition = isinstance(value, str) and "(" in value and set(value) & set("<>=")
     return with_plain_logic(value) if is_condition else value
 
 
 def _role_text(value: Any) -> str:
-    return value if isinstance(value, str) else _BY_VALUE
+    return value if isinstance(value, str) else HELD if isinstance(value, Held) else _BY_VALUE
 
 
 def spread(sample: Sample, values: Any) -> Any:

@@ -1,5 +1,7 @@
 """What the user is told of levels and coefficients that were left out, or look wrong."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from tweedie.design.coding import Coding
@@ -76,14 +78,20 @@ def warn_of_zeros(rates: Floats) -> None:
         )
 
 
+def misspelling(find: Lookup) -> Callable[[Level], Level | None]:
+    """Return a function that gives the known level which a new one looks like, if there is one."""
+    known = {_loosely(level).lstrip("0"): level for level in find.exact}
+    return lambda level: known.get(_loosely(level).lstrip("0"))
+
+
 def doubt_new_levels(column: Coded, find: Lookup, is_mapped: bool = False) -> None:
     """A term that rates any new level would also rate a slip, or the wrong column. On a map, it is
     no slip if most are new."""
     if not (new := [k for k, level in enumerate(column.levels) if find(level) < 0]):
         return
     sizes = np.bincount(column.codes[column.codes >= 0], minlength=len(column.levels))
-    known = {_loosely(level).lstrip("0"): level for level in find.exact}
-    twins = {k: known.get(_loosely(column.levels[k]).lstrip("0")) for k in new if sizes[k]}
+    twin_of = misspelling(find)
+    twins = {k: twin_of(column.levels[k]) for k in new if sizes[k]}
     if alike := [k for k, twin in twins.items() if twin is not None]:
         pairs = [f"{column.levels[k]!r} for {twins[k]!r}" for k in alike]
         warn(

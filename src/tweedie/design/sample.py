@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from tweedie.design.held import Held
 from tweedie.design.problems import Problem, Screen
 from tweedie.errors import DataError
 from tweedie.formula.expressions import Expression, parse_python
@@ -57,6 +58,13 @@ class Request:
     factors: Collection[str] = ()  # columns whose levels the model has
     spare: Sequence[str] = ()  # columns for variables that are yet to be chosen
     is_new: bool = False  # whether a model is to score the rows, and so knows where its places are
+    unseen: str | None = None  # for a tariff that is the offset, if a model is to score the rows
+
+    @property
+    def held(self) -> list[Variable]:
+        """The variables of a tariff that is the offset."""
+        offset = self.roles.get("offset")
+        return offset.variables if isinstance(offset, Held) else []
 
 
 @dataclass(frozen=True)
@@ -248,7 +256,7 @@ def columns_used(table: Table, request: Request) -> tuple[dict[str, Expression],
     named = {k: _role_expression(table, text) for k, text in given.items() if isinstance(text, str)}
     variables = request.variables if table.sparse is None else []
     expressions = [*named.values(), *(variable.expression for variable in variables)]
-    expressions += _beside(table, request).values()
+    expressions += [*_beside(table, request).values(), *(v.expression for v in request.held)]
     used = (name for each in expressions for name in each.columns)
     return named, list(dict.fromkeys([*used, *request.spare]))
 
@@ -294,6 +302,8 @@ class Reading:
         def value(name: str, argument: Any) -> Column:
             if name in named:
                 return named[name].evaluate(self.columns)
+            if isinstance(argument, Held):
+                return argument.log_rates(table, request.unseen)
             column = table.beside(argument, name)
             if is_kept and isinstance(argument, pd.Series) and copies_on_write():
                 self.owners.append(argument.copy(deep=False))
@@ -314,6 +324,7 @@ class Reading:
         self.raw = _transformed(variables, self.columns)
         self.raw |= {name: self.columns[name] for name in request.spare if name in self.columns}
         needed = [*named.values(), *(v.expression for v in variables if not v.keeps_missing)]
+        needed += [v.expression for v in request.held if not v.keeps_missing]
         self._optional = set(names) - {name for each in needed for name in each.columns}
         self._may_lack = {v.name: v.expression.columns for v in variables if v.keeps_missing}
         self._unchecked = {} if table.is_finite else dict(self.values)

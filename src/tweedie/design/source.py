@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from tweedie.design import problems
+from tweedie.design.held import Held
 from tweedie.design.sample import Request, Sample, columns_used, read_sample
 from tweedie.errors import DataError, check_choice, first_few, warn
 from tweedie.frames.columns import Coded
@@ -19,7 +20,9 @@ def as_parts(data: Any, request: Request, threads: int | None) -> tuple[Parts[An
     """Return a frame as parts, and the request as each part should read it."""
     if not is_dask(data):
         return Parts([data]), request
-    check_named({**request.roles, **request.keys})
+    check_named(
+        {k: x for k, x in {**request.roles, **request.keys}.items() if not isinstance(x, Held)}
+    )
     table = Table(data._meta)
     wanted = list(dict.fromkeys(map(table.label, columns_used(table, request)[1])))
     pieces = with_own_types(data[wanted]).to_delayed()

@@ -1,14 +1,24 @@
 """`join_claims`: a file of claims onto a file of policies, with every amount accounted for."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import narwhals as nw
 import numpy as np
 import pandas as pd
 
-from tweedie.errors import DataError, check_choice, check_number, counted, first_few, warn
+from tweedie.errors import (
+    DataError,
+    check_choice,
+    check_number,
+    counted,
+    first_few,
+    suggestion,
+    warn,
+)
+from tweedie.experience.groups import in_order
 from tweedie.frames.columns import Coded, as_level, as_numbers, factorise, read_column
 from tweedie.frames.dates import end_days
 from tweedie.frames.levels import Lookup, canonical
@@ -18,6 +28,7 @@ from tweedie.report.document import Table as Shown
 from tweedie_core.arrays import Floats
 
 _COLUMNS = ("claims", "amount", "excess")
+_MOST_PERILS = 200
 _LEFT_OUT = ' They are left out; unmatched="load" adds them to the loading.'
 # A long number as a spreadsheet shows it, and one too long for a float as Java or C prints that.
 _SHORTENED = re.compile(r"-?(\d([.,]\d+)?[eE]\+\d\d|\d\.\d+E(1[6-9]|[2-9]\d)|[1-9]\d{16,}\.0)")
@@ -40,19 +51,34 @@ class JoinedClaims:
         What became of each claim and amount, and its part of the `loading`. The amounts add up to
         the claims file's total.
     notes : tuple of str
+    loadings : dict
+        Each peril's own loading, if the claims were split by peril. `data` then has the three
+        columns for each too, such as `glass_amount`, and `account` has each peril's lines.
     """
 
     data: Any
     loading: float
     account: Any
     notes: tuple[str, ...]
+    loadings: dict[str, float] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"loadings": {}} | state)
 
     def __repr__(self) -> str:
-        table = self.account.reset_index().set_axis(["", "Claims", "Amount", "Loading"], axis=1)
-        formats = {"Claims": "{:,}".format, "Amount": "{:,.2f}".format, "Loading": "{:.2%}".format}
-        facts = {"Policies": counted(len(self.data), "row"), "Loading": f"{self.loading:.2%}"}
-        account = Shown.of("Account", table, 1, formats)
-        return Document("Claims joined to policies", facts, [account], list(self.notes)).text()
+        return account_document(self).text()
+
+
+def account_document(joined: JoinedClaims) -> Document:
+    labels, account = ["Peril"] * bool(joined.loadings) + [""], joined.account
+    account = account[account["claims"] > 0] if joined.loadings else account
+    table = account.reset_index().set_axis([*labels, "Claims", "Amount", "Loading"], axis=1)
+    formats = {"Claims": "{:,}".format, "Amount": "{:,.2f}".format, "Loading": "{:.2%}".format}
+    facts = {"Policies": counted(len(joined.data), "row"), "Loading": f"{joined.loading:.2%}"}
+    if joined.loadings:
+        facts["By peril"] = ", ".join(f"{name} {x:.2%}" for name, x in joined.loadings.items())
+    shown = Shown.of("Account", table, len(labels), formats)
+    return Document("Claims joined to policies", facts, [shown], list(joined.notes))
 
 
 def _read(table: Table, name: str) -> Any:
@@ -140,6 +166,51 @@ def _with_columns(data: Any, columns: dict[str, Any]) -> Any:
     return frame.with_columns(*new).to_native()
 
 
+def _perils(claims: Table, column: str | None, notes: list[str]) -> tuple[list[str], Any]:
+    """Return their names, and each claim's place among them."""
+    if column is None:
+        return [], np.zeros(claims.rows, np.intp)
+    given = _key(claims, column, "claims")
+    if blank := int((given.codes < 0).sum()):
+        notes.append(
+            warn(f"{column!r} is missing for {counted(blank, 'claim')}, kept as one more peril.")
+        )
+    found = in_order(given)
+    used, places = np.unique(found.codes, return_inverse=True)
+    if used.size > _MOST_PERILS:
+        raise DataError(f"{column!r} has {used.size:,} values. Is it the column of perils?")
+    return [str(found.levels[k]) for k in used], places
+
+
+def _caps(cap: Any, perils: list[str]) -> Floats:
+    """Return each peril's, or one for all claims."""
+    if not isinstance(cap, Mapping):
+        most = np.inf if cap is None else check_number("cap", cap, "a positive amount", 0, np.inf)
+        return np.full(len(perils) or 1, most)
+    if not perils:
+        raise DataError("A cap for each peril needs peril=, the claims' column that names them.")
+    caps, find = np.full(len(perils), np.inf), Lookup("peril", perils, range(len(perils)))
+    for name, size in cap.items():
+        if (place := find(as_level(name))) < 0:
+            raise DataError(f"No claim has the peril {name!r}. {suggestion(str(name), perils)}")
+        if size is not None:
+            caps[place] = check_number(f"The cap of {name}", size, "a positive amount", 0, np.inf)
+    return caps
+
+
+def _account(lines: dict[str, tuple[Any, Floats]], among: Any, unmatched: str) -> Any:
+    """Return the claims and amounts of each line, among some claims. The first is what is kept."""
+    account = pd.DataFrame(
+        [(int((chosen & among).sum()), x[chosen & among].sum()) for chosen, x in lines.values()],
+        list(lines),
+        ["claims", "amount"],
+    )
+    account["loading"] = account["amount"] / (account["amount"].iloc[0] or np.nan)
+    left_out = [] if unmatched == "load" else ["unmatched", "missing exposure"]
+    account.loc[account.index.isin(["up to the cap", *left_out]), "loading"] = 0.0
+    return account
+
+
 def join_claims(
     policies: Any,
     claims: Any,
@@ -147,7 +218,7 @@ def join_claims(
     *,
     amount: str = "amount",
     exposure: str | None = None,
-    cap: float | None = None,
+    cap: float | Mapping[Any, float] | None = None,
     claim: str | None = None,
     date: str | None = None,
     start: str | None = None,
@@ -155,6 +226,7 @@ def join_claims(
     spelling: str | None = None,
     unmatched: str = "drop",
     prefix: str = "",
+    peril: str | None = None,
 ) -> JoinedClaims:
     """Add each policy's claims to it, capped one by one, and give the rest as a loading.
 
@@ -170,8 +242,8 @@ def join_claims(
         The claims' column of amounts.
     exposure : str, optional
         The policies' column, to find rows with none.
-    cap : float, optional
-        The most that one claim keeps.
+    cap : float or mapping, optional
+        The most that one claim keeps. With `peril`, it may be given for some perils by name.
     claim : str, optional
         The claims' identifier, if a claim has several rows. They are added before the cap.
     date, start, end : str, optional
@@ -183,13 +255,16 @@ def join_claims(
         Claims with no policy are left out with a warning, as their exposure is absent too; or
         added to the loading; or refused.
     prefix : str
-        For the names of the three new columns.
+        For the names of the new columns.
+    peril : str, optional
+        The claims' column of perils. Each gets columns and a loading of its own, beside the totals.
     """
     check_choice("unmatched", unmatched, ("drop", "load", "raise"))
-    most = np.inf if cap is None else check_number("cap", cap, "a positive amount", 0, np.inf)
     policies = in_memory(policies)
-    own, other, notes = Table(policies), Table(claims), []
-    if taken := [prefix + name for name in _COLUMNS if prefix + name in own]:
+    own, other, notes = Table(policies), Table(claims), list[str]()
+    perils, kinds = _perils(other, peril, notes)
+    caps, starts_of = _caps(cap, perils), [prefix, *(f"{prefix}{name}_" for name in perils)]
+    if taken := [x + name for x in starts_of for name in _COLUMNS if x + name in own]:
         raise DataError(
             f"The policies already have a column {taken[0]!r}. Drop it, or give prefix=."
         )
@@ -220,7 +295,8 @@ def join_claims(
         names = _key(other, claim, "claims").codes.astype(np.int64)
         # An identifier may be unique only within its policy.
         names = np.where((names < 0) | (rows < 0), names.size + np.arange(names.size), names)
-        codes, cells = pd.factorize(names * (own.rows + 1) + rows + 1)
+        codes, cells = pd.factorize((names * caps.size + kinds) * (own.rows + 1) + rows + 1)
+        kinds = cells // (own.rows + 1) % caps.size
         net, gross = np.bincount(codes, sizes), np.bincount(codes, np.abs(sizes))
         rows, sizes = cells % (own.rows + 1) - 1, np.where(np.abs(net) > 1e-12 * gross, net, 0)
 
@@ -239,6 +315,7 @@ def join_claims(
         notes.append(warn(text))
     is_matched = (rows >= 0) & ~is_unknown
     is_covered = is_matched & np.append(volume > 0, False)[rows]
+    most = caps[kinds]
     kept, capped = is_covered & (sizes > 0), np.minimum(sizes, most)
     lines = {
         "up to the cap": (kept, capped),
@@ -248,20 +325,19 @@ def join_claims(
         "nil": (is_matched & (sizes == 0), sizes),
         "unmatched": (rows < 0, sizes),
     } | ({"missing exposure": (is_unknown, sizes)} if is_unknown.any() else {})
-    account = pd.DataFrame(
-        [(int(chosen.sum()), x[chosen].sum()) for chosen, x in lines.values()],
-        list(lines),
-        ["claims", "amount"],
-    )
     if not kept.any():
         raise DataError("No claim with a positive amount matches a policy with exposure.")
-    account["loading"] = account["amount"] / account["amount"].iloc[0]
-    left_out = [] if unmatched == "load" else ["unmatched", "missing exposure"]
-    account.loc[account.index.isin(["up to the cap", *left_out]), "loading"] = 0.0
+    account = _account(lines, True, unmatched)
     if share := account.loc["no exposure", "loading"]:
         notes.append(f"Claims on rows with no exposure add {share:.2%} to the loading.")
-    sums = (
-        np.bincount(rows[kept], x, own.rows) for x in (None, capped[kept], (sizes - capped)[kept])
-    )
-    data = _with_columns(policies, {prefix + k: x for k, x in zip(_COLUMNS, sums, strict=True)})
-    return JoinedClaims(data, float(account["loading"].sum()), account, tuple(notes))
+    columns, chosen = {}, [kept, *(kept & (kinds == k) for k in range(len(perils)))]
+    for first, used in zip(starts_of, chosen, strict=True):
+        for name, x in zip(_COLUMNS, (None, capped[used], (sizes - capped)[used]), strict=True):
+            columns[first + name] = np.bincount(rows[used], x, own.rows)
+    loading = float(account["loading"].sum())
+    accounts = {name: _account(lines, kinds == k, unmatched) for k, name in enumerate(perils)}
+    loadings = {name: float(x["loading"].sum(skipna=False)) for name, x in accounts.items()}
+    if empty := [name for name in perils if np.isnan(loadings[name])]:
+        notes.append(warn(f"No claim is kept, and so no loading is known, for {first_few(empty)}."))
+    account = pd.concat(accounts) if perils else account
+    return JoinedClaims(_with_columns(policies, columns), loading, account, tuple(notes), loadings)

@@ -45,6 +45,7 @@ class PremiumComparison:
     _current: Floats
     _column: Callable[[str], Column] = field(repr=False)
     _is_in_sample: bool = False
+    _rows: Any = None  # their positions among those that were compared
 
     @property
     def rows(self) -> int:
@@ -164,6 +165,11 @@ def view_of(comparison: PremiumComparison) -> Premiums:
     )
 
 
+def current_premiums(comparison: PremiumComparison) -> tuple[Any, Floats]:
+    """Return the positions of the rows that have a current premium, and what each has earned."""
+    return comparison._rows, comparison._current
+
+
 def follows_exposure(premium: Floats, weight: Floats) -> bool | None:
     """An earned premium is in proportion to the exposure, and a rate is not. None is unclear."""
     known = (premium > 0) & np.isfinite(premium) & (weight > 0)
@@ -235,5 +241,12 @@ def compare_premiums(
     amounts = (x[used] for x in (weight, sample.total, weight * rates, premium))
     own, actual, expected, paid = amounts
     return PremiumComparison(
-        tuple(notes), own, actual, expected, paid, lambda x: column(x)[used], is_in_sample
+        tuple(notes),
+        own,
+        actual,
+        expected,
+        paid,
+        lambda x: column(x)[used],
+        is_in_sample,
+        np.flatnonzero(used),
     )

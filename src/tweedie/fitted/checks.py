@@ -28,7 +28,7 @@ def observed_rows(fit: Record, data: Any, unseen: str, **options: Any) -> Sample
     check_choice("unseen", unseen, ("raise", "base"))
     if data is None:
         return fit.own_rows().uncapped()
-    return noting_unseen(fit, fit.reader.observed_rows(data, fit.p, **options), unseen)
+    return noting_unseen(fit, fit.reader.observed_rows(data, fit.p, unseen, **options), unseen)
 
 
 def deviance_of(sample: Sample, fit: Record) -> float:

@@ -31,7 +31,7 @@ def new_rows(
             raise DataError("exposure= and offset= describe new rows, so pass data too.")
         return replace(fit.own_rows(), kept=None)
     weighted |= fit.count_effect is not None
-    sample = fit.reader.new_rows(data, weighted, exposure, offset)
+    sample = fit.reader.new_rows(data, weighted, exposure, offset, unseen)
     return noting_unseen(fit, sample, unseen)
 
 

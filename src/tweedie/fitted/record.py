@@ -224,6 +224,7 @@ class Record:
         variables = {n: v for layout in layouts for n, v in layout.formula.variables.items()}
         coded = (e for layout in layouts for e in layout.encoders.values() if not e.is_numeric)
         levels = {e.variable.expression.text: [*(e.merged or e.levels or [])] for e in coded}
+        levels = (self.inputs.held.levels if self.inputs.held else {}) | levels
         return Reader(self.inputs, list(variables.values()), levels)
 
     def without_rows(self) -> Self:
@@ -258,6 +259,7 @@ class Record:
             "loglik": envelope.pack(self.maximum),
             "balance": envelope.pack(self.balance),
             **({} if self.steps is None else {"steps": self.steps}),
+            **({"held": self.inputs.held.state()} if self.inputs.held else {}),
         }
 
     @classmethod

@@ -10,7 +10,7 @@ import secrets
 import signal
 import threading
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from decimal import Decimal
 from pathlib import Path
@@ -215,18 +215,19 @@ def write_workbook(
     frames: Mapping[str, Any],
     path: FilePath,
     formats: Mapping[str, str] | None = None,
-    cover: str | None = None,
+    cover: str | Sequence[str] = (),
 ) -> None:
-    """Write a sheet for each frame. `formats` are by column. The `cover` has items and texts."""
+    """Write a sheet for each frame. `formats` are by column. Each `cover` has items and texts."""
     for axis, most, what in ((0, _SHEET_ROWS, "rows"), (1, _SHEET_COLUMNS, "columns")):
         if max(frame.shape[axis] for frame in frames.values()) > most:
             raise DataError(f"A sheet holds at most {most:,} {what}. Write CSV or Parquet.")
+    covers = [cover] if isinstance(cover, str) else cover
     book = require("openpyxl", "files").Workbook(write_only=True)
     writer = require("openpyxl.writer.excel", "files").ExcelWriter
     with atomically(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
         try:
             for name, frame in frames.items():
-                _fill_sheet(book.create_sheet(name), frame, formats or {}, name == cover)
+                _fill_sheet(book.create_sheet(name), frame, formats or {}, name in covers)
             writer(book, archive).write_data()
         except BaseException:
             for sheet in book.worksheets:

@@ -26,6 +26,7 @@ from tweedie.report import html, pricing, pricing_page
 from tweedie.report.document import Summary
 from tweedie.selection import interactions
 from tweedie.tariff import deployment
+from tweedie.tariff.held import HeldPlan
 from tweedie.tariff.tariff import Tariff
 from tweedie_core.arrays import Floats
 
@@ -186,6 +187,7 @@ class Fit:
         level: float = 0.95,
         zones: dict[str, int] | None = None,
         places: Any = None,
+        rows: int | dict[str, int] | None = None,
     ) -> Tariff:
         """Return lookup tables that give the model's rates without it.
 
@@ -209,8 +211,13 @@ class Fit:
         places : data frame, optional
             Further places, in the columns that place() reads. Each gets a row, as does any new
             place in `data`, with the rate that its neighbours give it.
+        rows : int or mapping, optional
+            The most rows of every table that has bands, or of some by name. Bands are merged where
+            that costs least, and the tariff's `error` tells the cost.
         """
-        return deployment.tariff(self._record, data, tolerance, bands, base, level, zones, places)
+        return deployment.tariff(
+            self._record, data, tolerance, bands, base, level, zones, places, rows
+        )
 
     # ---- Predictions and checks ----
 
@@ -414,7 +421,7 @@ class Fit:
             records = {"power": Power, "totals": Totals, "inputs": Inputs}
             values |= {name: record(**values[name]) for name, record in records.items()}
         else:
-            values = self._record_type.fields_from(envelope.check_pickle(found)["model"])
+            values = _fields(self._record_type, envelope.check_pickle(found)["model"])
             values["inputs"] = replace(values["inputs"], threads=found["threads"])
             saved = found["job"]
         job = None
@@ -447,8 +454,15 @@ def _reader(fit: Fit) -> Reader:
     return fit._record.reader
 
 
+def _fields(kind: type[Record], saved: dict[str, Any]) -> dict[str, Any]:
+    values = kind.fields_from(saved)
+    if "held" in saved:
+        values["inputs"] = replace(values["inputs"], held=HeldPlan.from_state(saved["held"]))
+    return values
+
+
 def from_state(result: type[Result], saved: dict[str, Any]) -> Result:
-    fit = result(Run(result._record_type(**result._record_type.fields_from(saved))))
+    fit = result(Run(result._record_type(**_fields(result._record_type, saved))))
     check_power(fit.p)
     with np.errstate(all="ignore"):
         fit.summary()  # which fails if the parts do not fit together

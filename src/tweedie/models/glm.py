@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from tweedie.design.grouping import group_keys
+from tweedie.design.held import Held, as_role
 from tweedie.design.inputs import Source
 from tweedie.design.layout import check_size
 from tweedie.errors import PEARSON, DataError, check_number, check_power, check_scale, counted
@@ -50,6 +51,8 @@ def _glm(
     penalties = ridge_by_term(ridge, [formula])
     if (penalties or (held := [*formula.tuned, *formula.directions])) and link_power != 0:
         raise DataError(f"{'ridge=' if penalties else formula.label(held[0])} needs the log link.")
+    if link_power != 0 and isinstance(as_role(roles.get("offset")), Held):
+        raise DataError("A tariff multiplies the rate, so as an offset it needs the log link.")
     if balance and link_power != 0:
         raise DataError("balance=True needs the log link.")
     covariance = check_covariance(covariance, groups is not None, correction)
@@ -115,8 +118,9 @@ def glm(
         phi mu^p / exposure.
     weights : str or array, optional
         The left side is already a rate, with variance phi mu^p / weight.
-    offset : str or array, optional
-        Added to the linear predictor. It may be an expression, such as ``"log(discount)"``.
+    offset : str, array or Tariff, optional
+        Added to the linear predictor. It may be an expression, such as ``"log(discount)"``. A
+        tariff's rates are held as they are, and the fit's own tariff then contains its tables.
     counts : str or array, optional
         Claim counts. With them the likelihood is the joint one of amounts and counts.
     p : float, optional

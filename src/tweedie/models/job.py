@@ -159,7 +159,11 @@ class Job(Generic[Result]):
     def _check_monotone(self) -> None:
         numbers = {name for name, x in self.source.encoders.items() if x.levels is None}
         text = self.source.inputs.roles.get("offset")
-        offset = Expression.of(parse_python(role_source(text))).columns if text else ()
+        offset: Sequence[str] = ()
+        if held := self.source.inputs.held:
+            offset = [name for x in held.variables for name in x.expression.columns]
+        elif text:
+            offset = Expression.of(parse_python(role_source(text))).columns
         rating = [x for part, x in self.formulas.items() if part != "dispersion"]
         check_monotone(rating, offset, numbers)
         check_monotone(

@@ -94,7 +94,11 @@ def steps(fit: Record) -> Any:
 def omissions(fit: Record) -> list[str]:
     """Return a sentence for each multiplier of the rate that is not among the relativities."""
     found = []
-    if (offset := fit.inputs.roles.get("offset")) is not None:
+    if fit.inputs.held:
+        found.append(
+            "Each rate is also multiplied by the held tariff's. tariff() gives them as one."
+        )
+    elif (offset := fit.inputs.roles.get("offset")) is not None:
         found.append(f"Each rate is also multiplied by exp({offset or 'its offset'}).")
     if fit.count_effect is not None:
         found.append("Each rate is also multiplied by a correction for its expected claims.")

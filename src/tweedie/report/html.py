@@ -23,6 +23,7 @@ thead th { border-bottom: 2px solid #1c2430; vertical-align: bottom }
 tbody tr:nth-child(even) { background: #f4f6f8 }
 .scroll { overflow-x: auto; overflow-wrap: normal }
 .scroll td, .facts th { white-space: nowrap }
+.wrapped td:first-child { white-space: normal; min-width: 16rem }
 .lead { font-size: 1.1rem }
 .notes { background: #fff6e8; border-left: 4px solid #d1600f; padding: .8rem 1rem .8rem 2rem }
 .figures { display: grid; gap: 1.5rem;

@@ -105,6 +105,21 @@ def whole_numbers(effects: Effects, spread: Spread) -> Bands:
     return Bands(np.array([first, *values[1:], last]), np.column_stack([values, values]))
 
 
+def listed(values: Floats, others: Bands) -> Bands:
+    """Return a band from each value up to the next. An end is open if that of the `others` is, and
+    the effects there are those of the last value."""
+    starts = np.array([float(f"{x:.12g}") for x in values])
+    starts = np.where(starts <= values, starts, values)
+    limits = np.append(starts, float(f"{2 * values[-1] - values[-2]:.12g}"))
+    is_open = np.isinf(others.limits[[0, -1]]) & [
+        others.inner[0].max() >= values[0],
+        others.inner[-1].min() <= values[-1],
+    ]
+    kept = np.append(True, starts[1:] > values[:-1])  # not a second spelling of one value
+    limits[[0, -1]] = np.where(is_open, [-np.inf, np.inf], limits[[0, -1]])
+    return Bands(limits[np.append(kept, True)], np.column_stack([values, values])[kept])
+
+
 def chosen(spread: Spread, breaks: Floats) -> Bands:
     """Return the user's own bands, with values that are spread as the exposure is in each."""
     limits, edges = np.array([-np.inf, *breaks, np.inf]), np.append(spread.values, spread.high)

@@ -15,7 +15,7 @@ from tweedie.io.numbers import readings
 from tweedie.io.options import column_letters
 from tweedie.io.sheet_xml import Formula
 from tweedie.io.writing import as_saved
-from tweedie.tariff.tables import ENDINGS, FIGURES, ZONE, Key, RatingTable, expression_of
+from tweedie.tariff.tables import ENDINGS, FIGURES, UNSEEN, ZONE, Key, RatingTable, expression_of
 from tweedie.terms.kind import MISSING, OTHER
 from tweedie_core.arrays import Floats
 
@@ -89,7 +89,9 @@ class Sheet:
         return value
 
 
-def _levels(sheet: Sheet, column: int, name: str, known: list[Level]) -> tuple[Key, Any]:
+def _levels(
+    sheet: Sheet, column: int, name: str, known: list[Level], is_exported: bool
+) -> tuple[Key, Any]:
     """`known` are the levels that were exported, by which a slip of the keys is found."""
     find, places, codes = Lookup(name, known, range(len(known))), dict[str, int](), []
     levels: list[Level] = []
@@ -115,19 +117,19 @@ def _levels(sheet: Sheet, column: int, name: str, known: list[Level]) -> tuple[K
             alike = rounded.get(as_saved(float(plain)), []) if float(plain) % 1 else []
             place = alike[0] if len(alike) == 1 else place
         found.add(place)
-        if place < 0 and level != OTHER:
+        if place < 0 and level not in {OTHER, UNSEEN}:
             strange = strange or (row, level)
         level = known[place] if place >= 0 else level
         if (code := places.setdefault(level_key(level), len(levels))) == len(levels):
             levels.append(level)
         codes.append(code)
     if strange and (gone := [level for k, level in enumerate(known) if k not in found]):
+        remedy = "delete the cover's list of them" if is_exported else "add the new ones first"
         sheet.refuse(
             strange[0],
             column,
             f"holds {strange[1]!r}, which was no level of {name}, and {gone[0]!r} is gone. "
-            f"{suggestion(str(strange[1]), gone)} To rename levels, delete the cover's list of "
-            "them.",
+            f"{suggestion(str(strange[1]), gone)} To rename levels, {remedy}.",
         )
     return Key(name, levels), np.array(codes)
 
@@ -295,7 +297,9 @@ def _doubt_zones(sheet: Sheet, column: int, sizes: Floats, zones: Floats) -> Non
             )
 
 
-def read_table(sheet: Sheet, known: dict[str, list[Level]]) -> RatingTable:
+def read_table(
+    sheet: Sheet, known: dict[str, list[Level]], is_exported: bool = True
+) -> RatingTable:
     """The keys are the columns before `relativity`. Each level may have bands of its own."""
     lowered = [sheet.text(0, k).casefold() for k in range(len(sheet.columns)) if sheet.rows]
     if lowered.count("relativity") != 1 or len(sheet.rows) < 2:
@@ -314,7 +318,7 @@ def read_table(sheet: Sheet, known: dict[str, list[Level]]) -> RatingTable:
     spans, bands = [], {}
     for column, name, side in headings:
         if side is None:
-            key, codes = _levels(sheet, column, name, known.get(name, []))
+            key, codes = _levels(sheet, column, name, known.get(name, []), is_exported)
             spans.append(np.array([codes, codes + 1]))
         else:
             ends = _limits(sheet, column)

@@ -1,5 +1,6 @@
 """All that a tariff holds."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -11,19 +12,27 @@ from tweedie.design.sample import Sample
 from tweedie.errors import DataError
 from tweedie.formula.expressions import Expression, parse_python
 from tweedie.formula.grammar import Variable
-from tweedie.frames.columns import as_numbers
+from tweedie.frames.columns import Level, as_numbers
 from tweedie.tariff.ranges import Range
-from tweedie.tariff.tables import RatingTable
+from tweedie.tariff.tables import INDICATED, RatingTable
 from tweedie_core.arrays import Floats
 
-OFFSET = "offset"
+OFFSET, CORRECTION = "offset", "count correction"
 
 
-def _multiplier(text: str) -> Variable | float:
+def multiplier(text: str) -> Variable | float:
     try:
         return float(text)
     except ValueError:
         return Variable(text, f"the multiplier {text}", Expression.of(parse_python(text)))
+
+
+def merged_levels(lists: Iterable[tuple[str, list[Level]]]) -> dict[str, list[Level]]:
+    """Return all the levels that any table has, by name."""
+    found: dict[str, dict[Level, None]] = {}
+    for name, levels in lists:
+        found.setdefault(name, {}).update(dict.fromkeys(levels))
+    return {name: list(levels) for name, levels in found.items()}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -50,11 +59,44 @@ class Contents:
             found[f"{table.name} {len(found)}" if table.name in found else table.name] = table
         return found
 
+    @property
+    def is_modelled(self) -> bool:
+        return "Model" in self.facts
+
+    @property
+    def volume(self) -> tuple[str, str] | None:
+        """The role and the column of its exposure, if it names one."""
+        return next((x for x in self.roles.items() if x[0] != "response"), None)
+
+    @property
+    def variable_multipliers(self) -> dict[str, str]:
+        return {k: x for k, x in self.multipliers.items() if not isinstance(multiplier(x), float)}
+
+    @property
+    def loading(self) -> float:
+        """The product of the multipliers that are plain numbers."""
+        sizes = map(multiplier, self.multipliers.values())
+        return float(np.prod([x for x in sizes if isinstance(x, float)]))
+
+    def with_table(self, place: int, table: RatingTable) -> "Contents":
+        return replace(self, tables=(*self.tables[:place], table, *self.tables[place + 1 :]))
+
+    def without_offset(self) -> "Contents":
+        """Return the same rates, with any offset as a multiplier like the others."""
+        if (text := self.multipliers.get(OFFSET)) is None:
+            return self
+        name = f"{OFFSET} factor"
+        while name in self.multipliers:
+            name += "'"
+        multipliers = {name if k == OFFSET else k: x for k, x in self.multipliers.items()}
+        claims = self.claims if self.count_effect is None else f"({self.claims}) * ({text})"
+        return replace(self, multipliers=multipliers, claims=claims)
+
     def formulas(self) -> dict[str, str]:
         if (effect := self.count_effect) is None:
             return dict(self.multipliers)
         correction = f"exp({effect!r} + {float(np.expm1(effect))!r} * expected_claims)"
-        return self.multipliers | {"count correction": correction}
+        return self.multipliers | {CORRECTION: correction}
 
     @cached_property
     def reader(self) -> Reader:
@@ -62,33 +104,43 @@ class Contents:
         texts = [text for name, text in self.multipliers.items() if name != OFFSET]
         texts += [self.claims] * (self.count_effect is not None)
         found = [key.variable for key in keys]
-        found += [x for x in map(_multiplier, texts) if isinstance(x, Variable)]
+        found += [x for x in map(multiplier, texts) if isinstance(x, Variable)]
         offset = self.multipliers.get(OFFSET)
         return Reader(
             Inputs(self.roles | ({"offset": f"log({offset})"} if offset else {})),
             list({variable.name: variable for variable in found}.values()),
-            {key.variable.expression.text: key.levels for key in keys if key.levels},
+            merged_levels((key.variable.expression.text, key.levels) for key in keys if key.levels),
         )
 
-    def rates(self, sample: Sample, unseen: str) -> Floats:
+    def factors(self, sample: Sample, unseen: str) -> Iterator[tuple[str, Any, Any]]:
+        """Yield the name of each table and multiplier, a table's rows, and each policy's factor."""
+
         def value(text: str) -> Any:
-            own = _multiplier(text)
+            own = multiplier(text)
             return as_numbers(sample.values[own.name], text) if isinstance(own, Variable) else own
 
-        offset = np.ones(sample.weight.size) if sample.offset is None else np.exp(sample.offset)
-        rates, claims = self.base_rate * offset, self.base_frequency * offset
-        for table in self.tables:
+        claims: Any = self.base_frequency
+        if sample.offset is not None:
+            claims = claims * (offset := np.exp(sample.offset))
+            yield OFFSET, None, offset
+        for name, table in self.named().items():
             rows = table.rows_of(sample.values, unseen)
-            rates *= table.relativity[rows]
+            yield name, rows, table.relativity[rows]
             if "frequency" in table.figures:
-                claims *= table.figures["frequency"][rows]
+                claims = claims * table.figures["frequency"][rows]
         for name, text in self.multipliers.items():
-            rates *= 1 if name == OFFSET else value(text)
+            if name != OFFSET:
+                if np.any((sizes := value(text)) < 0):
+                    raise DataError(f"The multiplier {name!r} is negative for some of these rows.")
+                yield name, None, sizes
         if (effect := self.count_effect) is not None:
-            claims *= sample.weight * value(self.claims)
-            rates *= np.exp(effect + np.expm1(effect) * claims)
-        if (rates < 0).any():
-            raise DataError("A multiplier of the tariff is negative for some of these rows.")
+            claims = claims * sample.weight * value(self.claims)
+            yield CORRECTION, None, np.exp(effect + np.expm1(effect) * claims)
+
+    def rates(self, sample: Sample, unseen: str) -> Floats:
+        rates = np.full(sample.weight.size, self.base_rate)
+        for _, _, factor in self.factors(sample, unseen):
+            rates *= factor
         return rates
 
     def bound(self) -> float:
@@ -107,15 +159,13 @@ class Contents:
         sizes: dict[str, float] = {
             x: table.figures[x][row] for x in ("relativity", "frequency") if x in table.figures
         }
+        sizes |= {INDICATED: sizes["relativity"]} if INDICATED in table.figures else {}
         figures = table.figures | {name: table.figures[name] / x for name, x in sizes.items()}
         if (size := float(sizes["relativity"])) != 1:
             figures = {name: x for name, x in figures.items() if name not in {"lower", "upper"}}
         reach = None if table.reach is None else table.reach / size
-        tables = list(self.tables)
-        tables[place] = replace(table, figures=figures, base=row, reach=reach)
         return replace(
-            self,
-            tables=tuple(tables),
+            self.with_table(place, replace(table, figures=figures, base=row, reach=reach)),
             base_rate=self.base_rate * size,
             model_rate=self.model_rate * size,
             base_frequency=self.base_frequency * float(sizes.get("frequency", 1)),

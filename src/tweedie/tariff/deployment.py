@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from tweedie import limits
 from tweedie.design.encoders import Encoder
 from tweedie.design.inputs import spread
 from tweedie.design.sample import Sample, role_source
@@ -24,15 +25,20 @@ from tweedie.fitted.record import Record
 from tweedie.fitted.relativities import rating_table
 from tweedie.formula.expressions import called, parse_python
 from tweedie.formula.grammar import Variable
-from tweedie.frames.columns import looks_numeric
 from tweedie.frames.parts import Parts
 from tweedie.frames.table import in_memory
+from tweedie.tariff.book import Book
+from tweedie.tariff.budgets import within_budget
 from tweedie.tariff.contents import OFFSET, Contents
+from tweedie.tariff.held import HeldPlan
 from tweedie.tariff.places import add_new_places, at_listed_sites, unlisted_notes
-from tweedie.tariff.tables import FIGURES, RatingTable
+from tweedie.tariff.plan import ONLY, Plan
+from tweedie.tariff.ranges import Range
+from tweedie.tariff.tables import CLAIMS, FIGURES, RatingTable
 from tweedie.tariff.tabulation import Tabulation
 from tweedie.tariff.tariff import Tariff
 from tweedie.tariff.term_groups import Group, term_groups
+from tweedie.tariff.thin import thin_notes
 from tweedie.tariff.zones import MOST_ZONES, zoned
 from tweedie_core.arrays import Floats
 
@@ -51,7 +57,7 @@ def _refuse_other_models(fit: Record) -> None:
 
 
 def offset_multiplier(fit: Record) -> dict[str, str]:
-    if not (text := fit.inputs.roles.get("offset")):
+    if fit.inputs.held or not (text := fit.inputs.roles.get("offset")):
         return {}
     source = role_source(text)
     is_logarithm = called(parse_python(source)) == "log"
@@ -72,12 +78,32 @@ def _rows(fit: Record, data: Any, variables: list[Variable]) -> Sample | None:
     return sample if sample.weight.all() else sample.take(np.flatnonzero(sample.weight))
 
 
+def _claims(
+    fit: Record, data: Any, variables: list[Variable], sample: Sample | None
+) -> Sample | None:
+    """Return the rows with a claim: the fit's own, or else those of `data` if it has amounts."""
+    reader = replace(fit.reader, variables=variables)
+    if fit.holds_rows and fit.frame is not None:
+        own = fit.own_rows()
+        if data is not None or sample is None:
+            sample = reader.new_rows(fit.frame, False, None, 0.0)
+        has_claim = np.nan_to_num(spread(own, own.total)) != 0
+        return sample.take(
+            np.flatnonzero(has_claim if sample.kept is None else has_claim[sample.kept])
+        )
+    try:
+        found = None if data is None else reader.observed_rows(data, 0, invalid="drop")
+    except DataError:
+        return None
+    return found and found.take(found.nonzero)
+
+
 def _gaps(sample: Sample, rates: Floats, contents: Contents) -> Floats:
-    own = {
-        name: x for name, x in contents.multipliers.items() if not looks_numeric(x)
-    }  # no loading
+    """They are before any loading, and unknown if an edit has brought in another variable."""
+    if any(variable.name not in sample.values for variable in contents.reader.variables):
+        return np.full(3, np.nan)
     with refitting():
-        found = replace(contents, multipliers=own).rates(sample, "base")
+        found = replace(contents, multipliers=contents.variable_multipliers).rates(sample, "base")
     gaps = np.abs(np.divide(found, rates, 1.0 + (found > 0), where=rates > 0) - 1)
     total = (found @ sample.weight) / (rates @ sample.weight) - 1
     return np.array([gaps.max(), np.average(gaps, weights=sample.weight), total])
@@ -115,8 +141,13 @@ def _exposures(table: RatingTable, group: Group, sample: Sample | None) -> Float
     return np.full(table.cells.shape[1], np.nan)
 
 
-def _completed(table: RatingTable, group: Group, sample: Sample | None) -> RatingTable:
+def _completed(
+    table: RatingTable, group: Group, sample: Sample | None, claims: Sample | None
+) -> RatingTable:
     figures = table.figures | {"exposure": _exposures(table, group, sample)}
+    if claims is not None:
+        rows = table.rows_of(claims.values, "base")
+        figures[CLAIMS] = np.bincount(rows, minlength=table.cells.shape[1]).astype(float)
     if group.is_random and len(group.axes) == len(group.axes[0].encoders) == 1:
         rated = rating_table(group.parts, 0.95)
         own = rated[rated["term"] == next(iter(group.axes[0].encoders))]
@@ -151,6 +182,52 @@ def _zones(given: Any, groups: list[Group]) -> dict[int, int]:
         tables[name]: check_count(f"the zones of {name!r}", count, 1, MOST_ZONES)
         for name, count in _by_column(given, "zones", list(tables)).items()
     }
+
+
+def _budgets(given: Any, groups: list[Group]) -> dict[int, int]:
+    """Return the most rows of some tables. One number is for all that have bands."""
+    tables = {x.name: k for k, x in enumerate(groups) if any(axis.spread for axis in x.axes)}
+    if given is not None and not isinstance(given, dict):
+        size = check_count("rows", given, 1, limits.TARIFF_ROWS)
+        return {k: size for k, x in enumerate(groups) if any(axis.spread for axis in x.axes)}
+    for name in (x for x in given or () if x not in tables and x in [own.name for own in groups]):
+        raise DataError(f"The table {name!r} has no bands to merge. Group its levels by zones=.")
+    return {
+        tables[name]: check_count(f"the rows of {name!r}", count, 1, limits.TARIFF_ROWS)
+        for name, count in _by_column(given, "rows", list(tables)).items()
+    }
+
+
+def _ranges(plans: list[Tabulation]) -> dict[str, Range]:
+    """A number in several tables is doubted wherever one of them would doubt it."""
+    found: dict[str, Range] = {}
+    for name, own in (item for plan in plans for item in plan.ranges.items()):
+        known = found.get(name, own)
+        found[name] = own._replace(
+            is_whole=own.is_whole or known.is_whole, is_listed=own.is_listed or known.is_listed
+        )
+    return found
+
+
+def _later_gaps(sample: Sample, rates: Floats, contents: Contents) -> Floats:
+    """The rows' offset may since have become tables, or have been removed."""
+    own = sample if OFFSET in contents.multipliers else replace(sample, offset=None)
+    return _gaps(own, rates, contents)
+
+
+def _with_held(
+    fit: Record, contents: Contents, data: Any, sample: Sample | None, rates: Any
+) -> Tariff:
+    """Return the tariff of the model's tables and of any that were its offset."""
+    plan = Plan({ONLY: contents})
+    if isinstance(held := fit.inputs.held, HeldPlan):
+        plan = held.times(contents)
+        with refitting():
+            sample = _rows(fit, data, plan.reader.variables)
+    if sample is None:
+        return Tariff(plan)
+    book = Book.of(fit.frame if data is None else data, sample)
+    return Tariff(plan, {ONLY: partial(_later_gaps, sample, rates)}, book)
 
 
 def _about(fit: Record, level: float, groups: list[Group]) -> Contents:
@@ -204,6 +281,7 @@ def tariff(
     level: float,
     zones: Any = None,
     places: Any = None,
+    budget: Any = None,
 ) -> Tariff:
     _refuse_other_models(fit)
     tolerance = check_number("tolerance", tolerance, "a fraction such as 0.005", 1e-7, 1)
@@ -218,24 +296,26 @@ def tariff(
     groups = term_groups(parts, usage)
     about, groups = _about(fit, level, groups), [x for x in groups if _slopes(x) is None]
     add_new_places(fit, groups, places, data)
-    zones = _zones(zones, groups)
+    zones, budgets = _zones(zones, groups), _budgets(budget, groups)
     axes = [axis for group in groups for axis in group.axes]
     bands = _by_column(bands, "bands", [axis.expression.text for axis in axes if axis.spread])
     breaks = {name: _breaks(name, given) for name, given in bands.items()}
     base = _by_column(base, "base", [axis.expression.text for axis in axes])
     plans = [
-        Tabulation(x, breaks, base, critical_value(level), about.count_effect, rows) for x in groups
+        Tabulation(x, breaks, base, critical_value(level), about.count_effect, rows, k in budgets)
+        for k, x in enumerate(groups)
     ]
     roots = sum(np.sqrt(x.variation) for plan in plans for x in plan.profiles.values())
     scale, sample, measure = 1.98 * np.log1p(tolerance) / (roots or 1), None, None
+    rates = None
     with refitting():
         for _ in range(4):
             found = _assembled(about, plans, scale)
             if measure is None and (sample := _rows(fit, data, found.reader.variables)):
                 rates = fit.rates(at_listed_sites(sample, groups), "raise")
                 measure = partial(_gaps, sample, rates)
-            worst = np.nanmax([0, *Tariff(found, measure).error[["largest", "bound"]]])
-            if worst <= tolerance or breaks:
+            worst = np.nanmax([0, found.bound(), *(measure(found)[:1] if measure else [])])
+            if worst <= tolerance or breaks or any(plan.is_coarse for plan in plans):
                 break
             scale *= max(0.9 * tolerance / worst, 0.3)
         else:
@@ -243,13 +323,16 @@ def tariff(
                 f"Tables would be {worst:.2%} from the model for some policies. Raise the "
                 "tolerance, or give bands=."
             )
-        tables = tuple(map(partial(_completed, sample=sample), found.tables, groups))
-    found = replace(found, tables=tables)
+        claims = _claims(fit, data, found.reader.variables, sample)
+        tables = tuple(map(partial(_completed, sample=sample, claims=claims), found.tables, groups))
+    found = replace(found, tables=tables, ranges=_ranges(plans))
+    for place, most in budgets.items():
+        found = within_budget(found, place, most, sample)
     for place, count in zones.items():
         found = zoned(found, place, count, sample)
-    notes = (*about.notes, *unlisted_notes(groups, found.tables))
+    notes = (*about.notes, *thin_notes(found.tables), *unlisted_notes(groups, found.tables))
     if free := [table.name for table in tables if (table.relativity == 0).any()]:
         text = f"Levels of {', '.join(free)} that had no claims have a relativity of 0."
         notes += (warn(f"{text} Give thin levels a rate with re() or lump() in the formula."),)
-    ranges = {name: x for plan in plans for name, x in plan.ranges.items()}
-    return Tariff(replace(found, notes=notes, ranges=ranges), measure)
+    found = replace(found, notes=notes)
+    return _with_held(fit, found, data, sample, rates)

@@ -1,4 +1,4 @@
-"""A tariff's sheets as a workbook, or one below another in a CSV file."""
+"""A tariff's sheets as a workbook, or one below another in a CSV file; or its JSON form."""
 
 import csv
 import io
@@ -13,13 +13,13 @@ from tweedie.errors import DataError
 from tweedie.io import decoding, writing
 from tweedie.io.workbook import OLD_WORKBOOK, read_sheets
 from tweedie.io.writing import FilePath
-from tweedie.tariff import sheets
+from tweedie.tariff import json_form, sheets
 from tweedie.tariff.cells import Sheet, is_blank
-from tweedie.tariff.contents import Contents
+from tweedie.tariff.plan import Plan
 from tweedie.tariff.tables import FIGURES, ZONE
 
 _LEADING = ["table", "item", "text"]
-_SUFFIXES = tuple(x for x in writing.TABLE_SUFFIXES if x != ".parquet")
+_SUFFIXES = tuple(".json" if x == ".parquet" else x for x in writing.TABLE_SUFFIXES)
 _FORMATS = dict.fromkeys(FIGURES, "0.0000") | {
     "exposure": "#,##0.0",
     "credibility": "0.00",
@@ -29,7 +29,7 @@ _FORMATS = dict.fromkeys(FIGURES, "0.0000") | {
 
 def check_target(path: FilePath) -> str:
     if str(path).lower().endswith(".parquet"):
-        raise DataError(f"Cannot write {path}: a tariff is written as .xlsx or .csv.")
+        raise DataError(f"Cannot write {path}: a tariff is written as .xlsx, .csv or .json.")
     return writing.check_suffix(path, _SUFFIXES)
 
 
@@ -40,9 +40,13 @@ def _for_sheet(name: str, cell: Any) -> Any:
     return None if np.isinf(cell) else cell if writing.as_saved(cell) == cell else repr(cell)
 
 
-def write(contents: Contents, path: FilePath) -> None:
-    suffix, cells = check_target(path), sheets.as_cells(contents)
-    cover = cells.pop(sheets.COVER)
+def write(plan: Plan, path: FilePath) -> None:
+    if (suffix := check_target(path)) == ".json":
+        with writing.atomically(path) as file:
+            file.write(json_form.as_text(plan).encode())
+        return
+    cells, names = sheets.as_cells(plan)
+    covers = {name: cells.pop(name) for name in names}
     if suffix == ".xlsx":
         frames = {
             name: pd.DataFrame(
@@ -50,10 +54,12 @@ def write(contents: Contents, path: FilePath) -> None:
             )
             for name, (header, *rows) in cells.items()
         }
-        front = pd.DataFrame(cover, columns=["Tariff", ""], dtype=object)
-        writing.write_workbook({sheets.COVER: front} | frames, path, _FORMATS, sheets.COVER)
+        fronts = {
+            k: pd.DataFrame(x, columns=["Tariff", ""], dtype=object) for k, x in covers.items()
+        }
+        writing.write_workbook(fronts | frames, path, _FORMATS, names)
         return
-    rows = [{"table": sheets.COVER, "item": item, "text": text} for item, text in cover]
+    rows = [{"table": k, "item": item, "text": text} for k, x in covers.items() for item, text in x]
     for name, (header, *body) in cells.items():
         rows += [dict(zip(("table", *header), (name, *row), strict=True)) for row in body]
     used = dict.fromkeys(name for header, *_ in cells.values() for name in header)
@@ -86,7 +92,7 @@ def _text_rows(raw: bytes, encoding: str | None) -> list[list[str]]:
         raise DataError(f"Line {reader.line_num} has a stray quote ({error}).") from None
 
 
-def _from_one_sheet(rows: list[list[Any]], is_text: bool) -> Contents:
+def _from_one_sheet(rows: list[list[Any]], is_text: bool) -> Plan:
     whole = Sheet.of("", rows)
     starts = [[str(x).strip().casefold() for x in row] for row in whole.rows[:100]]
     if (top := next((k for k, x in enumerate(starts) if set(_LEADING) <= set(x)), -1)) < 0:
@@ -129,12 +135,26 @@ def _from_one_sheet(rows: list[list[Any]], is_text: bool) -> Contents:
     if sheets.COVER not in members:
         raise DataError(f"It has no rows whose table is {sheets.COVER}.")
     cover = part(members.pop(sheets.COVER), leading[1:])
-    return sheets.read(cover, {name: table(own) for name, own in members.items()})
+    listed = (row for row in range(len(cover.rows)) if cover.text(row, 0).startswith(sheets.PERIL))
+    perils = {cover.text(row, 1).casefold() for row in listed}
+    return sheets.read(
+        cover,
+        {
+            k: part(x, leading[1:]) if k.casefold() in perils else table(x)
+            for k, x in members.items()
+        },
+    )
 
 
-def read(path: FilePath, encoding: str | None) -> Contents:
+def is_json(raw: bytes) -> bool:
+    return raw[:200].lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"{")
+
+
+def read(path: FilePath, encoding: str | None) -> Plan:
     decoding.check_unpacked(*[Path(path).stat().st_size] * 2)
     raw = decoding.unpacked(Path(path).read_bytes(), None)
+    if is_json(raw):
+        return json_form.from_text(raw)
     if not raw.startswith((decoding.ZIP, OLD_WORKBOOK)):
         return _from_one_sheet(_text_rows(raw, encoding), True)
     cells = read_sheets(raw)

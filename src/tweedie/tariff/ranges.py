@@ -11,30 +11,74 @@ from tweedie_core.arrays import Floats
 
 
 class Range(NamedTuple):
-    """That of the model's data. If `is_whole`, the rows hold the model at whole numbers only."""
+    """That of the model's data. If `is_whole`, the rows hold the model at whole numbers only, and
+    if `is_listed` at the values where they start."""
 
     low: float
     high: float
     is_whole: bool
+    is_listed: bool = False
 
-    def doubt(self, key: Key, values: Floats) -> None:
-        """An open band rates any number, even one in other units."""
-        limits, (low, high) = key.limits, plausible((self.low, self.high))
-        assert limits is not None
-        inner = limits[np.isfinite(limits)]
-        low = inner.min(initial=low) if np.isinf(limits[0]) else -np.inf
-        high = inner.max(initial=high) if np.isinf(limits[-1]) else np.inf
-        if (far := values[(values < low) | (values > high)]).size:
+
+class Usual(NamedTuple):
+    """The values of a number that raise no doubt. An open band rates any, even in other units."""
+
+    name: str
+    low: float
+    high: float
+    fitted: tuple[float, float] | None = None
+    is_whole: bool = False
+    listed: Floats | None = None
+
+    @classmethod
+    def of(cls, keys: list[Key], ranges: list[Range]) -> "Usual":
+        """`keys` are all that band the number."""
+        every = [key.limits for key in keys if key.limits is not None]
+        limits = np.unique(np.concatenate(every))
+        inner, name = limits[np.isfinite(limits)], keys[0].name
+        is_open = all(np.isinf(x[0]) for x in every), all(np.isinf(x[-1]) for x in every)
+        if not ranges:
+            is_positive = is_open[0] and inner.size and inner[0] > 0
+            return cls(name, 0 if is_positive else -np.inf, np.inf)
+        fitted = min(x.low for x in ranges), max(x.high for x in ranges)
+        low, high = plausible(fitted)
+        if fitted[0] >= 0:  # as an age or a price is
+            low = max(low, 1e-300 if fitted[0] >= 1 else 0)
+        return cls(
+            name,
+            float(inner.min(initial=low)) if is_open[0] else -np.inf,
+            float(inner.max(initial=high)) if is_open[1] else np.inf,
+            fitted,
+            any(x.is_whole for x in ranges) and not (inner % 1).any(),
+            np.union1d(inner, fitted) if any(x.is_listed for x in ranges) else None,
+        )
+
+    def doubt(self, values: Floats) -> None:
+        if (far := values[(values < self.low) | (values > self.high)]).size:
+            rows = counted(far.size, "row")
             warn(
-                f"{key.name} was fitted from {self.low:g} to {self.high:g}. The end of its table "
-                f"rates {counted(far.size, 'row')} far outside that range: {_some(far)}."
+                f"{self.name} was fitted from {self.fitted[0]:g} to {self.fitted[1]:g}. The end of "
+                f"its table rates {rows} far outside that range: {_some(far)}."
+                if self.fitted
+                else f"The first band of {self.name} rates {rows} below 0: {_some(far)}."
             )
-        is_whole = self.is_whole and not (inner % 1).any()
-        if is_whole and (between := values[values > np.floor(values)]).size:
+        if self.is_whole and (between := values[values > np.floor(values)]).size:
             warn(
-                f"The table of {key.name} is for whole numbers, so it rounds down "
+                f"The table of {self.name} is for whole numbers, so it rounds down "
                 f"{counted(between.size, 'row')}: {_some(between)}."
             )
+        elif (between := self.unlisted(values)).size:
+            warn(
+                f"The table of {self.name} is for the values that the model's data had, so it "
+                f"rounds down {counted(between.size, 'row')}: {_some(between)}."
+            )
+
+    def unlisted(self, values: Floats) -> Floats:
+        if self.listed is None or self.fitted is None:
+            return values[:0]
+        inside = values[(values > self.fitted[0]) & (values < self.fitted[1])]
+        below = self.listed[self.listed.searchsorted(inside + 1e-6 * np.abs(inside), "right") - 1]
+        return np.asarray(inside[~np.isclose(inside, below, 1e-6, 0)])
 
 
 def _some(values: Floats) -> str:

@@ -1,22 +1,30 @@
 """A tariff as a cover and a sheet for each table. The cover's items are part of the format."""
 
 import json
+import re
+from collections.abc import Callable, Collection
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from tweedie.errors import DataError, suggestion
 from tweedie.formula.expressions import Expression, parse_python
-from tweedie.frames.columns import Level
+from tweedie.frames.columns import Level, looks_numeric
 from tweedie.tariff.cells import EMPTY, NO_RATE, Sheet, is_blank, read_table, sheet_name
-from tweedie.tariff.contents import Contents
+from tweedie.tariff.contents import Contents, merged_levels
+from tweedie.tariff.plan import ONLY, Cap, Edit, Plan
 from tweedie.tariff.ranges import Range
 from tweedie.tariff.tables import RatingTable
+from tweedie.tariff.traces import Trace, traced, with_file_edits
 
 COVER, BASE_RATE, TABLE = "Cover", "Base rate", "Table"
-_TITLE, _VERSION = "Tariff format", 1
+_TITLE, _VERSION = "Tariff format", 2
 _MULTIPLIER, _LEVELS, _RANGE = "Multiplier: ", "Levels as exported: ", "Fitted range: "
-_WHOLE = ", whole numbers"
+_WHOLE, _LISTED = ", whole numbers", ", listed values"
+PERIL, _EDIT, _NAME, _TRACE = "Peril: ", "Edit", "Name of: ", "Sums as exported"
+_CAP = ("Current rate column", "Largest fall", "Largest rise")
+_EFFECT = re.compile(r"(.*) \[total ([-+][0-9.e+-]+)%, ([^][]*)\]", re.DOTALL)
 _ROLES = {"response": "Amount column", "exposure": "Exposure column", "weights": "Weights column"}
 _FACTS = ("Model", "Formula", "Data", "Base policy", "From the model")
 _COUNT = ("Count effect", "Base frequency", "Frequency multiplier")
@@ -38,6 +46,16 @@ _COUNT_HELP = (
     "expected claims, is the exposure times the base frequency, the frequency column of each "
     "table, the frequency multiplier and any offset.",
 )
+_PERILS_HELP = (
+    "Perils",
+    "A policy's rate is the sum of its rates for the perils. Each peril's base rate, tables and "
+    "multipliers are listed on the sheet that is named beside it.",
+)
+_CAP_HELP = (
+    "Cap",
+    "Last, the rate is held between the current rate times 1 less the largest fall, and times 1 "
+    "plus the largest rise. A policy whose current rate is blank or 0 is not capped.",
+)
 ADVICE = "Write one by fit.tariff().export(), or --tariff: relativities alone rate no policy."
 _LONGEST_CELL = 30_000
 
@@ -57,31 +75,68 @@ def _table_cells(table: RatingTable) -> list[list[Any]]:
     return [list(frame.columns), *map(list, zip(*columns, strict=True))]
 
 
-def as_cells(contents: Contents) -> dict[str, list[list[Any]]]:
-    """Return the rows of each sheet, the cover first."""
-    found: dict[str, list[list[Any]]] = {COVER: []}
+def _in_pieces(item: str, value: Any) -> list[tuple[str, Any]]:
+    text, step = json.dumps(value, ensure_ascii=False, separators=(",", ":")), _LONGEST_CELL
+    return [(item, f"|{text[k : k + step]}|") for k in range(0, len(text), step)]
+
+
+def _peril_cells(
+    peril: str, contents: Contents, found: dict[str, list[list[Any]]]
+) -> tuple[list[tuple[str, Any]], list[tuple[str, Any]]]:
+    """Add its tables to the sheets. Return its cover's items that rate, and the others."""
+    sheets = {}
     for name, table in contents.named().items():
-        found[sheet_name(name, list(found))] = _table_cells(table)
-    cover: list[tuple[str, Any]] = [(BASE_RATE, contents.base_rate)]
-    cover += [(TABLE, name) for name in list(found)[1:]]
-    cover += [(_MULTIPLIER + name, text) for name, text in contents.multipliers.items()]
+        found[sheet := sheet_name(f"{peril} {name}", list(found))] = _table_cells(table)
+        sheets[sheet] = table
+    rating: list[tuple[str, Any]] = [(BASE_RATE, contents.base_rate)]
+    rating += [(TABLE, name) for name in sheets]
+    rating += [(_MULTIPLIER + name, text) for name, text in contents.multipliers.items()]
     if contents.count_effect is not None:
         values = contents.count_effect, contents.base_frequency, contents.claims
-        cover += [*zip(_COUNT, values, strict=True), _COUNT_HELP]
-    cover += [*_HELP.items(), *contents.facts.items(), *(("Note", x) for x in contents.notes)]
-    cover += [(_ROLES[role], text) for role, text in contents.roles.items() if text]
-    cover += [("Power p", contents.p)] * (contents.p is not None) + [(_TITLE, _VERSION)]
-    for name, (low, high, is_whole) in contents.ranges.items():
-        cover.append((_RANGE + name, f"from {low:.12g} to {high:.12g}{_WHOLE * is_whole}"))
-    known = {key.name: key.levels for x in contents.tables for key in x.keys if key.levels}
-    for name, levels in known.items():
-        text, step = json.dumps(levels, ensure_ascii=False, separators=(",", ":")), _LONGEST_CELL
-        cover += [(_LEVELS + name, f"|{text[k : k + step]}|") for k in range(0, len(text), step)]
-    found[COVER] = list(map(list, cover))
-    return found
+        rating += [*zip(_COUNT, values, strict=True), _COUNT_HELP]
+    about: list[tuple[str, Any]] = [*contents.facts.items(), *(("Note", x) for x in contents.notes)]
+    about += [(_ROLES[role], text) for role, text in contents.roles.items() if text]
+    about += [("Power p", contents.p)] * (contents.p is not None)
+    about += [(_NAME + sheet, x.title) for sheet, x in sheets.items() if x.title]
+    for name, (low, high, is_whole, is_listed) in contents.ranges.items():
+        kind = _WHOLE * is_whole + _LISTED * is_listed
+        about.append((_RANGE + name, f"from {low:.12g} to {high:.12g}{kind}"))
+    keys = (key for table in contents.tables for key in table.keys)
+    for name, levels in merged_levels((x.name, x.levels) for x in keys if x.levels).items():
+        about += _in_pieces(_LEVELS + name, levels)
+    return rating, about + _in_pieces(_TRACE, traced(contents))
 
 
-def from_cells(cells: dict[str, list[list[Any]]]) -> Contents:
+def _edit_text(edit: Edit) -> str:
+    effect = f" [total {100 * edit.effect:+.6g}%, {edit.basis}]" * bool(np.isfinite(edit.effect))
+    return edit.text[:_LONGEST_CELL] + effect
+
+
+def as_cells(plan: Plan) -> tuple[dict[str, list[list[Any]]], list[str]]:
+    """Return the rows of each sheet, and the names of those that are covers. One is the first."""
+    found: dict[str, list[list[Any]]] = {COVER: []}
+    covers = [COVER]
+    rating: list[tuple[str, Any]]
+    about: list[tuple[str, Any]]
+    if plan.is_sum:
+        for peril in plan.perils:
+            covers.append(sheet_name(peril, list(found)))
+            found[covers[-1]] = []
+        for cover, (peril, contents) in zip(covers[1:], plan.perils.items(), strict=True):
+            found[cover] = [list(x) for part in _peril_cells(peril, contents, found) for x in part]
+        listed = [(PERIL + name, x) for name, x in zip(plan.perils, covers[1:], strict=True)]
+        rating, about = [*listed, _PERILS_HELP], []
+    else:
+        rating, about = _peril_cells(ONLY, plan.perils[ONLY], found)
+    if cap := plan.cap:
+        limits = zip(_CAP, (cap.current, cap.down, cap.up), strict=True)
+        rating += [*(x for x in limits if x[1] is not None), _CAP_HELP]
+    edits = [(_EDIT, _edit_text(edit)) for edit in plan.edits]
+    found[COVER] = list(map(list, [*rating, *_HELP.items(), *edits, (_TITLE, _VERSION), *about]))
+    return found, covers
+
+
+def from_cells(cells: dict[str, list[list[Any]]]) -> Plan:
     sheets = {name: Sheet.of(name, rows) for name, rows in cells.items()}
     cover = next((name for name in sheets if name.casefold() == COVER.casefold()), None)
     if cover is None:
@@ -100,46 +155,127 @@ def _formula(cover: Sheet, row: int) -> str:
     return text
 
 
-def _known_levels(cover: Sheet, items: list[str]) -> dict[str, list[Level]]:
-    found = {}
-    for item in dict.fromkeys(item for item in items if item.startswith(_LEVELS)):
-        rows = [row for row, each in enumerate(items) if each == item]
-        try:
-            levels = json.loads("".join(cover.text(row, 1)[1:-1] for row in rows))
-            if not all(isinstance(level, str | int | float) for level in levels):
-                raise TypeError
-        except (ValueError, TypeError, RecursionError):
-            cover.refuse(rows[0], 1, "has been changed. Restore it, or delete its row.")
-        found[item.removeprefix(_LEVELS)] = list(levels)
-    return found
+def _from_pieces(cover: Sheet, items: list[str], item: str, read: Callable[[Any], Any]) -> Any:
+    rows = [row for row, each in enumerate(items) if each == item]
+    try:
+        return read(json.loads("".join(cover.text(row, 1)[1:-1] for row in rows)))
+    except (ValueError, TypeError, AttributeError, OverflowError, RecursionError):
+        cover.refuse(rows[0], 1, "has been changed. Restore it, or delete its row.")
+
+
+def _as_levels(levels: Any) -> list[Level]:
+    if not all(isinstance(level, str | int | float) for level in levels):
+        raise TypeError
+    return list(levels)
+
+
+def _as_traces(traces: Any) -> dict[str, Trace]:
+    return {item: tuple(map(float, values)) for item, values in traces.items()}
 
 
 def _range(cover: Sheet, row: int) -> Range:
     text = cover.text(row, 1)
     try:
-        low, high = map(float, text.removeprefix("from ").removesuffix(_WHOLE).split(" to "))
+        ends = text.removeprefix("from ").removesuffix(_LISTED).removesuffix(_WHOLE)
+        low, high = map(float, ends.split(" to "))
     except ValueError:
         cover.refuse(row, 1, 'must read like "from 18 to 90". Correct it, or delete its row.')
-    return Range(low, high, text.endswith(_WHOLE))
+    return Range(low, high, _WHOLE in text, _LISTED in text)
 
 
-def _tables(cover: Sheet, items: list[str], sheets: dict[str, Sheet]) -> list[RatingTable]:
-    """A sheet that was lost or copied would change every premium, so the cover must list each."""
-    known, left, tables = _known_levels(cover, items), dict(sheets), []
+def _listed(cover: Sheet, row: int, left: dict[str, Sheet], sheets: Collection[str]) -> str:
+    """A sheet that was lost or copied would change every premium, so a cover must list each."""
+    name = cover.text(row, 1)
+    name = next(
+        (x for x in (name, *sheets) if x in sheets and x.casefold() == name.casefold()), name
+    )
+    if name not in left:
+        again = "twice" if name in sheets else f"but there is none. {suggestion(name, left)}"
+        cover.refuse(row, 1, f"lists the table {name!r} {again}")
+    return name
+
+
+def _tables(
+    cover: Sheet, items: list[str], left: dict[str, Sheet], sheets: Collection[str]
+) -> list[RatingTable]:
+    known: dict[str, list[Level]] = {
+        item.removeprefix(_LEVELS): _from_pieces(cover, items, item, _as_levels)
+        for item in dict.fromkeys(items)
+        if item.startswith(_LEVELS)
+    }
     known |= {
         x.removeprefix(_RANGE): []
         for x in items
         if x.startswith(_RANGE) and x.removeprefix(_RANGE) not in known
     }
+    tables = []
     for row in (row for row, item in enumerate(items) if item == TABLE):
-        name = cover.text(row, 1)
-        name = next(
-            (x for x in (name, *sheets) if x in sheets and x.casefold() == name.casefold()), name
+        table = read_table(left.pop(name := _listed(cover, row, left, sheets)), known)
+        is_named = _NAME + name in items
+        tables.append(
+            replace(table, title=cover.text(items.index(_NAME + name), 1)) if is_named else table
         )
-        if name not in left:
-            again = "twice" if name in sheets else f"but there is none. {suggestion(name, left)}"
-            cover.refuse(row, 1, f"lists the table {name!r} {again}")
-        tables.append(read_table(left.pop(name), known))
+    return tables
+
+
+def _items(cover: Sheet, is_first: bool) -> list[str]:
+    """Return the item of each row. Only the first cover has those of the whole tariff."""
+    texts = [cover.text(row, 0) for row in range(len(cover.rows))]
+    single = [_TITLE, *_CAP] * is_first
+    others = [*_HELP, *[_EDIT, _CAP_HELP[0], _PERILS_HELP[0]] * is_first]
+    starts: tuple[str, ...] = (PERIL,)
+    if not (is_first and any(text.startswith(PERIL) for text in texts)):
+        single += [BASE_RATE, "Power p", *_ROLES.values(), *_COUNT]
+        others += [TABLE, "Note", _TRACE, *_FACTS, _COUNT_HELP[0]]
+        starts = (_MULTIPLIER, _LEVELS, _RANGE, _NAME)
+    spelt = {item.casefold(): item for item in (*single, *others)}
+    items = [spelt.get(" ".join(text.casefold().split()), text) for text in texts]
+    if _TITLE in items and cover.number(items.index(_TITLE), 1) > _VERSION:
+        raise DataError("It is from a newer version. Upgrade pytweedie.")
+    for row, item in enumerate(items):
+        if (item in single or item.startswith((_MULTIPLIER, PERIL))) and items.index(item) != row:
+            cover.refuse(row, 0, f"repeats {item!r}.")
+        is_known = item in spelt.values() or item.startswith(starts)
+        if not is_known and not is_blank(cover.rows[row][1]):
+            if starts == (PERIL,):
+                cover.refuse(row, 0, f"holds {item!r}, which belongs on a peril's own sheet.")
+            hint = suggestion(item, [*spelt.values(), f"{_MULTIPLIER}name"])
+            cover.refuse(row, 0, f'holds the unknown item {item!r}. {hint} A remark is a "Note".')
+    return items
+
+
+def _cap(cover: Sheet, items: list[str]) -> Cap | None:
+    if not (rows := {item: items.index(item) for item in _CAP if item in items}):
+        return None
+    if _CAP[0] not in rows or not (current := cover.text(rows[_CAP[0]], 1)):
+        raise DataError(f"Its cover has a cap, but no {_CAP[0]!r}.")
+    down, up = (cover.size(rows[item], 1) if item in rows else None for item in _CAP[1:])
+    try:
+        return Cap(current, down, up)
+    except DataError as error:
+        cover.refuse(rows.get(_CAP[1], rows[_CAP[0]]), 1, f"is part of no valid cap. {error}")
+
+
+def _edit(text: str) -> Edit:
+    if (found := _EFFECT.fullmatch(text)) and looks_numeric(found[2]):
+        return Edit(found[1], float(found[2]) / 100, found[3])
+    return Edit(text)
+
+
+def read(cover: Sheet, sheets: dict[str, Sheet]) -> Plan:
+    items, left = _items(cover, True), dict(sheets)
+    covers = {
+        item.removeprefix(PERIL): (
+            own := left.pop(_listed(cover, row, left, sheets)),
+            _items(own, False),
+        )
+        for row, item in enumerate(items)
+        if item.startswith(PERIL)
+    }
+    perils, traces = {}, {}
+    for name, (own, listed) in (covers or {ONLY: (cover, items)}).items():
+        perils[name] = _peril(own, listed, left, sheets)
+        traces[name] = _from_pieces(own, listed, _TRACE, _as_traces) if _TRACE in listed else {}
     for name, sheet in left.items():
         if any(
             str(cell).strip().casefold() == "relativity" for row in sheet.rows[:5] for cell in row
@@ -148,27 +284,16 @@ def _tables(cover: Sheet, items: list[str], sheets: dict[str, Sheet]) -> list[Ra
                 f"The cover does not list the table {name!r}, at cell {sheet.cell(1, 0)}. "
                 f'Add a row "{TABLE}" with its name to use it, or else remove it.'
             )
-    return tables
+    edits = tuple(_edit(cover.text(row, 1)) for row, item in enumerate(items) if item == _EDIT)
+    plan = (Plan.adding if covers else Plan)(perils, _cap(cover, items), edits)
+    return with_file_edits(plan, traces)
 
 
-def read(cover: Sheet, sheets: dict[str, Sheet]) -> Contents:
-    single = [BASE_RATE, _TITLE, "Power p", *_ROLES.values(), *_COUNT]
-    allowed = [*single, TABLE, "Note", *_FACTS, *_HELP, _COUNT_HELP[0]]
-    spelt = {item.casefold(): item for item in allowed}
-    items = [
-        spelt.get(" ".join((x := cover.text(row, 0)).casefold().split()), x)
-        for row in range(len(cover.rows))
-    ]
+def _peril(
+    cover: Sheet, items: list[str], left: dict[str, Sheet], sheets: Collection[str]
+) -> Contents:
+    """Take its tables from the sheets that are `left`."""
     rows = {item: row for row, item in reversed(list(enumerate(items)))}
-    if _TITLE in rows and cover.number(rows[_TITLE], 1) > _VERSION:
-        raise DataError("It is from a newer version. Upgrade pytweedie.")
-    for row, item in enumerate(items):
-        if (item in single or item.startswith(_MULTIPLIER)) and rows[item] != row:
-            cover.refuse(row, 0, f"repeats {item!r}.")
-        is_known = item in allowed or item.startswith((_MULTIPLIER, _LEVELS, _RANGE))
-        if not is_known and not is_blank(cover.rows[row][1]):
-            hint = suggestion(item, [*allowed, f"{_MULTIPLIER}name"])
-            cover.refuse(row, 0, f'holds the unknown item {item!r}. {hint} A remark is a "Note".')
     count = [rows[item] for item in _COUNT if item in rows]
     if lacking := [x for x in (BASE_RATE, *_COUNT * bool(count)) if x not in rows]:
         raise DataError(f"Its cover has no {lacking[0]!r}.")
@@ -178,7 +303,7 @@ def read(cover: Sheet, sheets: dict[str, Sheet]) -> Contents:
         cover.refuse(count[0], 1, "must be finite.")
     return Contents(
         base_rate=base_rate,
-        tables=tuple(_tables(cover, items, sheets)),
+        tables=tuple(_tables(cover, items, left, sheets)),
         multipliers={
             item.removeprefix(_MULTIPLIER): _formula(cover, row)
             for row, item in enumerate(items)

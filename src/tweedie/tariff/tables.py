@@ -20,8 +20,20 @@ from tweedie_core.scans import bands_of
 
 # The endings of a band's two columns, by whether it holds its upper limit and not its lower.
 ENDINGS = {False: ("_from", "_below"), True: ("_above", "_to")}
-ZONE = "rating_zone"
-FIGURES = ("relativity", "lower", "upper", "exposure", "credibility", "frequency", ZONE)
+ZONE, INDICATED, CLAIMS = "rating_zone", "indicated_relativity", "rows_with_claims"
+FIGURES = (
+    "relativity",
+    INDICATED,
+    "lower",
+    "upper",
+    "exposure",
+    CLAIMS,
+    "credibility",
+    "frequency",
+    ZONE,
+)
+# The row for a level that a table lacks, but only under unseen="base".
+UNSEEN = "(unseen)"
 _TAKEN = {"table", "item", "text", *FIGURES}
 _CALL = re.compile(r"[\w.]+\(.*\)", re.DOTALL)
 
@@ -119,7 +131,8 @@ class RatingTable:
     """Row k is for the cell `cells[:, k]` of the keys. A relativity of NaN means no rate.
 
     A cell without a row takes the one where every key is OTHER. `reach` holds, for each row, the
-    least and the most that the model's own relativity is there, if that is known.
+    least and the most that the model's own relativity is there, if that is known. The figure CLAIMS
+    is for the report, and is no column of the table.
     """
 
     keys: tuple[Key, ...]
@@ -127,10 +140,11 @@ class RatingTable:
     figures: dict[str, Floats]
     base: int | None = None  # the row of the base policy; by default the largest
     reach: Floats | None = None
+    title: str = ""  # its name, if that is not the keys'
 
     @property
     def name(self) -> str:
-        return ":".join(
+        return self.title or ":".join(
             unquoted(k.name) if QUOTED_NAME.fullmatch(k.name) else k.name for k in self.keys
         )
 
@@ -145,10 +159,25 @@ class RatingTable:
         exposure = np.nan_to_num(self.figures.get("exposure", np.zeros(1))) + 1e-300
         return int(np.argmax(exposure * (self.relativity > 0) * (1 + 1e9 * (self.relativity == 1))))
 
+    @property
+    def mean(self) -> float:
+        """The relativity over the exposure, or NaN."""
+        exposure = self.figures.get("exposure", np.zeros(1))
+        total = exposure.sum()
+        return float(exposure @ np.nan_to_num(self.relativity) / total) if total > 0 else np.nan
+
+    def label(self, row: int) -> str:
+        return ", ".join(map(Key.label, self.keys, self.cells[:, row]))
+
+    def stand_in(self, axis: int) -> int:
+        """Return the code that rates a level which the key lacks, under unseen="base"."""
+        code = self.keys[axis].position(UNSEEN)
+        return int(self.cells[axis, self.base_row]) if code < 0 else code
+
     def frame(self) -> Any:
         keys = zip(self.keys, self.cells, strict=True)
         columns = {name: x for key, codes in keys for name, x in key.columns(codes).items()}
-        return pd.DataFrame(columns | self.figures)
+        return pd.DataFrame(columns | {k: x for k, x in self.figures.items() if k != CLAIMS})
 
     def _flat(self, codes: Any) -> Any:
         return np.ravel_multi_index(tuple(codes), [key.size for key in self.keys], "clip")
@@ -157,12 +186,16 @@ class RatingTable:
     def _index(self) -> Any:
         return pd.Index(self._flat(self.cells))
 
+    @cached_property
+    def rest(self) -> int:
+        """The row for the cells that have none, or -1."""
+        others = [[key.position(OTHER) if key.limits is None else -1] for key in self.keys]
+        return int(self._index.get_indexer(self._flat(others))[0]) if min(others) >= [0] else -1
+
     def rows_at(self, codes: Any) -> Any:
         """Return the row of each cell, or -1."""
-        others = [[key.position(OTHER) if key.limits is None else -1] for key in self.keys]
-        rest = self._index.get_indexer(self._flat(others))[0] if min(others) >= [0] else -1
         rows = self._index.get_indexer(self._flat(codes))
-        return np.where(rows < 0, rest, rows)
+        return np.where(rows < 0, self.rest, rows)
 
     def rows_of(self, values: Mapping[str, Column], unseen: str) -> Any:
         """Return each policy's row."""
@@ -195,7 +228,7 @@ class RatingTable:
         hint = suggestion(str(levels[0]), key.levels or []) if unseen != "base" else ""
         text = f"The table of {key.name} lacks {first_few(list(map(repr, levels)))}"
         _refuse_or_warn(text, lost.size, unseen, "at the base", hint)
-        codes[lost] = self.cells[axis, self.base_row]
+        codes[lost] = self.stand_in(axis)
         return codes
 
 

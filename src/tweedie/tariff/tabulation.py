@@ -21,6 +21,8 @@ from tweedie.terms.kind import OTHER
 from tweedie_core.arrays import Floats
 
 _MOST_SAMPLES = 2_000_000
+_MOST_LISTED = 2000
+_MOST_TO_MERGE = 100_000
 
 
 @dataclass(eq=False)
@@ -34,7 +36,11 @@ class Tabulation:
     quantile: float
     count_effect: float | None
     rows: Sample | None
+    has_budget: bool = False  # whether its bands will be merged, and so need not be the finest
+    is_coarse: bool = False  # whether they are not
+    _listed: set[Axis] = field(default_factory=set)
     _fixed: dict[Axis, Bands] = field(default_factory=dict)
+    _counted: dict[Axis, tuple[Any, Any]] = field(default_factory=dict)
     _values: dict[Axis, Floats] = field(default_factory=dict)
 
     def _seen(self, axis: Axis) -> Floats:
@@ -48,6 +54,22 @@ class Tabulation:
                 else np.unique(own if own.dtype == np.float32 else as_numbers(own, text))
             )
         return self._values[axis]
+
+    def _few_values(self, axis: Axis) -> Floats | None:
+        """Return the values of a number that takes few, each many times. A whole number keeps its
+        row for every value if a gap among them may be chance, as where one occurs only once."""
+        text, spread = axis.expression.text, axis.spread
+        own = numbers_of(self.rows, text, axis.encoders.values()) if self.rows else None
+        if own is None or spread is None or axis.is_stepped or text in self.breaks:
+            return None
+        if axis not in self._counted:
+            self._counted[axis] = np.unique(own[~np.isnan(own)], return_counts=True)
+        values, counts = self._counted[axis]
+        if not 2 < values.size <= min(_MOST_LISTED, counts.sum() / 10):
+            return None
+        if spread.is_whole and (values.size == spread.values.size or counts.min() == 1):
+            return None
+        return np.array([float(str(x)) for x in values])  # 0.1 of single precision is 0.1
 
     def _along(self, axis: Axis, values: Floats) -> Floats:
         """Return the effects along one axis, for each level and some values of the others."""
@@ -113,6 +135,11 @@ class Tabulation:
             for axis, x in self.profiles.items()
         }
         bands |= self._fixed
+        self._listed = set()
+        for axis, own in bands.items():
+            if (values := self._few_values(axis)) is not None and values.size < len(own.inner):
+                bands[axis] = banding.listed(values, own)
+                self._listed.add(axis)
         keys = [
             Key(
                 heading(axis.expression, True),
@@ -127,6 +154,9 @@ class Tabulation:
         ]
         listed = self.group.cells
         rows = prod(key.size for key in keys) if listed is None else listed.shape[1]
+        if self.has_budget and rows > _MOST_TO_MERGE and scale < 1 and self.profiles:
+            self.is_coarse = True
+            return self._grid(2 * scale)
         if rows > limits.TARIFF_ROWS:
             raise DataError(f"It would take {rows:,} rows.")
         sampled = sum(own.samples(3).shape[1] > 1 for own in bands.values())
@@ -168,6 +198,7 @@ class Tabulation:
                 spread.high,
                 bool(spread.is_whole)
                 and not (axis.is_stepped or axis.expression.text in self.breaks),
+                axis in self._listed,
             )
             for axis in self.group.axes
             if (spread := axis.spread)

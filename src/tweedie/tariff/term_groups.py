@@ -16,6 +16,7 @@ from tweedie.formula.expressions import Expression
 from tweedie.frames.columns import Coded, Column, Level, Mask, as_numbers, code_type, is_missing
 from tweedie.solvers.covariance import Covariance
 from tweedie.solvers.penalty import Term
+from tweedie.tariff.tables import UNSEEN
 from tweedie.terms.kind import MISSING, OTHER
 from tweedie_core.arrays import Floats
 from tweedie_core.matrix import Matrix
@@ -31,6 +32,8 @@ class Axis:
     encoders: dict[str, Encoder] = field(default_factory=dict)
     # Places that the fit has not seen, with the further values that put them on its map.
     new: dict[Level, dict[str, Level]] = field(default_factory=dict)
+    # Whether a term of it rates a new level at the mean of its levels, and not at the base.
+    is_shrunk: bool = False
 
     @property
     def identity(self) -> tuple[str, bool]:
@@ -56,7 +59,8 @@ class Axis:
         own = self.encoders.values()
         known = [x for encoder in own for x in encoder.merged or encoder.levels or []]
         takes_any = all(e.pools_unseen or e.variable.prior.is_exchangeable for e in own)
-        return list(dict.fromkeys([*known, *self.new, *[OTHER] * takes_any]))
+        has_row = self.is_shrunk and not takes_any and not all(isinstance(x, bool) for x in known)
+        return list(dict.fromkeys([*known, *self.new, *[OTHER] * takes_any, *[UNSEEN] * has_row]))
 
     @property
     def marks(self) -> Floats:
@@ -136,7 +140,9 @@ class Group:
         self.terms[part].append(term)
         for name in term:
             own = next(axis for axis in self.axes if axis.identity == axes[name].identity)
-            own.encoders[name] = self.parts[part].layout.encoders[name]
+            own.encoders[name] = encoder = self.parts[part].layout.encoders[name]
+            own.is_shrunk |= name in self.parts[part].coding.shrunk or encoder.pools_unseen
+            own.is_shrunk |= encoder.variable.prior.is_exchangeable
 
     def _restricted(self, place: int) -> Predictor:
         """Return a part with the other terms' coefficients at 0, and known."""
@@ -178,7 +184,10 @@ class Group:
                     else column
                 )
                 if encoder.levels is not None and not encoder.variable.prior.is_exchangeable:
-                    wrong |= encoder.codes(values[name]) < 0
+                    is_row = axis.spread is None and UNSEEN in axis.levels[-1:]
+                    wrong |= (encoder.codes(values[name]) < 0) & ~(
+                        is_row & (own == len(axis.levels) - 1)
+                    )
                 undefined |= wrong
         zeros = np.zeros(size)
         sample = Sample(values, zeros, zeros, None, None, np.zeros(0, np.intp), 1)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from tweedie.design.sample import Sample
 from tweedie.errors import DataError, refitting
 from tweedie.tariff.contents import Contents
-from tweedie.tariff.tables import FIGURES, ZONE
+from tweedie.tariff.tables import CLAIMS, FIGURES, ZONE
 from tweedie_core.arrays import Floats
 
 MOST_ZONES = 100
@@ -65,7 +65,8 @@ def zoned(contents: Contents, place: int, count: int, sample: Sample | None) -> 
         name: (np.bincount(zones, weights * x) / np.bincount(zones, weights))[zones]
         for name, x in table.figures.items()
         if name in {"relativity", "frequency"}
-    } | {"exposure": table.figures["exposure"], ZONE: zones + 1}
+    } | {x: table.figures[x] for x in ("exposure", CLAIMS) if x in table.figures}
+    found[ZONE] = zones + 1
     tables = list(contents.tables)
     tables[place] = replace(table, figures={name: found[name] for name in FIGURES if name in found})
     return replace(contents, tables=tuple(tables)).based_at(place, table.base_row)

@@ -15,6 +15,7 @@ import compiled
 import curves
 import growth
 import harness
+import quoting
 import scaling
 import search
 import smooths
@@ -28,6 +29,7 @@ GROUPS = {
     "lasso": smooths.lasso,
     "curves": curves.curves,
     "after": curves.after,
+    "quote": quoting.speed,
     **cases.GROUPS,
 }
 FITS = ["smooths", "broad", "lasso", "curves", "glm", "power", "models", "shapes"]

@@ -10,6 +10,8 @@ from tweedie.cli import main
 DOCS = support.ROOT / "docs"
 PAGES = [support.ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
 EXTRAS = {
+    "deployment.md": ["sqlglot"],
+    "pricing-walkthrough.md": ["sqlglot"],
     "adapters.md": ["sklearn", "torch"],
     "backend.md": ["numba", "numpyro", "torch", "lightgbm", "xgboost"],
 }
@@ -25,7 +27,7 @@ def test_code_runs(page, tmp_path, monkeypatch):
     BUILD["run_page"](page, tmp_path)
     if "walkthrough" in page.name:
         commands = re.findall(r"^tweedie (.*)", text.replace("\\\n", ""), re.MULTILINE)
-        assert [main(shlex.split(command)) for command in commands] == [0, 0]
+        assert {main(shlex.split(command)) for command in commands} == {0}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -86,6 +86,9 @@ def test_an_edit_in_the_workbook_joins_the_record(indicated, data, tmp_path):
     assert text == "Changed the table age in the file"
     assert "estimated" in basis
     assert effect == pytest.approx(total(edited, data) / total(indicated, data) - 1, 0.05)
+    assert_allclose(
+        edited.tables["age"]["indicated_relativity"], indicated.tables["age"]["relativity"]
+    )
     edited.export(path)
     assert len(tw.read_tariff(path).edits) == 1
 
@@ -361,7 +364,10 @@ def test_the_filing(parts, joined, tmp_path):
     # The current relativities of glass are found from its premiums.
     zones = page[page.index("<summary>zone (") :].partition("</table>")[0]
     assert all(f">{size:.4f}<" in zones or f">{size:.3f}<" in zones for size in ZONES.values())
-    parts["glass"].report(path, data)
+    parts["glass"].with_table("ncd", {0.5: 0.9, 0.7: 1, 1: 1.3}).report(path, data)
+    added = path.read_text().partition("<summary>ncd (")[2].partition("</table>")[0]
+    assert "Selected" in added
+    assert "Indicated" not in added  # the model says nothing of it
     assert "which flatter it" in path.read_text()
 
 

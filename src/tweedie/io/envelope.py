@@ -77,7 +77,9 @@ def load(path: FilePath) -> tuple[Any, Any]:
             f"{file} is not a saved model, or is cut short: it is not valid JSON."
         ) from None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
-        raise DataError(f"{file} is JSON, but not a model saved by this library.")
+        raise DataError(
+            f"{file} is JSON, but not a model saved by this library. read_tariff opens a tariff."
+        )
     version = document.get("version")
     if type(version) is int and version > VERSION:
         raise DataError(

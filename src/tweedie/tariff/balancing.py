@@ -98,7 +98,7 @@ def balanced(
     if unknown := options.keys() - {"exposure", "total"}:
         raise DataError(f"{min(unknown)}= is for balancing to the claims, not to a target.")
     sample = renewals(plan, data, options.get("exposure"))
-    if isinstance(target, str | dict) or hasattr(target, "predict"):
+    if isinstance(target, str | dict) or hasattr(target, "predict") or np.ndim(target):
         found = against(plan, sample, data, target, options.get("total"), unseen)
         rows, premiums = current_premiums(found)
         total, own = float(premiums.sum()), sample.take(rows)

@@ -1,7 +1,7 @@
 """The policies on which a tariff's edits are measured, and its premiums on a book of renewals."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from tweedie.experience.premiums import PremiumComparison, compare_premiums
 from tweedie.frames.table import Table, in_memory
 from tweedie.tariff.contents import Contents
 from tweedie.tariff.plan import ESTIMATED, Edit, Plan
-from tweedie.tariff.tables import FIGURES, RatingTable
+from tweedie.tariff.tables import RatingTable
 from tweedie_core.arrays import Floats
 
 
@@ -109,10 +109,8 @@ class Book:
                 rows = table.rows_of((sample := self._rows(plan)).values, "base")
         except DataError:
             return table
-        known = table.figures | {
-            "exposure": np.bincount(rows, sample.weight, table.relativity.size).astype(float)
-        }
-        return replace(table, figures={x: known[x] for x in FIGURES if x in known})
+        exposure = np.bincount(rows, sample.weight, table.relativity.size).astype(float)
+        return table.with_figures({"exposure": exposure})
 
 
 def estimated(text: str, before: Plan, after: Plan) -> Edit:

@@ -81,7 +81,10 @@ def _added(plan: Plan, name: str, given: Any, book: Book | None) -> Change:
                 f"The tariff has no table {name!r}, but has one of the same keys. To replace it, "
                 f"call it {plan.name_of(each, plain)!r}."
             )
-        changed[each] = replace(contents, tables=(*contents.tables, table))
+        changed[each] = replace(
+            contents,
+            tables=(*contents.tables, table.as_selected() if contents.is_modelled else table),
+        )
     if (
         book
         and (lacking := book.lacks(_columns(table)))

@@ -9,12 +9,8 @@ from tweedie.errors import DataError, refitting
 from tweedie.formula.expressions import Expression
 from tweedie.frames.columns import Column, as_numbers, is_missing, read_column
 from tweedie.tariff.contents import CORRECTION, Contents, multiplier
-from tweedie.tariff.tables import FIGURES, INDICATED, ZONE, Key, RatingTable
+from tweedie.tariff.tables import INDICATED, ZONE, Key, RatingTable
 from tweedie_core.arrays import Floats
-
-
-def _with_figures(table: RatingTable, figures: dict[str, Floats]) -> RatingTable:
-    return replace(table, figures={name: figures[name] for name in FIGURES if name in figures})
 
 
 def _indicated(table: RatingTable) -> Floats:
@@ -24,7 +20,7 @@ def _indicated(table: RatingTable) -> Floats:
 def clipped(table: RatingTable, low: float, high: float, is_modelled: bool) -> RatingTable:
     more = {INDICATED: _indicated(table)} if is_modelled else {}
     selected = {"relativity": table.relativity.clip(low, high)}
-    return replace(_with_figures(table, table.figures | more | selected), base=table.base_row)
+    return replace(table.with_figures(more | selected), base=table.base_row)
 
 
 def _codes_in(old: Key, new: Key) -> Any:
@@ -66,9 +62,11 @@ def replacing(contents: Contents, place: int, new: RatingTable) -> Contents:
         known["frequency"] = old.figures["frequency"]
     carried = {x: np.append(values, np.nan)[rows] for x, values in known.items() if x != ZONE}
     figures = {x: values for x, values in carried.items() if not np.isnan(values).all()}
+    if contents.is_modelled and INDICATED not in figures:
+        figures[INDICATED] = carried[INDICATED]
     bases = np.flatnonzero((rows == old.base_row) & (new.relativity > 0))
     new = replace(
-        _with_figures(new, figures | new.figures),
+        new.with_figures(figures | new.figures),
         base=int(bases[0]) if bases.size else None,
         reach=old.reach[:, rows] if is_same and old.reach is not None else None,
     )

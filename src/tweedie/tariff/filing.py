@@ -153,8 +153,9 @@ class Review:
             filed = self._filed(name, title, own, exposure.size)
             if (sizes := guessed if filed is None else filed) is not None:
                 figures["current"] = _on_the_base(table, sizes, exposure)
-            if contents.is_modelled:
-                figures["indicated"] = table.figures.get(INDICATED, table.relativity)
+            indicated = table.figures.get(INDICATED, table.relativity)
+            if contents.is_modelled and not np.isnan(indicated).all():
+                figures["indicated"] = indicated
             figures |= {x: table.figures[x] for x in ("lower", "upper") if x in table.figures}
             labels = [
                 np.array(_short(k), object)[x] for k, x in zip(table.keys, table.cells, strict=True)

@@ -13,7 +13,6 @@ from tweedie.frames.table import Table
 from tweedie.tariff import json_form
 from tweedie.tariff.contents import Contents
 from tweedie.tariff.plan import Edit, Plan
-from tweedie.tariff.tables import FIGURES, RatingTable
 from tweedie_core.arrays import Floats
 
 
@@ -87,17 +86,13 @@ class HeldPlan(Held):
         return self.plan.perils[peril].roles.get("response", "")
 
 
-def _in_frequency(table: RatingTable) -> RatingTable:
-    figures = table.figures | {"frequency": table.relativity}
-    return replace(table, figures={name: figures[name] for name in FIGURES if name in figures})
-
-
 def _product(held: Contents, fitted: Contents) -> Contents:
     """The model has set the level anew, so the held loadings go into the base rate. An offset is
     part of a model's frequency."""
     level, names = held.base_rate * held.loading, held.named()
     own = [replace(x, title=f"{x.name} change") if x.name in names else x for x in fitted.tables]
     kept = [replace(x, reach=np.array([x.relativity] * 2)) for x in held.tables]
+    kept = kept if held.is_modelled else [x.as_selected() for x in kept]
     multipliers = dict(held.variable_multipliers)
     claims = " * ".join(f"({x})" for x in (fitted.claims, *multipliers.values()))
     for name, text in fitted.multipliers.items():
@@ -108,7 +103,10 @@ def _product(held: Contents, fitted: Contents) -> Contents:
         base_rate=fitted.base_rate * level,
         model_rate=fitted.model_rate * level,
         base_frequency=fitted.base_frequency * level,
-        tables=(*(map(_in_frequency, kept) if has_counts else kept), *own),
+        tables=(
+            *(x.with_figures({"frequency": x.relativity} if has_counts else {}) for x in kept),
+            *own,
+        ),
         multipliers=multipliers,
         claims=claims if has_counts and held.variable_multipliers else fitted.claims,
         ranges=fitted.ranges | held.ranges,

@@ -61,7 +61,7 @@ _LONGEST_CELL = 30_000
 
 
 def _table_cells(table: RatingTable) -> list[list[Any]]:
-    frame = table.frame()
+    frame = table.frame(for_file=True)
 
     def cell(value: Any, is_rate: bool) -> Any:
         if value != value:

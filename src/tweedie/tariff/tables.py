@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -122,8 +122,9 @@ class Key:
             return f"{self.name} {(self.levels or [])[code]!r}"
         if code == self.limits.size - 1:
             return f"{self.name} {MISSING}"
-        low, high = (ending[1:] for ending in ENDINGS[self.holds_upper])
-        return f"{self.name} {low} {self.limits[code]:.12g} {high} {self.limits[code + 1]:.12g}"
+        ends = zip(ENDINGS[self.holds_upper], self.limits[code : code + 2], strict=True)
+        words = [f"{ending[1:]} {x:.12g}" for ending, x in ends if np.isfinite(x)]
+        return " ".join([self.name, *(words or ["of any size"])])
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,6 +167,18 @@ class RatingTable:
         total = exposure.sum()
         return float(exposure @ np.nan_to_num(self.relativity) / total) if total > 0 else np.nan
 
+    def with_figures(self, more: dict[str, Floats]) -> "RatingTable":
+        figures = self.figures | more
+        return replace(self, figures={name: figures[name] for name in FIGURES if name in figures})
+
+    def as_selected(self) -> "RatingTable":
+        """Return it marked as not the model's own. An interval still has the model's relativity at
+        its centre, and without one that is unknown."""
+        ends = (self.figures.get(x, np.nan * self.relativity) for x in ("lower", "upper"))
+        with np.errstate(invalid="ignore"):
+            centres = np.sqrt(np.prod(list(ends), axis=0))
+        return self.with_figures({INDICATED: self.figures.get(INDICATED, centres)})
+
     def label(self, row: int) -> str:
         return ", ".join(map(Key.label, self.keys, self.cells[:, row]))
 
@@ -174,10 +187,13 @@ class RatingTable:
         code = self.keys[axis].position(UNSEEN)
         return int(self.cells[axis, self.base_row]) if code < 0 else code
 
-    def frame(self) -> Any:
+    def frame(self, for_file: bool = False) -> Any:
+        """A file has a blank column to say that the model's relativities are unknown."""
+        is_blank = not for_file and np.isnan(self.figures.get(INDICATED, 0)).all()
+        hidden = {CLAIMS, *[INDICATED] * bool(is_blank)}
         keys = zip(self.keys, self.cells, strict=True)
         columns = {name: x for key, codes in keys for name, x in key.columns(codes).items()}
-        return pd.DataFrame(columns | {k: x for k, x in self.figures.items() if k != CLAIMS})
+        return pd.DataFrame(columns | {k: x for k, x in self.figures.items() if k not in hidden})
 
     def _flat(self, codes: Any) -> Any:
         return np.ravel_multi_index(tuple(codes), [key.size for key in self.keys], "clip")

@@ -30,13 +30,16 @@ def _differs(old: Trace, new: Trace) -> bool:
 
 def with_file_edits(plan: Plan, traces: dict[str, dict[str, Trace]]) -> Plan:
     """`traces` are those of each peril when it was exported. A file may have none."""
-    edits = list(plan.edits)
+    edits, perils = list(plan.edits), dict(plan.perils)
     is_product = not (plan.is_sum or plan.cap)
     for peril, old in traces.items():
         new = traced(plan.perils[peril]) if old else {}
         for item in old | new:
             if item in old and item in new and not _differs(old[item], new[item]):
                 continue
+            for place, (name, table) in enumerate(perils[peril].named().items()):
+                if item == f"the table {name}" and perils[peril].is_modelled:
+                    perils[peril] = perils[peril].with_table(place, table.as_selected())
             verb = "Added" if item not in old else "Removed" if item not in new else "Changed"
             before, after = (x.get(item) or (1.0,) for x in (old, new))
             effect = after[0] / before[0] - 1 if before[0] else np.nan
@@ -48,4 +51,4 @@ def with_file_edits(plan: Plan, traces: dict[str, dict[str, Trace]]) -> Plan:
                 edits.append(Edit(text, float(effect), basis))
             else:
                 edits.append(Edit(f"{text}, which moves its rates by about {effect:+.2%}"))
-    return replace(plan, edits=tuple(edits))
+    return replace(plan, perils=perils, edits=tuple(edits))

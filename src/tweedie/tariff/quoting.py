@@ -3,6 +3,7 @@
 import math
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Mapping
+from datetime import date
 from functools import lru_cache
 from typing import Any
 
@@ -21,7 +22,6 @@ from tweedie.tariff.tables import Key, RatingTable
 from tweedie.terms.kind import MISSING, OTHER
 
 Policy = Mapping[str, Any]
-_Code = Callable[[Policy], int]
 
 
 def _reading(key: Key) -> Scalar:
@@ -35,67 +35,71 @@ def _reading(key: Key) -> Scalar:
     )
 
 
-def _level_code(key: Key) -> _Code:
-    read, exact, twin = _reading(key), key.position.exact, misspelling(key.position)
+def _by_level(key: Key, results: list[Any]) -> Scalar:
+    read, twin = _reading(key), misspelling(key.position)
+    known = {level: results[code] for level, code in key.position.exact.items()}
 
     @lru_cache(4096, typed=True)
-    def looked_up(value: Any) -> int:
+    def looked_up(value: Any) -> Any:
         if (code := key.position(level := as_level(value))) >= 0:
-            return code
+            return results[code]
         if twin(level) is not None:
             raise LookupError
-        return exact[OTHER]
+        return known[OTHER]
 
-    def code(policy: Policy) -> int:
+    def result(policy: Policy) -> Any:
         if type(value := read(policy)) is str or (type(value) in NUMBERS and value == value):
-            return exact[value] if value in exact else looked_up(value)
+            return known[value] if value in known else looked_up(value)
         if is_missing(value):
-            return exact[MISSING]
-        if isinstance(value, np.floating | pd.api.extensions.ExtensionArray) or pd.isna(value):
+            return known[MISSING]
+        if not isinstance(value, str | date) or pd.isna(value):
             raise TypeError
         return looked_up(value)
 
-    return code
+    return result
 
 
-def _band_code(key: Key, usual: Usual) -> _Code:
+def _by_band(key: Key, results: list[Any], usual: Usual) -> Scalar:
     assert key.limits is not None
     read, limits, last = _reading(key), key.limits.tolist(), key.limits.size - 1
-    find, low, high = bisect_left if key.holds_upper else bisect_right, usual.low, usual.high
-    low, high, is_whole = max(low, -(2.0**53)), min(high, 2.0**53), usual.is_whole
+    find, is_whole = bisect_left if key.holds_upper else bisect_right, usual.is_whole
+    low, high = max(usual.low, -(2.0**53)), min(usual.high, 2.0**53)
     listed = None if usual.listed is None else frozenset(usual.listed.tolist())
 
     @lru_cache(4096)
     def is_doubtful(value: float) -> bool:
         return bool(usual.unlisted(np.array([value], float)).size)
 
-    def code(policy: Policy) -> int:
-        if type(value := read(policy)) in NUMBERS and low <= value <= high:
+    def result(policy: Policy) -> Any:
+        if type(value := read(policy)) in NUMBERS and low <= (value := float(value)) <= high:
             if (is_whole and value % 1) or (listed and value not in listed and is_doubtful(value)):
                 raise ValueError
             if 0 < (place := find(limits, value)) <= last:
-                return place - 1
+                return results[place - 1]
         elif key.has_missing and is_missing(value):
-            return last
+            return results[last]
         raise ValueError
 
-    return code
+    return result
 
 
-def _figure(table: RatingTable, name: str, coders: list[_Code]) -> Scalar:
-    values = table.figures[name]
-    if len(coders) == 1:
-        listed, code = (
-            values[table.rows_at(np.arange(table.keys[0].size)[None])].tolist(),
-            coders[0],
-        )
-        return lambda policy: listed[code(policy)]
+def _figure(table: RatingTable, name: str, plan: Plan) -> Scalar:
+    def choice(key: Key, results: list[Any]) -> Scalar:
+        """Return the function that gives the result for a policy's level or band."""
+        if key.limits is None:
+            return _by_level(key, results)
+        return _by_band(key, results, plan.usual[key.variable.name])
+
+    values, keys = table.figures[name], table.keys
+    if len(keys) == 1:
+        return choice(keys[0], values[table.rows_at(np.arange(keys[0].size)[None])].tolist())
+    coders = [choice(key, list(range(key.size))) for key in keys]
     cells = dict(zip(map(tuple, table.cells.T.tolist()), values.tolist(), strict=True))
     rest = math.nan if (row := table.rest) < 0 else float(values[row])
     if len(coders) == 2:
         first, second = coders
         return lambda policy: cells.get((first(policy), second(policy)), rest)
-    return lambda policy: cells.get(tuple([code(policy) for code in coders]), rest)
+    return lambda policy: cells.get(tuple(code(policy) for code in coders), rest)
 
 
 def _positive(text: str) -> Scalar:
@@ -106,18 +110,12 @@ def _positive(text: str) -> Scalar:
 
 
 def _factors(contents: Contents, plan: Plan) -> list[Scalar]:
-    def code(key: Key) -> _Code:
-        return (
-            _level_code(key)
-            if key.limits is None
-            else _band_code(key, plan.usual[key.variable.name])
-        )
-
-    tables = [(table, list(map(code, table.keys))) for table in contents.tables]
-    found = [_figure(table, "relativity", coders) for table, coders in tables]
+    found = [_figure(table, "relativity", plan) for table in contents.tables]
     found += map(_positive, contents.multipliers.values())
     if (effect := contents.count_effect) is not None:
-        counts = [_figure(x, "frequency", own) for x, own in tables if "frequency" in x.figures]
+        counts = [
+            _figure(x, "frequency", plan) for x in contents.tables if "frequency" in x.figures
+        ]
         counts += map(_positive, (contents.claims, plan.volume_source))
         slope = math.expm1(effect) * contents.base_frequency
         found.append(

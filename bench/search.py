@@ -85,7 +85,8 @@ def explainable(data, response):
 
 def _gap(one, other, unit):
     """Return the difference of two sums over rows, and its standard error."""
-    differences = (one - other) / unit
+    if not len(differences := (one - other) / unit):
+        return np.nan, np.nan
     return differences.sum(), differences.std() * differences.size**0.5
 
 
@@ -119,7 +120,7 @@ def france():
 
 def others():
     """LightGBM is tuned on the first fold's learning rows, and keeps those settings. EBM is slow,
-    so it is compared on that fold alone."""
+    so it is compared on that fold alone, and only up to twenty columns."""
     print("\nPoints of held-out deviance gained over a flat rate; our lead and its standard error")
     leads = []
     for (name, load), response in product(portfolios.OTHERS.items(), TASKS):
@@ -134,7 +135,7 @@ def others():
         }
         found = pd.DataFrame(np.nan, data.index, list(models))
         for (model, fitter), k in product(models.items(), range(FOLDS)):
-            if k and model == "EBM":
+            if model == "EBM" and (k or len(_columns(data)) > 20):
                 continue
             rates = fitter(data[fold != k], response)(held := data[fold == k])
             found.loc[held.index, model] = deviances(held, response, rates)
@@ -146,8 +147,13 @@ def others():
             for peer, (x, e) in zip(("LightGBM", "EBM"), leads[-1], strict=True)
         )
         print(f"  {name:28}{response:8}{100 - found['ours'].sum() / unit:6.2f}{gaps}", flush=True)
-    means, errors = np.mean(leads, axis=0)[:, 0], (np.array(leads)[..., 1] ** 2).sum(axis=0) ** 0.5
-    print(f"  Mean lead {means.round(2)}, standard errors {(errors / len(leads)).round(2)}")
+    means, errors = (
+        np.nanmean(leads, axis=0)[:, 0],
+        np.nansum(np.square(leads), axis=0)[:, 1] ** 0.5,
+    )
+    print(
+        f"  Mean lead {means.round(2)}, standard errors {(errors / np.isfinite(leads).sum(axis=0)[:, 0]).round(2)}"
+    )
 
 
 def _with_usual_values(fit, learn, new):

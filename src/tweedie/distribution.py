@@ -94,6 +94,8 @@ class Tweedie:
     ) -> "Tweedie":
         """Return the maximum-likelihood law of a sample, at unit weight.
 
+        The other arguments are those of `glm`. For intervals, fit ``tw.glm("y ~ 1", data)``.
+
         Parameters
         ----------
         y : array or scipy.stats.CensoredData
@@ -103,8 +105,6 @@ class Tweedie:
             True where the amount is known only to exceed `y`, as at a policy's limit.
         truncated : array_like, optional
             The amount at or below which a row would not have been seen, such as a deductible.
-
-        The other arguments are those of `glm`. For intervals, fit ``tw.glm("y ~ 1", data)``.
         """
         from tweedie.estimation.censored import Sample, fit_censored, is_censored
         from tweedie.estimation.given_means import fit_columns

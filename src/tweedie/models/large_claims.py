@@ -71,7 +71,8 @@ def large_claim_notes(portfolio: Portfolio, at: Point, inverse: Covariance) -> l
         text = (
             f"{layout.formula.label(term)} is shaped by {counted(own.size, 'large claim')} "
             f"({which}), from which comes {part} of the rate there. Limit "
-            "claims with cap= in join_claims, and add the excess back as a loading."
+            "claims with capped(amount, limit) on the left of the formula, or with cap= in "
+            "join_claims and a loading for the excess."
         )
         notes.append(Note(text, "large claims"))
     return notes[:_FEW]

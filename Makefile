@@ -8,7 +8,7 @@ EXTRA ?= test
 # Debian keeps MinGW's runtime where Clang does not look.
 WINDOWS_LIBRARIES ?= $(addprefix -L,$(wildcard /usr/lib/gcc/x86_64-w64-mingw32/*-win32))
 
-.PHONY: demo test test-oldest sanitize lint bench docs wheels check-windows clean
+.PHONY: demo test test-oldest sanitize lint bench docs site wheels check-windows clean
 
 demo: $(VENV)/installed-files,plots
 	$(BIN)/tweedie demo
@@ -50,6 +50,10 @@ bench: $(VENV)/installed-bench
 # The generated page and the pictures.
 docs: $(VENV)/installed-test
 	$(BIN)/python docs/build.py
+	$(MAKE) site
+
+site: $(VENV)/installed-site
+	$(BIN)/python -m sphinx --quiet --fail-on-warning docs build/site
 
 # A manylinux wheel in dist/, which is then tried with no compiler on the path.
 wheels: $(VENV)/compiled

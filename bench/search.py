@@ -147,13 +147,12 @@ def others():
             for peer, (x, e) in zip(("LightGBM", "EBM"), leads[-1], strict=True)
         )
         print(f"  {name:28}{response:8}{100 - found['ours'].sum() / unit:6.2f}{gaps}", flush=True)
+    counts = np.isfinite(leads).sum(axis=0)[:, 0]
     means, errors = (
         np.nanmean(leads, axis=0)[:, 0],
         np.nansum(np.square(leads), axis=0)[:, 1] ** 0.5,
     )
-    print(
-        f"  Mean lead {means.round(2)}, standard errors {(errors / np.isfinite(leads).sum(axis=0)[:, 0]).round(2)}"
-    )
+    print(f"  Mean lead {means.round(2)}, standard errors {(errors / counts).round(2)}")
 
 
 def _with_usual_values(fit, learn, new):

@@ -44,6 +44,9 @@ class Triangle:
     ) -> "Triangle":
         """Return the triangle in a table with a row per cell.
 
+        `padded`, `history`, `spelling` and `ignore` are needed only where the data leave a doubt,
+        and the error then names one.
+
         Parameters
         ----------
         data : pandas, Polars or Arrow table
@@ -78,9 +81,6 @@ class Triangle:
             Labels of origins or developments to leave out, as the table writes them.
         basis : {"paid", "incurred"}, optional
             By default the amounts are paid, unless their column is named as incurred or reported.
-
-        `padded`, `history`, `spelling` and `ignore` are needed only where the data leave a doubt,
-        and the error then names one.
         """
         choices = Choices(
             cumulative, bool(fill), padded, None, history, spelling, duplicates, ignore

@@ -47,6 +47,13 @@ def test_typed_tables(typed, indicated, new):
     assert_allclose(again.predict(new), indicated.predict(new), 1e-15)
 
 
+def test_a_typed_tariffs_columns_may_be_moved_and_respelt(typed, new, tmp_path):
+    typed.export(path := tmp_path / "t.csv")
+    cells = pd.read_csv(path, dtype=str, keep_default_na=False)
+    cells.iloc[:, ::-1].rename(columns=str.upper).to_csv(path, index=False)
+    assert_allclose(tw.read_tariff(path).predict(new), by_hand(new))
+
+
 def test_each_edit_is_listed_with_its_effect(indicated, data, tmp_path):
     steps = [indicated]
     for edit in (

@@ -23,6 +23,7 @@ _TITLE, _VERSION = "Tariff format", 2
 _MULTIPLIER, _LEVELS, _RANGE = "Multiplier: ", "Levels as exported: ", "Fitted range: "
 _WHOLE, _LISTED = ", whole numbers", ", listed values"
 PERIL, _EDIT, _NAME, _TRACE = "Peril: ", "Edit", "Name of: ", "Sums as exported"
+_NO_RANGE = "none"  # its row still says which columns are keys, and how they are spelt
 _CAP = ("Current rate column", "Largest fall", "Largest rise")
 _EFFECT = re.compile(r"(.*) \[total ([-+][0-9.e+-]+)%, ([^][]*)\]", re.DOTALL)
 _ROLES = {"response": "Amount column", "exposure": "Exposure column", "weights": "Weights column"}
@@ -101,7 +102,9 @@ def _peril_cells(
     for name, (low, high, is_whole, is_listed) in contents.ranges.items():
         kind = _WHOLE * is_whole + _LISTED * is_listed
         about.append((_RANGE + name, f"from {low:.12g} to {high:.12g}{kind}"))
-    keys = (key for table in contents.tables for key in table.keys)
+    keys = [key for table in contents.tables for key in table.keys]
+    unfitted = (x.name for x in keys if x.limits is not None and x.name not in contents.ranges)
+    about += [(_RANGE + name, _NO_RANGE) for name in dict.fromkeys(unfitted)]
     for name, levels in merged_levels((x.name, x.levels) for x in keys if x.levels).items():
         about += _in_pieces(_LEVELS + name, levels)
     return rating, about + _in_pieces(_TRACE, traced(contents))
@@ -316,7 +319,7 @@ def _peril(
         ranges={
             item.removeprefix(_RANGE): _range(cover, row)
             for row, item in enumerate(items)
-            if item.startswith(_RANGE)
+            if item.startswith(_RANGE) and cover.text(row, 1) != _NO_RANGE
         },
         p=cover.size(rows["Power p"], 1) if "Power p" in rows else None,
         # Edits may have moved the base policy, and the distance from the model.

@@ -18,12 +18,14 @@ from tweedie.errors import (
     warn,
 )
 from tweedie.formula.expressions import Expression, parse_python
+from tweedie.frames.columns import as_numbers, read_column
 from tweedie.tariff import edits
 from tweedie.tariff.book import Book
 from tweedie.tariff.contents import OFFSET, Contents, multiplier
 from tweedie.tariff.plan import ONLY, Cap, Plan
 from tweedie.tariff.tables import RatingTable, heading
 from tweedie.tariff.typed import typed_table
+from tweedie.terms.kind import OTHER
 
 Change = tuple[Plan, str]
 
@@ -52,6 +54,8 @@ def typed_plan(base_rate: Any, tables: Any, multipliers: Any, exposure: Any, amo
         where = f"The multiplier {_check_name(name, 'A multiplier')!r}"
         size = multiplier(given) if isinstance(given, str) else given
         is_formula = isinstance(given, str) and not isinstance(size, float)
+        if name == OFFSET and not is_formula:
+            raise DataError(f"{where} must be a formula of columns. Give a number another name.")
         rule = "a positive number or a formula"
         formulas[name] = given if is_formula else repr(check_number(where, size, rule, 0, np.inf))
     roles = {"response": amount, "exposure": exposure}
@@ -73,6 +77,12 @@ def _added(plan: Plan, name: str, given: Any, book: Book | None) -> Change:
     peril = next((x for x in plan.perils if name.startswith(f"{x}/") and x), None)
     own = name if peril is None else name.removeprefix(f"{peril}/")
     table, changed = typed_table(own, given), {}
+    if plan.is_sum and peril is None and "/" in name and name != replace(table, title="").name:
+        meant = name.partition("/")[0]
+        raise DataError(
+            f"The table {name!r} is for {meant!r}, which is no peril. "
+            f"{suggestion(meant, plan.perils)}"
+        )
     table = book.with_exposure(table) if book else table
     for each in plan.perils if peril is None else [peril]:
         contents = plan.perils[each]
@@ -162,8 +172,9 @@ def keep(plan: Plan, given: Sequence[Any], is_kept: bool) -> Change:
             for own in (contents.named(), contents.formulas())
         )
         changed[peril] = edits.keeping(contents, tables, multipliers)
-    plan = replace(plan.with_perils(changed), cap=None if is_kept else plan.cap)
-    return plan, f"{'Kept only' if is_kept else 'Removed'} {', '.join(names)}"
+    text = f"{'Kept only' if is_kept else 'Removed'} {', '.join(names)}"
+    text += "; removed the cap" * bool(is_kept and plan.cap)
+    return replace(plan.with_perils(changed), cap=None if is_kept else plan.cap), text
 
 
 def _spelt(values: dict[str, Any]) -> str:
@@ -182,7 +193,14 @@ def fix(plan: Plan, values: dict[str, Any]) -> Change:
             )
         if np.ndim(value):
             raise DataError(f"Fix {name} at one value, not at {repr(value)[:40]}.")
-    return _each(plan, lambda x: edits.fixed(x, values)), f"Fixed {_spelt(values)}"
+    found = _each(plan, lambda x: edits.fixed(x, values))
+    for usual in (x for x in plan.usual.values() if x.name in values):
+        column = read_column([values[usual.name]], usual.name)
+        usual.doubt(as_numbers(column, usual.name), isinstance(values[usual.name], np.float32))
+    keys = (k for x in plan.tables.values() for k in x.keys if k.name in values and k.levels)
+    pooled = {k.name for k in keys if k.code_of(values[k.name]) == k.position(OTHER) >= 0}
+    shown = {x: f"{v}, as {OTHER}" if x in pooled and v != OTHER else v for x, v in values.items()}
+    return found, f"Fixed {_spelt(shown)}"
 
 
 def rebase(plan: Plan, values: dict[str, Any]) -> Change:
@@ -202,6 +220,7 @@ def round_off(plan: Plan, decimals: Any, base_decimals: Any) -> Change:
 
 
 def load(plan: Plan, loading: Any, name: str) -> Change:
+    _check_name(name, "A loading")
     is_each = plan.is_sum and hasattr(loading, "items")
     changed, sizes = {}, dict[str, None]()
     for peril, given in (dict(loading) if is_each else dict.fromkeys(plan.perils, loading)).items():
@@ -212,7 +231,7 @@ def load(plan: Plan, loading: Any, name: str) -> Change:
             raise DataError(f"The name {name!r} is taken. Give the loading another.")
         if size >= 1:
             warn(f"This multiplies every rate by {1 + size:g}. For {size:g}%, give {size / 100:g}.")
-        changed[peril] = replace(own, multipliers=own.multipliers | {str(name): repr(1 + size)})
+        changed[peril] = replace(own, multipliers=own.multipliers | {name: repr(1 + size)})
         sizes[f"{size:+.2%}{f' on {peril}' * is_each}"] = None
     return plan.with_perils(changed), f"Added the {name}, {', '.join(sizes)}"
 

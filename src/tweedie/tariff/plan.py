@@ -190,7 +190,8 @@ class Plan:
     def doubt(self, sample: Sample) -> None:
         """Warn of values that the tables rate, but that look like slips."""
         for name, usual in self.usual.items():
-            usual.doubt(as_numbers(sample.values[name], usual.name))
+            is_single = getattr(values := sample.values[name], "dtype", None) == np.float32
+            usual.doubt(as_numbers(values, usual.name), is_single)
         pooled = (k for x in self.tables.values() for k in x.keys if OTHER in (k.levels or []))
         for name, key in {key.variable.name: key for key in pooled}.items():
             doubt_new_levels(factorise(sample.values[name]), key.position)

@@ -53,7 +53,7 @@ class Usual(NamedTuple):
             np.union1d(inner, fitted) if any(x.is_listed for x in ranges) else None,
         )
 
-    def doubt(self, values: Floats) -> None:
+    def doubt(self, values: Floats, is_single: bool = False) -> None:
         if (far := values[(values < self.low) | (values > self.high)]).size:
             rows = counted(far.size, "row")
             warn(
@@ -67,19 +67,22 @@ class Usual(NamedTuple):
                 f"The table of {self.name} is for whole numbers, so it rounds down "
                 f"{counted(between.size, 'row')}: {_some(between)}."
             )
-        elif (between := self.unlisted(values)).size:
+        elif (between := self.unlisted(values, is_single)).size:
+            some = _some(between, "g" if is_single else "")  # 0.56999999 is not 0.57
             warn(
                 f"The table of {self.name} is for the values that the model's data had, so it "
-                f"rounds down {counted(between.size, 'row')}: {_some(between)}."
+                f"rounds down {counted(between.size, 'row')}: {some}."
             )
 
-    def unlisted(self, values: Floats) -> Floats:
+    def unlisted(self, values: Floats, is_single: bool = False) -> Floats:
+        """Only in single precision does a value just short of a row's start belong to that row."""
         if self.listed is None or self.fitted is None:
             return values[:0]
         inside = values[(values > self.fitted[0]) & (values < self.fitted[1])]
-        below = self.listed[self.listed.searchsorted(inside + 1e-6 * np.abs(inside), "right") - 1]
+        reached = inside + 1e-6 * np.abs(inside) if is_single else inside
+        below = self.listed[self.listed.searchsorted(reached, "right") - 1]
         return np.asarray(inside[~np.isclose(inside, below, 1e-6, 0)])
 
 
-def _some(values: Floats) -> str:
-    return first_few([f"{x:g}" for x in np.unique(values[:1000])], 3)
+def _some(values: Floats, form: str = "g") -> str:
+    return first_few([f"{x:{form}}" for x in np.unique(values[:1000])], 3)

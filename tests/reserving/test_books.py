@@ -246,6 +246,44 @@ def test_a_matrix_is_matched_by_name(book):
     assert book.combined(frame).draws.corr("spearman").fire.motor == pytest.approx(0.6, abs=0.02)
 
 
+@pytest.mark.parametrize("share", [0, 1e-6, 0.01, 0.1, 0.5, 3])
+def test_a_line_keeps_its_error_however_small_its_reserve(share):
+    error, ultimates = LADDER.total.rmsep, PAID.latest.copy()
+    ultimates.iloc[-1] += share * error
+    line = reserving.select({"ladder": LADDER}, ultimates=ultimates)
+    joint = reserving.Reserves.of({"fire": line}).combined(0)
+    assert joint.total.rmsep == pytest.approx(error, rel=0.06)
+    assert joint.draws["fire"].mean() == pytest.approx(share * error, abs=1e-6)
+    if share < 0.001:
+        assert joint.quantile(0.995) == pytest.approx(2.576 * error, rel=0.01)
+
+
+def test_a_pair_has_one_correlation(book):
+    with pytest.raises(tw.DataError, match=r"two correlations, 0\.5 and -0\.5"):
+        book.combined({("fire", "motor"): 0.5, ("motor", "fire"): -0.5})
+    with pytest.raises(tw.DataError, match="no pair"):
+        book.combined({("fire", "motor", "fire"): 0.5})
+
+
+def test_lines_may_have_numbers_at_the_command_line(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    data = lines()
+    data["line"] = data["line"].map({"fire": 10, "marine": 20, "motor": 30})
+    data.to_csv("book.csv", index=False)
+    (tmp_path / "matrix.csv").write_text("line,30,10,20\n30,1,0.3,0\n10,0.3,1,0.1\n20,0,0.1,1\n")
+    command = "reserve book.csv --cumulative --by line --amount paid --method mack --save b.json"
+    main([*command.split(), "--line-method", "20=glm", "--combine", "matrix.csv"])
+    joint = tw.load("b.json")
+    assert [line.method == "Mack" for line in joint.lines.values()] == [True, False, True]
+    assert joint.correlation.loc[10].tolist() == [1, 0.1, 0.3]
+
+
+def test_the_board_is_told_which_lines_are_not_discounted(tmp_path):
+    pytest.importorskip("matplotlib")
+    reserving.Reserves.of({"a": LADDER.discount(0.03), "b": PRIOR}).report(tmp_path / "b.html")
+    assert "discounted except for b" in (tmp_path / "b.html").read_text(encoding="utf-8")
+
+
 def test_a_book_is_one_file_one_workbook_and_one_report(book, tmp_path):
     total = book.discount(0.02).combined(0.25)
     for whole in (book, reserving.Reserves.of({("a", 1): LADDER, ("b", 2): PRIOR}), total):

@@ -104,6 +104,9 @@ def in_plain_words(book: Book) -> list[str]:
         first += f", which is the present value of {amount(table['undiscounted'].sum())}"
     elif "undiscounted" not in table:
         first += ", without discounting"
+    else:
+        plain = [name_of(key) for key, line in lines.items() if "undiscounted" not in line.total]
+        first += f", which is discounted except for {first_few(plain, 12)}"
     texts = [first + "."]
     if "case" in table and table["case"].count() == len(lines):
         texts[0] += f" Claims handlers hold {amount(table['case'].sum())} as case reserves."

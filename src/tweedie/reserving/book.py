@@ -168,7 +168,8 @@ class Reserves(_Outputs, Mapping[Any, Reserve]):
         if plain := [key for key, line in lines.items() if line.draws is None]:
             notes.append(
                 f"There are no draws for {first_few(plain)}. Each is given a log-normal law with "
-                "its mean and error, or a normal one if its reserve is not positive."
+                "its mean and error, which passes into a normal one where the reserve is small "
+                "beside its error."
             )
         incurred = [key for key, line in lines.items() if line.basis == "incurred"]
         if 0 < len(incurred) < len(lines):

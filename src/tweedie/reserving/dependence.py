@@ -11,21 +11,24 @@ from tweedie.errors import DataError, check_number, first_few
 from tweedie.reserving.forecast import Forecast
 from tweedie_core.arrays import Floats
 
+_MOST_SKEWED = 2  # the coefficient of variation up to which a log-normal law is not shifted
+
 
 def correlation_matrix(given: Any, lines: list[Any]) -> Floats:
     """Return the matrix for one number, an array, or a frame or mapping of pairs by name."""
     size = len(lines)
     if isinstance(given, Mapping):
-        matrix = np.eye(size)
-        for pair, value in given.items():
-            if not isinstance(pair, tuple) or len(set(pair) & set(lines)) != 2:
+        matrix, seen = np.eye(size), dict[Any, float]()
+        for pair, entry in given.items():
+            if not isinstance(pair, tuple) or not len(pair) == len(set(pair) & set(lines)) == 2:
                 raise DataError(
                     f"{pair!r} is no pair of the lines, which are {first_few(lines, 12)}."
                 )
             i, j = map(lines.index, pair)
-            matrix[i, j] = matrix[j, i] = check_number(
-                "A correlation", value, "from -1 to 1", -2, 2
-            )
+            value = check_number("A correlation", entry, "from -1 to 1", -2, 2)
+            if seen.setdefault(frozenset(pair), value) != value:
+                raise DataError(f"{pair!r} has two correlations, {matrix[i, j]:g} and {value:g}.")
+            matrix[i, j] = matrix[j, i] = value
     elif np.ndim(given) == 0:
         value = check_number(
             "correlation", given, "from -1 to 1, or a matrix", -1 - 1e-12, 1 + 1e-12
@@ -33,9 +36,11 @@ def correlation_matrix(given: Any, lines: list[Any]) -> Floats:
         matrix = np.where(np.eye(size), 1, value)
     else:
         if isinstance(given, pd.DataFrame):
-            if lacking := [x for x in lines if x not in given.index or x not in given.columns]:
+            # A file's header is text, even where the lines have numbers.
+            given, names = given.rename(index=str, columns=str), list(map(str, lines))
+            if lacking := [x for x in names if x not in given.index or x not in given.columns]:
                 raise DataError(f"The correlations have no row or column for {first_few(lacking)}.")
-            given = given.loc[lines, lines]
+            given = given.loc[names, names]
         try:
             matrix = np.array(given, float).reshape(size, size)
         except (TypeError, ValueError):
@@ -58,16 +63,18 @@ def correlation_matrix(given: Any, lines: list[Any]) -> Floats:
 
 def ordered_totals(forecast: Forecast, size: int) -> Floats:
     """Return `size` outcomes in rising order. Without draws they are the quantiles of a log-normal
-    law with the reserve's mean and error, or of a normal law if the reserve is not positive."""
+    law with the reserve's mean and error. One with a mean near 0 would hide its error in outcomes
+    too rare to draw, so it is shifted there, and passes into a normal law as the mean reaches 0."""
     levels = (np.arange(size) + 0.5) / size
     if forecast.draws is not None:
         totals = np.sort(forecast.flows.discounted(forecast.draws).sum(axis=1))
         return totals[(levels * totals.size).astype(np.intp)]
     reserve, error = forecast.total[["reserve", "rmsep"]]
-    if reserve <= 0:
+    if reserve <= 0 or not error:
         return np.asarray(reserve + error * ndtri(levels))
-    values = np.exp(np.sqrt(np.log1p((error / reserve) ** 2)) * ndtri(levels))
-    return np.asarray(reserve * values / values.mean())
+    variation = max(min(error / reserve, _MOST_SKEWED**2 * reserve / error), 1e-6)
+    values = np.exp(np.sqrt(np.log1p(variation**2)) * ndtri(levels))
+    return np.asarray(reserve + error * (values / values.mean() - 1) / variation)
 
 
 def _power(matrix: Floats, power: float) -> Floats:

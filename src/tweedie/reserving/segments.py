@@ -93,9 +93,11 @@ def by_segment(frame: Any, by: list[str], options: dict[str, Any], is_square: bo
     index = index if len(by) > 1 else index.get_level_values(0)
     rest, results, failures = frame.drop(columns=list(map(table.label, by))), {}, {}
     varying = _varying(options, index)
-    if isinstance(methods := options["method"], defaultdict):
-        options = options | {"method": {key: methods.copy()[key] for key in index} | dict(methods)}
+    spelt = {str(key): key for key in index}  # a command line names even a number as text
     for name in {"exclude", "method"} & set(varying):
+        given = options[name]
+        others = {key: given.copy()[key] for key in index if isinstance(given, defaultdict)}
+        options = options | {name: others | {spelt.get(k, k): x for k, x in given.items()}}
         if odd := [x for x in options[name] if x not in set(index)]:
             raise DataError(
                 f"{name}= names {first_few(odd)}, but the segments are {first_few(index)}."

@@ -95,6 +95,40 @@ def test_a_back_test_holds_back_both_triangles():
     assert found.expected["total"] == pytest.approx(earlier.by_calendar.iloc[0])
 
 
+@pytest.mark.filterwarnings("ignore::tweedie.DataWarning")
+def test_a_claim_closed_at_nil_counts_for_no_more_in_an_empty_origin_than_in_a_small_one():
+    errors, options = [], {"padded": False, "history": "complete"}
+    for rest in (0, 250):
+        paid, incurred, _ = squares()
+        paid[2] = incurred[2] = rest
+        incurred[2, 1:4] += 1000
+        pair = (triangle(x, **options) for x in (paid, incurred))
+        errors.append(reserving.paid_incurred(*pair, size=2000).total.rmsep)
+    assert errors[0] == pytest.approx(errors[1], rel=0.2)
+
+
+@pytest.mark.filterwarnings("ignore::tweedie.DataWarning")
+def test_no_more_is_released_than_is_reserved():
+    paid = np.full((8, 8), 100.0)
+    incurred = paid.copy()
+    incurred[:4, :4] += 500
+    options = {"padded": False, "history": "complete"}
+    result = reserving.paid_incurred(*(triangle(x, **options) for x in (paid, incurred)), size=200)
+    assert result.total.case == 0
+    assert (result.by_origin.reserve >= 0).all()
+
+
+def test_rounding_does_not_swap_the_triangles():
+    rounded = squares()[0]
+    rounded[0, 1] -= 1
+    assert reserving.paid_incurred(PAID, triangle(rounded), size=50).total.case == 0
+
+
+def test_incurred_amounts_in_another_unit():
+    with pytest.warns(tw.DataWarning, match="one unit"):
+        reserving.paid_incurred(PAID, triangle(1000 * squares()[1]), size=50)
+
+
 def test_a_large_open_claim_is_reserved():
     incurred = squares()[1]
     incurred[5, 2:] += 5000

@@ -126,6 +126,18 @@ def test_a_few_claims_do_not_rule_out_another():
     assert high > 20
 
 
+@pytest.mark.filterwarnings("ignore::tweedie.DataWarning")
+def test_a_book_that_pays_at_once_may_have_nothing_left():
+    cells = np.where(np.add.outer(range(10), range(10)) < 10, 0.0, np.nan)
+    cells[1, 0], cells[4, 0], cells[5, 1] = 200, 50, 80
+    triangle = tw.Triangle.from_wide(cells, cumulative=False, padded=False, history="complete")
+    result = reserving.dynamic(triangle, size=4000)
+    totals = result.draws.sum(axis=1)
+    assert (totals < 0.5).mean() > 0.4
+    assert result.quantile(0.995) > 200
+    assert totals.std() == pytest.approx(result.total.rmsep, rel=0.15)
+
+
 def test_the_one_year_view_is_a_like_share_to_macks():
     """Under the chain ladder's own model, Merz and Wüthrich give the share that a year reveals."""
     result, ladder = reserving.dynamic(LUMBER, size=4000), reserving.mack(LUMBER)

@@ -20,7 +20,7 @@ from tweedie_core.arrays import Floats
 # These were chosen on US companies with odd codes (bench/outcomes.py).
 _ODDS = 1.2  # on the paid forecast, where both have the same error
 _CONVICTION = 3  # the sum of the parameters of that weight's beta law
-_WIDER, _WIDER_SPREAD = 1.5, 0.3  # the median and spread of a factor on the incurred errors
+_WIDER, _WIDER_SPREAD = 1.4, 0.6  # the median and spread of a factor on the incurred errors
 _CORRELATION = 0.5  # of the ranks of the two forecasts' errors
 _LEFT_OUT = "any change in the cost of the claims that are still open at the last period"
 
@@ -40,11 +40,14 @@ def _check(paid: Grid, incurred: Grid) -> list[str]:
             f"The case reserve is unknown in {paid.name(unknown)}. Fill in the amounts."
         )
     cases = incurred.running - paid.running
-    if paid.basis == "incurred" or np.nansum(cases) < 0:
+    if paid.basis == "incurred" or np.nansum(cases) < -1e-3 * np.nansum(np.abs(paid.running)):
         raise DataError(
             "The first triangle is incurred, or is above the second. Give the paid amounts first, "
             "and then the paid amounts plus the case reserves."
         )
+    if np.nansum(cases[:, -1]) > 50 * np.nansum(np.abs(paid.running[:, -1])) > 0:
+        text = "At the last period over 50 times as much is incurred as paid."
+        return [warn(f"{text} Check that both triangles are in one unit.")]
     if (negative := last & (cases < -1e-9 * np.abs(paid.running))).any():
         return [warn(f"Less is incurred than paid in {paid.name(negative)}.")]
     return []
@@ -60,7 +63,10 @@ class _Emergence:
         volume = np.where(volume > 0, volume, np.inf)
         self.rates, count = steps.sum(axis=0) / volume, known.sum(axis=0)
         squares = (steps - np.outer(sizes, self.rates)) ** 2 * known
-        variance = (1 / np.where(sizes > 0, sizes, np.inf)) @ squares / np.maximum(count - 1, 1)
+        # A claim that was reserved and then closed at nil leaves large steps in a tiny origin. Over
+        # that size they would multiply every other origin's error.
+        scales = np.maximum(sizes, np.abs(steps).max(axis=1, initial=0))
+        variance = (1 / np.where(sizes > 0, scales, np.inf)) @ squares / np.maximum(count - 1, 1)
         for j in np.flatnonzero(count < 2):
             variance[j] = variance[:j][-2:].min() if j else self.rates[j] ** 2 * sizes.mean()
         ahead = sizes[:, None] * future
@@ -146,7 +152,8 @@ def paid_incurred(
     odds = _ODDS * np.sqrt(emergence.error), np.sqrt(own.total["rmsep"])
     weight = float(np.clip(odds[0] / sum(odds), 0.02, 0.98)) if sum(odds) else 0.5
     weights = generator.beta(_CONVICTION * weight, _CONVICTION * (1 - weight), (len(own.draws), 1))
-    by_incurred = cases - still_open + emergence.means
+    # An origin cannot release more than its case reserve, unless the payments show recoveries.
+    by_incurred = np.maximum(cases - still_open + emergence.means, np.minimum(by_paid, 0))
     first, second = _paired(own.draws, emergence.draws(len(own.draws), generator), generator)
     draws = weights * (first + large) + (1 - weights) * (cases - still_open + second)
     reserves = weight * by_paid + (1 - weight) * by_incurred

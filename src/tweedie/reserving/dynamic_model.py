@@ -70,6 +70,7 @@ class _Model:
         amounts = grid.increments.ravel()[self.used]
         self.unit = np.abs(amounts).mean()
         self.amounts = amounts = amounts / self.unit
+        self.claim = np.square(amounts).mean() / 2  # the mean, were the amounts exponential or 0
         self.volume = (grid.volumes / grid.volumes.mean())[self.origin]
         years = grid.likely_months / 12
         if grid.period_months is None and years == 1:  # many numbered periods are hardly years
@@ -143,13 +144,16 @@ class _Model:
         centre = design @ mean - np.square(design @ root).sum(axis=1) / 2
         normal, lumps = rng.standard_normal((2, count, 1)), self.lumpiness
         unseen = _UNSEEN * lumps**3 * np.exp(_UNSEEN_SPREAD * (normal[0] - _UNSEEN_SPREAD / 2))
-        rates = np.exp(np.minimum(centre + np.minimum(errors, 4), 50)) + unseen
+        rates = np.exp(np.minimum(centre + np.minimum(errors, 4), 50))
         shape = (_LEVEL[0] + _LEVEL[1] * lumps) ** -2
         rates = np.minimum(rates, self.ceiling) * rng.gamma(shape, 1 / shape, (count, 1))
         noises = noise * np.exp((_NOISE_SPREAD[0] + _NOISE_SPREAD[1] * lumps) * normal[1])
         dispersions = noises * self.late[self.future] / volume
         drawn = core.rvs(rates + self.shift, dispersions, self.p, rng=rng, threads=1)
-        drawn, means = (drawn - self.shift) * volume, rates * volume
+        # What is unseen comes as whole claims, so that a quiet book may well pay nothing.
+        claims = rng.gamma(rng.poisson(unseen * volume / self.claim), self.claim)
+        drawn, means = (drawn - self.shift) * volume + claims, (rates + unseen) * volume
+        process = noises * self.variances(rates, self.future) + 2 * self.claim * unseen * volume
         origins = np.eye(self.shape[0])[self.origin[self.future]]
         return {
             "draws": drawn @ origins,
@@ -157,7 +161,7 @@ class _Model:
             "next": (drawn * self.is_next) @ origins,
             "later": (means * ~self.is_next) @ origins,
             "means": means.sum(axis=0)[None],
-            "process": ((noises * self.variances(rates, self.future)).sum(axis=0) @ origins)[None],
+            "process": (process.sum(axis=0) @ origins)[None],
         }
 
 

@@ -318,6 +318,14 @@ def test_the_board_is_told_which_lines_are_not_discounted(tmp_path):
     assert "discounted except for b" in (tmp_path / "b.html").read_text(encoding="utf-8")
 
 
+def test_a_books_payments_leave_out_what_is_only_reported(tmp_path):
+    pytest.importorskip("openpyxl")
+    reserving.Reserves.of({"a": LADDER, "b": reserving.mack(INCURRED)}).export(tmp_path / "b.xlsx")
+    sheets = pd.read_excel(tmp_path / "b.xlsx", sheet_name=None, engine="openpyxl")
+    assert set(sheets["Payments"]["line"]) == {"a"}
+    assert set(sheets["Reported"]["line"]) == {"b"}
+
+
 def test_a_book_is_one_file_one_workbook_and_one_report(book, tmp_path):
     total = book.discount(0.02).combined(0.25)
     for whole in (book, reserving.Reserves.of({("a", 1): LADDER, ("b", 2): PRIOR}), total):

@@ -156,7 +156,8 @@ def sheets(book: Book, cells: dict[Any, dict[str, Any]]) -> dict[str, Any]:
     """Return a workbook's frames. Each has the rows of all lines, one below the other."""
     parts: dict[str, Callable[[Any], Any]] = {
         "By origin": lambda x: x.by_origin,
-        "Payments": reserves.by_calendar,
+        "Payments": lambda x: reserves.by_calendar(x) if x.basis == "paid" else None,
+        "Reported": lambda x: None if x.basis == "paid" else reserves.by_calendar(x),
         "Notes": lambda x: pd.Series(x.notes, name="note", dtype=object).rename_axis("number"),
         "Development": lambda x: None if x.parameters.empty else x.parameters,
         "Selection": lambda x: x.selection,

@@ -69,7 +69,8 @@ def test_they_get_their_mean_and_leave_the_others_alone(term, tmp_path):
     ],
 )
 def test_other_terms_and_models(model, terms, tmp_path):
-    fit = model(f"y ~ {terms}", DATA, p=1.5)
+    light = {"penalty": 1e-4} if model is tw.lasso else {}  # or the folds choose how far it shrinks
+    fit = model(f"y ~ {terms}", DATA, p=1.5, **light)
     assert fit.predict()[LACKS].mean() == pytest.approx(DATA.y[LACKS].mean(), 0.04)
     assert "(missing)" in set(fit.relativities().level)
     for found in rates_everywhere(fit, DATA, tmp_path):

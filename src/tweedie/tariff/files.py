@@ -135,7 +135,8 @@ def _from_one_sheet(rows: list[list[Any]], is_text: bool) -> Plan:
     if sheets.COVER not in members:
         raise DataError(f"It has no rows whose table is {sheets.COVER}.")
     cover = part(members.pop(sheets.COVER), leading[1:])
-    listed = (row for row in range(len(cover.rows)) if cover.text(row, 0).startswith(sheets.PERIL))
+    items = (sheets.item_of(cover, row) for row in range(len(cover.rows)))
+    listed = (row for row, item in enumerate(items) if item.startswith(sheets.PERIL))
     perils = {cover.text(row, 1).casefold() for row in listed}
     return sheets.read(
         cover,

@@ -221,9 +221,18 @@ def _tables(
     return tables
 
 
+def item_of(cover: Sheet, row: int) -> str:
+    """The word before a name may be in any letter case, as in "multiplier:discount"."""
+    word, _, name = (text := cover.text(row, 0)).partition(":")
+    for start in (PERIL, _MULTIPLIER):
+        if name.strip() and f"{word.strip()}: ".casefold() == start.casefold():
+            return text if text.startswith(start) else start + name.strip()
+    return text
+
+
 def _items(cover: Sheet, is_first: bool) -> list[str]:
     """Return the item of each row. Only the first cover has those of the whole tariff."""
-    texts = [cover.text(row, 0) for row in range(len(cover.rows))]
+    texts = [item_of(cover, row) for row in range(len(cover.rows))]
     single = [_TITLE, *_CAP] * is_first
     others = [*_HELP, *[_EDIT, _CAP_HELP[0], _PERILS_HELP[0]] * is_first]
     starts: tuple[str, ...] = (PERIL,)

@@ -1,5 +1,6 @@
 """Slips in an edit or a policy, which would otherwise give a plausible rate."""
 
+import json
 import warnings
 
 import numpy as np
@@ -49,3 +50,31 @@ def test_a_multiplier_that_could_not_be_read_back_is_refused():
         ZONES.with_loading(0.1, "")
     with pytest.raises(DataError, match="'offset' must be a formula"):
         Tariff.from_tables(100, {}, multipliers={"offset": 1.1})
+
+
+def test_a_peril_or_a_multiplier_may_be_typed_in_any_letter_case(tmp_path):
+    path = tmp_path / "tariff.csv"
+    tw.perils({"glass": ZONES, "theft": ZONES.with_loading(0.5)}).export(path)
+    text = path.read_text("utf-8").replace("Peril: ", "PERIL:\xa0")
+    path.write_text(text.replace("Multiplier: ", "multiplier:"), "utf-8")
+    found = tw.read_tariff(path)
+    assert list(found.perils) == ["glass", "theft"]
+    assert found.quote({"zone": "north"}) == pytest.approx(300)
+
+
+@pytest.mark.parametrize(
+    ("cap", "said"),
+    [
+        (None, "An edit in the file removed the cap"),
+        (
+            {"column": "now", "down": None, "up": 0.5},
+            "Capped each rate to at most 50% above now, in the file",
+        ),
+    ],
+)
+def test_a_cap_that_was_changed_in_the_file_joins_the_record_once(tmp_path, cap, said):
+    path, capped = tmp_path / "tariff.json", ZONES.capped("now", up=0.1)
+    capped.export(path)
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"cap": cap}))
+    tw.read_tariff(path).export(again := tmp_path / "again.csv")
+    assert list(tw.read_tariff(again).edits.edit) == [*capped.edits.edit, said]

@@ -22,7 +22,7 @@ from tweedie.frames.columns import as_numbers, read_column
 from tweedie.tariff import edits
 from tweedie.tariff.book import Book
 from tweedie.tariff.contents import OFFSET, Contents, multiplier
-from tweedie.tariff.plan import ONLY, Cap, Plan
+from tweedie.tariff.plan import CAPPED, ONLY, UNCAPPED, Cap, Plan
 from tweedie.tariff.tables import RatingTable, heading
 from tweedie.tariff.typed import typed_table
 from tweedie.terms.kind import OTHER
@@ -173,7 +173,7 @@ def keep(plan: Plan, given: Sequence[Any], is_kept: bool) -> Change:
         )
         changed[peril] = edits.keeping(contents, tables, multipliers)
     text = f"{'Kept only' if is_kept else 'Removed'} {', '.join(names)}"
-    text += "; removed the cap" * bool(is_kept and plan.cap)
+    text += f"; {UNCAPPED}" * bool(is_kept and plan.cap)
     return replace(plan.with_perils(changed), cap=None if is_kept else plan.cap), text
 
 
@@ -246,4 +246,4 @@ def cap(plan: Plan, current: Any, down: Any, up: Any) -> Change:
     found = Cap(name, *(None if x is None else float(x) for x in (down, up)))
     if up is not None and up > 1:
         warn(f"This lets a rate rise by {up:.0%}. For {up:g}%, give {up / 100:g}.")
-    return replace(plan, cap=found), f"Capped each rate to {found}"
+    return replace(plan, cap=found), f"{CAPPED} {found}"

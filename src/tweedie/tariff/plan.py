@@ -20,6 +20,7 @@ from tweedie_core.arrays import Floats
 
 ONLY = ""  # the name of the one peril of a tariff that is no sum
 ESTIMATED = "estimated from the table's exposure"
+CAPPED, UNCAPPED = "Capped each rate to", "removed the cap"  # as the record of edits has it
 
 
 class Edit(NamedTuple):

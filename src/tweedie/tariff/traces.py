@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from tweedie.tariff.contents import Contents
-from tweedie.tariff.plan import ESTIMATED, Edit, Plan
+from tweedie.tariff.plan import CAPPED, ESTIMATED, UNCAPPED, Edit, Plan
 
 # The first figure is in proportion to the total premium, if it is known. Others show any change.
 Trace = tuple[float, ...]
-_BASE_RATE = "the base rate"
+_BASE_RATE, _IN_FILE = "the base rate", ", in the file"
 
 
 def traced(contents: Contents) -> dict[str, Trace]:
@@ -26,6 +26,16 @@ def traced(contents: Contents) -> dict[str, Trace]:
 def _differs(old: Trace, new: Trace) -> bool:
     pairs = zip(old, new, strict=False)
     return any(abs(one - other) > 1e-9 * abs(one) for one, other in pairs)
+
+
+def _cap_edits(plan: Plan) -> list[Edit]:
+    """The record's last word on the cap must be true of the cap that the file has."""
+    said = [x.text for x in plan.edits if x.text.startswith(CAPPED) or x.text.endswith(UNCAPPED)]
+    last = said[-1].removesuffix(_IN_FILE) if said else UNCAPPED
+    if plan.cap is None:
+        return [Edit(f"An edit in the file {UNCAPPED}")] * last.startswith(CAPPED)
+    text = f"{CAPPED} {plan.cap}"
+    return [Edit(text + _IN_FILE)] * (last.split() != text.split())
 
 
 def with_file_edits(plan: Plan, traces: dict[str, dict[str, Trace]]) -> Plan:
@@ -51,4 +61,4 @@ def with_file_edits(plan: Plan, traces: dict[str, dict[str, Trace]]) -> Plan:
                 edits.append(Edit(text, float(effect), basis))
             else:
                 edits.append(Edit(f"{text}, which moves its rates by about {effect:+.2%}"))
-    return replace(plan, perils=perils, edits=tuple(edits))
+    return replace(plan, perils=perils, edits=(*edits, *_cap_edits(plan)))

@@ -186,3 +186,11 @@ def test_periods_follow_the_calendar(names):
         for t in (data.year, spelt, categories)
     ]
     assert [fit.correlation for fit in found[1:]] == pytest.approx([found[0].correlation] * 2)
+
+
+def test_a_total_that_misses_is_noted_without_an_option_that_a_gee_lacks():
+    data = support.policies(2000)
+    data["amount"] *= np.where(data.age > 70, 6, 1)
+    fit = tw.gee("amount ~ age", data, exposure="exposure", groups="policy", p=1.9)
+    (note,) = (note for note in fit.notes if "fitted total" in note)
+    assert "balance=" not in note

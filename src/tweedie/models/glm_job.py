@@ -166,7 +166,6 @@ class GLMJob(Job[GLMRecord]):
             notes = notes + large_claim_notes(portfolio, mean.point, mean.inverse_information)
         measure = not (self.is_trial or self.balances_itself(solution))
         part, balance, left = premiums(portfolio, part, self.link_power, self.balance, measure)
-        remedy = balance_remedy(portfolio.constant) if self.link_power == 0 else ""
         return {
             "balance": balance,
             "deviance": mean.deviance,
@@ -178,12 +177,15 @@ class GLMJob(Job[GLMRecord]):
             "covariance": covariance[0],
             "likelihood": "joint" if solution.joint else "marginal",
             "link_power": self.link_power,
-            "notes": (*self.source.notes, *notes, *balance_notes(left, remedy)),
+            "notes": (*self.source.notes, *notes, *balance_notes(left, self._remedy(portfolio))),
             "parts": {"mean": part},
             "power": power,
             "totals": Totals.of(portfolio),
             "inputs": self.source.inputs,
         }
+
+    def _remedy(self, portfolio: Portfolio) -> str:
+        return balance_remedy(portfolio.constant) if self.link_power == 0 else ""
 
     def balances_itself(self, solution: Solution) -> bool:
         """At p = 1 on the log link, the intercept's score is the claims less the fitted total."""

@@ -59,10 +59,11 @@ _IMPLIES |= dict.fromkeys(("frequency", "dependent"), "frequency-severity")
 _IMPLIES |= dict.fromkeys(("l1_ratio", "penalty", "folds", "whole"), "lasso")
 
 
-def _pricing_model(options: Namespace) -> tuple[Callable[..., Any], list[str]]:
+def _pricing_model(
+    options: Namespace, held: dict[str, Any]
+) -> tuple[Callable[..., Any], list[str]]:
     """Return the function of the data that the flags ask for, and its formulas."""
-    given = flags.given(options, _FITTING)
-    given |= scoring.held(options)
+    given = flags.given(options, _FITTING) | held
     is_fused = any(v.prior.is_fused for v in parse(options.formula).variables.values())
     name = options.model or next(
         (model for flag, model in _IMPLIES.items() if flag in given), "lasso" if is_fused else "glm"
@@ -142,6 +143,7 @@ def _run(
     model: Callable[..., Any],
     formulas: list[str],
     numbers: list[str | None],
+    held: dict[str, Any],
     options: Namespace,
     progress: Progress,
     stage: str,
@@ -161,9 +163,7 @@ def _run(
     progress.stage("Reading")
     factors = [v.expression.text for v in variables if v.is_coded]
     factors += (options.groups or []) + (options.fold_groups or [])
-    data = read_frame(
-        options.file, scoring.reading_for(scoring.held(options).values(), options, factors)
-    )
+    data = read_frame(options.file, scoring.reading_for(held.values(), options, factors))
     plain = [v.name for v in variables if not v.is_coded]
     refuse_stray_text(data, [*plain, *numbers, options.exposure, options.counts])
     progress.stage(stage)
@@ -171,11 +171,13 @@ def _run(
 
 
 def fit(options: Namespace, progress: Progress) -> None:
-    model, formulas = _pricing_model(options)
+    held = scoring.held(options)
+    model, formulas = _pricing_model(options, held)
     _run(
         model,
         formulas,
         [parse(options.formula).response, options.weights],
+        held,
         options,
         progress,
         "Fitting",
@@ -183,17 +185,18 @@ def fit(options: Namespace, progress: Progress) -> None:
 
 
 def search(options: Namespace, progress: Progress) -> None:
+    held = scoring.held(options)
     model = partial(
         tw.search,
         options.response,
-        **flags.given(options, _SEARCHING) | scoring.held(options),
+        **flags.given(options, _SEARCHING) | held,
         monotone=dict(options.monotone or []),
         avoid=[*(options.avoid or []), *map(tuple, options.avoid_pair or [])],
         cap=options.cap,
         progress=not options.quiet,
     )
     start = [f"y ~{right_side(terms)}" for terms in options.start or []]
-    _run(model, start, [options.response], options, progress, "")
+    _run(model, start, [options.response], held, options, progress, "")
 
 
 def demo(options: Namespace, progress: Progress) -> None:

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from tweedie.design.encoders import natural_order
-from tweedie.design.grouping import group_columns, group_keys, row_hashes
+from tweedie.design.grouping import group_columns, group_keys, has_groups, row_hashes
 from tweedie.design.sample import Reading, Request, Sample
 from tweedie.design.source import as_parts
 from tweedie.errors import DataError, check_count, counted
@@ -136,7 +136,7 @@ def assign(
     names = list(range(1, count + 1))
     if groups is not None:
         return _by_group(_keyed(samples, frame, group_keys(groups)), count, seed), names
-    if any(samples.collect(_has_groups)):
+    if has_groups(samples):
         return _by_group(samples, count, seed), names
     kinds = np.array(samples.collect(_kinds))
     if kinds[:, 0].sum() < count:
@@ -145,7 +145,3 @@ def assign(
         )
     parts = samples.beside(list(kinds.cumsum(axis=0) - kinds))
     return parts.map(_evenly, kinds.sum(axis=0).tolist(), count, seed), names
-
-
-def _has_groups(sample: Sample) -> bool:
-    return bool(group_columns(sample))

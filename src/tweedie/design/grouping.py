@@ -34,6 +34,14 @@ def group_columns(sample: Sample) -> list[Column]:
     return [column for name, column in sample.keys.items() if name != TIME]
 
 
+def has_groups(samples: Parts[Sample]) -> bool:
+    return any(samples.collect(_has_groups))
+
+
+def _has_groups(sample: Sample) -> bool:
+    return bool(group_columns(sample))
+
+
 def _without_padding(column: Column) -> Column:
     if not isinstance(column, Coded):
         return column

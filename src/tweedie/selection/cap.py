@@ -1,13 +1,12 @@
 """The limit at which to cap the amounts, if a few are so large that they would hide the rest."""
 
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from tweedie.design.rows import Rows
 from tweedie.design.sample import Sample
+from tweedie.estimation.passes import Point
 from tweedie.estimation.problem import Solution
 from tweedie.frames.numbers import Counted, Numbers, roundest
 from tweedie.frames.parts import Parts
@@ -36,9 +35,9 @@ def _unfitted(sample: Sample) -> _Claims:
     return _Claims(amount, 0 * amount, np.ones(amount.size), np.full(amount.size, 1e-100))
 
 
-def _fitted(rows: Rows, solution: tuple[Callable[..., Floats], float, float]) -> _Claims:
-    (mean_of, p, scale), claims = solution, rows.claims
-    mean = mean_of(claims)
+def _fitted(rows: Rows, at: Point, scale: float) -> _Claims:
+    claims, p = rows.claims, at.p
+    mean = at.mean(claims)
     expected, one_claim = claims.weight * mean, max(2 - p, 0) * scale * mean ** (p - 1)
     amount = _amounts(rows.sample).values
     loading = (claims.total / amount).max(initial=1)
@@ -88,5 +87,4 @@ def first_cap(samples: Parts[Sample]) -> float | None:
 
 def cap_for(solution: Solution, samples: Parts[Sample]) -> float | None:
     mean, rows = solution.mean, solution.portfolio.rows
-    given = partial(type(mean.point).mean, mean.point), mean.point.p, mean.pooled
-    return _choose(samples, rows.map(_fitted, given), mean.degrees)
+    return _choose(samples, rows.map(_fitted, mean.point, mean.pooled), mean.degrees)

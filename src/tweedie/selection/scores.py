@@ -66,8 +66,7 @@ def _encoded(sample: Sample, axes: list[Axis]) -> _Columns:
     return _Columns(codes, sample.threads)
 
 
-def _extended(part: tuple[Sample, _Columns], ranked: list[tuple[int, Axis]]) -> _Columns:
-    own = part[1]
+def _extended(own: _Columns, ranked: list[tuple[int, Axis]]) -> _Columns:
     more = [Codes(np.uint8(x.ranks).take(own.codes[k].codes), x.size) for k, x in ranked]  # type: ignore[arg-type]
     return _Columns(own.codes + more, own.threads)
 
@@ -87,7 +86,7 @@ class Coded:
     def with_ranks(self, ranked: dict[Axis, Axis]) -> "Coded":
         """Add axes that rank the values of those that are here."""
         given = [(self.axes.index(axis), own) for axis, own in ranked.items()]
-        columns = self.samples.zip(self.columns).map(_extended, given)
+        columns = self.columns.map(_extended, given)
         return Coded(self.samples, [*self.axes, *ranked.values()], columns)
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tweedie.design.capping import capped
-from tweedie.design.grouping import find_clusters, group_columns
+from tweedie.design.grouping import find_clusters, has_groups
 from tweedie.design.layout import Layout
 from tweedie.design.sample import Sample
 from tweedie.estimation.problem import Problem, Solution
@@ -31,12 +31,8 @@ class Structure(NamedTuple):
     lead: float | None = None
 
 
-def _has_groups(sample: Sample) -> bool:
-    return bool(group_columns(sample))
-
-
 def by_cluster(samples: Parts[Sample]) -> tuple[Parts[Sample], Any]:
-    return find_clusters(samples)[:2] if any(samples.collect(_has_groups)) else (samples, None)
+    return find_clusters(samples)[:2] if has_groups(samples) else (samples, None)
 
 
 def limited(samples: Parts[Sample], cap: float | None) -> Parts[Sample]:

@@ -11,7 +11,7 @@ import pandas as pd
 import tweedie_core as core
 from tweedie.design.sample import Sample
 from tweedie.errors import DataError, check_count, counted, warn
-from tweedie.experience.groups import band_starts, read_variable, sums_by
+from tweedie.experience.groups import band_starts, read_variable, sums_by, sums_in_order
 from tweedie.experience.premiums import PremiumComparison, compare_premiums
 from tweedie.frames.columns import Column
 from tweedie.frames.table import Table
@@ -103,9 +103,9 @@ class Evaluation:
     @cached_property
     def _by_rate(self) -> Floats:
         """The exposure, the actual amount and the expected one at each rate, in order."""
-        codes = np.unique(self._rate, return_inverse=True)[1]
-        amounts = self._sample.weight, *self._amounts.values()
-        return np.array([np.bincount(codes, x) for x in amounts])
+        sample = self._sample
+        rates, (exposure, actual) = sums_in_order(self._rate, sample.weight, sample.total)
+        return np.array([exposure, actual, exposure * rates])
 
     def by(self, column: str | list[str], bins: int = 20) -> Any:
         """Return actual against expected for each level of a column, or each cell of two.
@@ -151,17 +151,22 @@ class Evaluation:
 
     def lorenz(self) -> Any:
         """Return the cumulative shares of exposure and of claims, from the lowest rate up."""
+        return pd.DataFrame(self._shares().T, columns=["exposure", "actual"], copy=False)
+
+    def _shares(self) -> Floats:
         if not self.actual > 0:
             raise DataError(
                 "These rows have no claims, so they have no Lorenz curve or Gini index."
             )
-        running = np.pad(self._by_rate[:2], ((0, 0), (1, 0))).cumsum(axis=1)
-        return pd.DataFrame((running / running[:, -1:]).T, columns=["exposure", "actual"])
+        running = np.zeros((2, self._by_rate.shape[1] + 1))
+        self._by_rate[:2].cumsum(axis=1, out=running[:, 1:])
+        running /= running[:, -1:].copy()
+        return running
 
     @cached_property
     def gini(self) -> float:
         """Twice the area between the Lorenz curve and the diagonal. A flat rate scores 0."""
-        exposure, actual = self.lorenz().to_numpy().T
+        exposure, actual = self._shares()
         return float(1 - np.diff(exposure) @ (actual[1:] + actual[:-1]))
 
 
@@ -188,13 +193,18 @@ def rows_used(evaluation: Evaluation) -> Any:
     return evaluation._kept
 
 
-def with_errors(evaluation: Evaluation, name: str) -> Any:
-    """A level's `stderr` is that of its ratio, at the pooled scale or by its own residuals."""
-    sample, expected = evaluation._sample, evaluation._sample.weight * evaluation._rate
-    squares, shape = (
-        (sample.total - expected) ** 2,
-        sample.weight * np.abs(evaluation._rate) ** evaluation.p,
-    )
-    parts = evaluation._amounts | {"own": squares, "pooled": shape * squares.sum() / shape.sum()}
-    table = with_rates(sums_by(name, evaluation._column, 20, sample.weight, parts))
-    return table.assign(stderr=np.sqrt(table[["own", "pooled"]].max(axis=1)) / table["expected"])
+def with_errors(evaluation: Evaluation) -> Callable[[str], Any]:
+    """Return a function like `by`, whose tables also have a `stderr`: that of a level's ratio, at
+    the pooled scale or by its own residuals."""
+    weight, parts = evaluation._sample.weight, evaluation._amounts
+    squares = (parts["actual"] - parts["expected"]) ** 2
+    shape = weight * np.abs(evaluation._rate) ** evaluation.p
+    parts |= {"own": squares, "pooled": shape * squares.sum() / shape.sum()}
+
+    def by(name: str) -> Any:
+        table = with_rates(sums_by(name, evaluation._column, 20, weight, parts))
+        return table.assign(
+            stderr=np.fmax(table["own"], table["pooled"]) ** 0.5 / table["expected"]
+        )
+
+    return by

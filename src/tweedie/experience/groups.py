@@ -25,7 +25,7 @@ from tweedie.frames.parts import Parts
 from tweedie.frames.table import Table
 from tweedie.terms.kind import MISSING, Factor
 from tweedie_core.arrays import Floats
-from tweedie_core.scans import bands_of
+from tweedie_core.scans import bands_of, tally
 
 
 def band_starts(exposure: Any, bins: int) -> Any:
@@ -52,22 +52,45 @@ def read_variable(table: Table, text: str, rows: Any, weight: Floats) -> Column:
     return Coded(codes, encoder.levels or [], True)
 
 
+def sums_in_order(values: Any, *amounts: Floats) -> tuple[Any, list[Any]]:
+    """Return the distinct values, rising, and the sums of some amounts at each."""
+    order = np.argsort(values)
+    values = values[order]
+    is_first = np.append(True, values[1:] != values[:-1])[: values.size]
+    if is_first.all():
+        return values, [x[order] for x in amounts]
+    places = is_first.cumsum() - 1
+    return values[is_first], [np.bincount(places, x[order]) for x in amounts]
+
+
 def _banded(values: Any, weight: Floats, bins: int) -> Coded:
-    known = ~np.isnan(values)
-    distinct, places = np.unique(values[known], return_inverse=True)
-    starts = band_starts(np.bincount(places, np.abs(weight[known]) + 1e-300), bins)
+    """Return numbers as a factor, in bands if more than `bins` of them differ."""
+    missing = np.isnan(values)
+    known = ~missing if missing.any() else slice(None)
+    distinct, (exposure,) = sums_in_order(values[known], weight[known])
+    if distinct.size <= bins:
+        return factorise(values)
+    starts = band_starts(exposure, bins)
     edges = list(zip(distinct[starts], distinct[np.append(starts[1:], 0) - 1], strict=True))
     for digits in (6, 10, 17):
         labels = [f"{low:.{digits}g} to {high:.{digits}g}" for low, high in edges]
         if len(set(labels)) == len(labels):
             break
-    codes = bands_of(distinct[starts], values) - 1
-    return Coded(np.where(known, codes, -1), list(labels), True)
+    codes = bands_of(distinct[starts[1:]], values)
+    codes[missing] = -1
+    return Coded(codes, list(labels), True)
 
 
 def _as_levels(values: Column, weight: Floats, bins: int) -> Coded:
-    has_many = not isinstance(values, Coded) and pd.unique(values[~np.isnan(values)]).size > bins
-    return in_order(_banded(values, weight, bins) if has_many else factorise(values))
+    if isinstance(values, Coded):
+        return in_order(values)
+    weight = np.abs(weight) + 1e-300
+    # A tally reads unsigned numbers as floats, which cannot tell the longest apart.
+    if values.dtype == np.uint64 or (found := tally(values)) is None:
+        return in_order(_banded(values, weight, bins))
+    codes, distinct = found.codes.astype(np.intp), np.empty(found.values.size, values.dtype)
+    distinct[codes] = values
+    return in_order(_banded(distinct, np.bincount(codes, weight), bins))[codes]
 
 
 def in_order(column: Coded) -> Coded:
@@ -78,6 +101,16 @@ def in_order(column: Coded) -> Coded:
     places = {level: k for k, level in enumerate(levels)}
     codes = np.array([*(places[names[level]] for level in column.levels), -1])[column.codes]
     return with_missing_as(MISSING, replace(column, codes=codes, levels=levels))
+
+
+def _cells(columns: list[Coded], shape: list[int]) -> tuple[Any, Any]:
+    """Return each row's place among the cells that have rows, and those cells."""
+    if len(columns) > 1:
+        flat = np.ravel_multi_index([x.codes for x in columns], shape)
+        return tuple(pd.factorize(flat, sort=True))
+    codes = columns[0].codes.astype(np.intp, copy=False)
+    is_seen = np.bincount(codes) > 0
+    return codes if is_seen.all() else (is_seen.cumsum() - 1)[codes], np.flatnonzero(is_seen)
 
 
 def sums_by(
@@ -94,7 +127,7 @@ def sums_by(
     bins = check_count("bins", bins, 1, 100_000)
     columns = [_as_levels(column(name), weight, bins) for name in names]
     shape = [len(each.levels) for each in columns]
-    codes, cells = pd.factorize(np.ravel_multi_index([x.codes for x in columns], shape), sort=True)
+    codes, cells = _cells(columns, shape)
     levels, places = [pd.Index(x.levels, object) for x in columns], np.unravel_index(cells, shape)
     index = pd.MultiIndex(levels, places, names=names)
     sums = {name: np.bincount(codes, x) for name, x in {"exposure": weight, **parts}.items()}

@@ -224,7 +224,7 @@ def against_outcomes(
             rates=rates,
             residuals=_if_any(lambda: fit.residuals("quantile", sample, unseen, 0, rates)),
             profile=_if_any(profile) if fit.power.estimated else None,
-            by_variable=_each(partial(with_errors, evaluation), names),
+            by_variable=_each(with_errors(evaluation), names),
             drivers=_drivers(fit, sample, unseen),
             premiums=None if current is None else _premiums(current, names),
             notes=[str(each.message) for each in caught],

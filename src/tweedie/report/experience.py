@@ -20,6 +20,9 @@ from tweedie.report.document import Document, Table, number
 from tweedie.report.pricing_plots import MOST_CURVES, largest_levels, solid_top, thinned
 from tweedie.report.views import Premiums
 
+UP_AND_DOWN = "Up and down are the shares of exposure that move by more than 10%."
+BETTER_LINE = "The dots should follow the better of the two lines."
+_MOST_LEVELS = 200
 _FIGURES = ("pure_premium", "frequency", "loss_ratio", "severity", "exposure")
 
 
@@ -43,6 +46,23 @@ def verdict(view: Premiums) -> str:
         f"{found}: the Gini index of the ordered Lorenz curve is {gini:.3f}, with a standard "
         f"error of {error:.3f}."
     )
+
+
+def lift_in_words(lift: Any, gini: float | None, aside: str = "") -> str:
+    low, high = map(number, lift["actual_rate"].iloc[[0, -1]])
+    text = (
+        f"The group that it rates lowest cost {low} per unit of exposure, and the highest {high}."
+    )
+    score = (
+        "" if gini is None else f" Its Gini index is {gini:.3f}, where one rate for all scores 0."
+    )
+    return text + aside + score
+
+
+def lift_table(title: str, lift: Any, names: list[str]) -> str:
+    """`names` are those of the actual rate, the expected one and their ratio."""
+    shown = lift[["exposure", "actual_rate", "expected_rate", "ratio"]].rename_axis("Group")
+    return levels_table(title, shown.set_axis(["exposure", *names], axis=1)).folded(most=0)
 
 
 def describe(view: Premiums) -> Document:
@@ -74,6 +94,12 @@ def levels_table(title: str, table: Any) -> Table:
     formats = dict.fromkeys(("Loss ratio", "Share", "Up", "Down"), lambda x: f"{x:.1%}" * (x == x))
     formats |= {"Change": signed, "Claims": lambda x: f"{x:,.0f}" if x % 1 == 0 else number(x)}
     return Table.of(title, shown, table.index.nlevels, formats)
+
+
+def by_level(title: str, tables: dict[str, Any], columns: list[str]) -> str:
+    """Return a folded table for each variable, whose name ends its title."""
+    shown = (largest_levels(table, name, _MOST_LEVELS) for name, table in tables.items())
+    return "".join(levels_table(f"{title} {name}", x[columns]).folded(most=0) for x, name in shown)
 
 
 def one_way(table: Any, figure: str | None, ax: Any) -> Any:

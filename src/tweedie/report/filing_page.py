@@ -152,19 +152,9 @@ def _moves(moves: Moves | None) -> str:
     columns = ["exposure", "current", "proposed", "change"]
     by_size = moves.by_size[moves.by_size["exposure"] > 0][[*columns, "share"]]
     tables = experience.levels_table("By the size of the change", by_size).html()
-    for name, table in moves.by_variable.items():
-        shown, label = pricing_plots.largest_levels(table, name, 200)
-        tables += experience.levels_table(f"By {label}", shown[[*columns, "up", "down"]]).folded(
-            most=0
-        )
-    legend = "Up and down are the shares of exposure that move by more than 10%."
-    return (
-        paragraph(text)
-        + _notes(moves.notes)
-        + figures(plots)
-        + tables
-        + paragraph(legend, "footnote")
-    )
+    tables += experience.by_level("By", moves.by_variable, [*columns, "up", "down"])
+    legend = paragraph(experience.UP_AND_DOWN, "footnote")
+    return paragraph(text) + _notes(moves.notes) + figures(plots) + tables + legend
 
 
 def _lift(found: Experience | None) -> str:
@@ -174,21 +164,12 @@ def _lift(found: Experience | None) -> str:
         )
     whose = "the held-out rows" if found.is_held_out else "the rows given"
     whose = "the rows that the model was fitted to, which flatter it" if found.is_fitted else whose
-    ends = found.lift["actual_rate"].iloc[[0, -1]]
+    aside = " These rows have no current rate, so they are rated without the cap." * found.lacks_cap
     text = (
         f"On {whose} ({found.rows:,}), the premium is {number(found.expected)} and the claims are "
-        f"{number(found.actual)}: a loss ratio of {found.actual / found.expected:.1%}. The group "
-        f"that it rates lowest cost {number(ends.iloc[0])} per unit of exposure, "
-        f"and the highest {number(ends.iloc[1])}."
+        f"{number(found.actual)}: a loss ratio of {found.actual / found.expected:.1%}. "
+        f"{experience.lift_in_words(found.lift, found.gini, aside)}"
     )
-    text += " These rows have no current rate, so they are rated without the cap." * found.lacks_cap
-    text += (
-        ""
-        if found.gini is None
-        else f" Its Gini index is {found.gini:.3f}, where one rate for all scores 0."
-    )
-    lift = found.lift.reset_index()[["group", "exposure", "actual_rate", "expected_rate", "ratio"]]
-    lift.columns = ["Group", "Exposure", "Claims rate", "Premium rate", "Loss ratio"]
     scaled = found.lift.assign(
         expected_rate=found.lift["expected_rate"] * found.actual / found.expected
     )
@@ -202,10 +183,11 @@ def _lift(found: Experience | None) -> str:
         text += (
             f" {experience.verdict(found.premiums).replace('The model finds', 'The tariff finds')}"
         )
-        caption = "The dots should follow the better of the two lines."
-        plots.append((partial(experience.double_lift, found.premiums.double_lift), caption))
-    table = Table.of("From the lowest rate up", lift, 1, {"Loss ratio": "{:.1%}".format})
-    return paragraph(text) + figures(plots) + table.folded(most=0)
+        plot = partial(experience.double_lift, found.premiums.double_lift)
+        plots.append((plot, experience.BETTER_LINE))
+    names = ["Claims rate", "Premium rate", "Loss ratio"]
+    table = experience.lift_table("From the lowest rate up", found.lift, names)
+    return paragraph(text) + figures(plots) + table
 
 
 def _table(own: Relativities) -> str:

@@ -26,27 +26,20 @@ def _prediction(checks: Checks | None) -> str:
         if checks.held_out
         else "the rows it was fitted to, which flatter it"
     )
-    ends = checks.lift["actual_rate"].iloc[[0, -1]]
+    gini = checks.lorenz[1] if checks.lorenz else None
     text = (
         f"On {whose} ({checks.rows:,}), the model expects {number(checks.expected)} against an "
-        f"actual {number(checks.actual)}. The group that it rates lowest cost "
-        f"{number(ends.iloc[0])} "
-        f"per unit of exposure, and the highest {number(ends.iloc[1])}."
+        f"actual {number(checks.actual)}. {experience.lift_in_words(checks.lift, gini)}"
     )
-    lift = checks.lift.reset_index()[["group", "exposure", "actual_rate", "expected_rate", "ratio"]]
-    lift.columns = ["Group", "Exposure", "Actual rate", "Expected rate", "Actual / expected"]
     caption = "A steeper line separates risks better. The dots should follow it."
     plots: list[tuple[Plot, str]] = [(partial(pricing_plots.lift, checks.lift), caption)]
     if checks.lorenz is not None:
-        text += f" Its Gini index is {checks.lorenz[1]:.3f}, where one rate for all scores 0."
         caption = "The further the curve falls below the diagonal, the better the ranking."
         plots.append((partial(pricing_plots.lorenz, *checks.lorenz), caption))
     text += f" {experience.verdict(checks.premiums)}" if checks.premiums else ""
-    return (
-        paragraph(text)
-        + figures(plots)
-        + Table.of("From the lowest predicted rate up", lift).folded(most=0)
-    )
+    names = ["Actual rate", "Expected rate", "Actual / expected"]
+    table = experience.lift_table("From the lowest predicted rate up", checks.lift, names)
+    return paragraph(text) + figures(plots) + table
 
 
 def _drivers(model: Pricing, tests: Any, checks: Checks | None) -> str:
@@ -104,37 +97,23 @@ def _doubts(model: Pricing, tests: Any, checks: Checks | None) -> list[str]:
     return found
 
 
-def _by_level(tables: dict[str, Any], title: str, columns: list[str]) -> str:
-    shown = {
-        name: pricing_plots.largest_levels(x, name, _MOST_LEVELS) for name, x in tables.items()
-    }
-    return "".join(
-        experience.levels_table(f"{title} by {label}", table[columns]).folded(most=0)
-        for table, label in shown.values()
-    )
-
-
 def _current(view: Premiums | None) -> str:
     if view is None:
         return ""
     document = experience.describe(view)
-    caption = "The dots should follow the better of the two lines."
     plots: list[tuple[Plot, str]] = [(partial(experience.dislocation, view.dislocation), "")]
     if view.gini is not None:
-        plots.insert(0, (partial(experience.double_lift, view.double_lift), caption))
+        plots.insert(0, (partial(experience.double_lift, view.double_lift), experience.BETTER_LINE))
         caption = (
             "Below the diagonal, the policies that the model would make cheaper had fewer claims "
             "than their premiums allow for."
         )
         plots.append((partial(experience.ordered_lorenz, view.lorenz, view.gini), caption))
     tables = "".join(table.folded(most=0) for table in document.tables)
-    by_level = _by_level(view.by_variable, "Dislocation", ["exposure", "change", "up", "down"])
-    legend = paragraph(
-        "Up and down are the shares of exposure that move by more than 10%.", "footnote"
-    )
-    return (
-        document.facts_html() + document.notes_html() + figures(plots) + tables + by_level + legend
-    )
+    columns = ["exposure", "change", "up", "down"]
+    tables += experience.by_level("Dislocation by", view.by_variable, columns)
+    legend = paragraph(experience.UP_AND_DOWN, "footnote")
+    return document.facts_html() + document.notes_html() + figures(plots) + tables + legend
 
 
 def _by_variable(checks: Checks | None) -> str:
@@ -151,7 +130,7 @@ def _by_variable(checks: Checks | None) -> str:
     return (
         paragraph(text) * bool(plots)
         + figures(plots)
-        + _by_level(tables, "Actual and expected", columns)
+        + experience.by_level("Actual and expected by", tables, columns)
     )
 
 

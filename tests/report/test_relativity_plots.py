@@ -29,10 +29,11 @@ def test_a_curve_is_drawn_in_its_columns_own_units(term, column):
     x, y = ax.lines[0].get_data()
     ratios = fit.predict(pd.DataFrame({column: np.asarray(x)})) / y
     assert_allclose(ratios, ratios.mean(), 1e-9)
-    bars = ax.figure.axes[1].patches
-    edges = [-np.inf, *(bar.get_x() - 1e-9 for bar in bars[1:]), np.inf]
+    (bars,) = ax.figure.axes[1].collections
+    boxes = [bar.get_extents() for bar in bars.get_paths()]
+    edges = [-np.inf, *(box.x0 - 1e-9 for box in boxes[1:]), np.inf]
     wanted = np.histogram(DATA[column], edges, weights=DATA.e)[0]
-    heights = [bar.get_height() for bar in bars]
+    heights = [box.height for box in boxes]
     assert sum(heights) == pytest.approx(DATA.e.sum())
     assert_allclose(heights, wanted, atol=0.1 * wanted.max())  # they are interpolated
 

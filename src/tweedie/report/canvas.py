@@ -3,11 +3,14 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numpy as np
+
 from tweedie.errors import require
 from tweedie.report.document import printable
 
 BLUE, ORANGE, GREY, PALE = "#1f5fa8", "#d1600f", "#666666", "#dfe3e8"
 SIZE = (7.2, 4.0)
+SLANTED = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
 
 
 def plain(text: object, longest: int = 70) -> str:
@@ -37,6 +40,11 @@ def with_thousands(axis: Any) -> None:
     axis.set_major_formatter(lambda value, _: f"{value + 0.0:,.10g}")
 
 
+def colour_bar(colours: Any, label: str, ticks: Any, style: str = "{x:.2f}") -> None:
+    ax = colours.axes
+    ax.figure.colorbar(colours, ax=ax, label=label, ticks=ticks, format=style).minorticks_off()
+
+
 def label_ticks(axis: Any, labels: Iterable[object], most: int = 30) -> None:
     """Label positions 0, 1, ... or, where there are many, evenly spaced ones."""
     texts = [plain(label, 22) for label in labels]
@@ -44,19 +52,24 @@ def label_ticks(axis: Any, labels: Iterable[object], most: int = 30) -> None:
     crowded = (
         axis.axis_name == "x" and len(texts[::step]) * (1 + max(map(len, texts), default=0)) > 66
     )
-    style = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
+    style = SLANTED | ({"rotation": 60} if len(texts[::step]) > 24 else {}) if crowded else {}
     axis.set_ticks(range(0, len(texts), step), texts[::step], **style)
 
 
 def exposure_bars(ax: Any, exposure: Any, at: Any = None, widths: Any = 0.8) -> None:
     """Draw exposure behind the plot, on a scale of its own at the right."""
-    twin = ax.twinx()
-    twin.bar(range(len(exposure)) if at is None else at, exposure, widths, color=PALE)
+    heights, twin = np.asarray(exposure, float), ax.twinx()
+    middles = np.arange(heights.size) if at is None else np.asarray(at)
+    x = middles + np.outer([-0.5, -0.5, 0.5, 0.5], widths)
+    corners = np.stack([x, np.outer([0, 1, 1, 0], heights)]).T
+    bars = require("matplotlib.collections", "plots").PolyCollection
+    twin.add_collection(bars(corners, facecolors=PALE, linewidths=0))
+    twin.autoscale_view(scaley=False)
     twin.set_ylim(0, 2.5 * max(exposure.max(), 1e-300))
+    twin.tick_params("y", colors=GREY)
     twin.set_yticks([tick for tick in twin.get_yticks() if tick <= 1.3 * exposure.max()])
     twin.set_ylabel("Exposure (bars)", color=GREY, loc="bottom")
-    twin.tick_params(colors=GREY)
-    twin.spines[["top", "left", "right"]].set_visible(False)
+    twin.spines[:].set_visible(False)
     with_thousands(twin.yaxis)
     ax.set_zorder(twin.get_zorder() + 1)
     ax.patch.set_visible(False)

@@ -1,15 +1,12 @@
 """A self-contained page, with its plots embedded."""
 
 import base64
-import io
-import warnings
 from collections.abc import Callable
 from html import escape
 from typing import Any
 
 from tweedie.errors import require
 from tweedie.io.writing import FilePath, atomically, check_target
-from tweedie.report.canvas import SIZE
 from tweedie.report.document import Document
 
 Plot = Callable[..., Any]
@@ -37,15 +34,11 @@ figcaption, .footnote { color: #555; font-size: .88rem }
 
 
 def _figure(plot: Plot, caption: str) -> str:
-    """Return a plot as an embedded image. It is drawn without pyplot, so it opens no window."""
-    figure = require("matplotlib.figure", "plots").Figure(figsize=SIZE, dpi=130, layout="none")
-    canvas = require("matplotlib.backends.backend_agg", "plots").FigureCanvasAgg(figure)
-    title, image = plot(ax=figure.add_subplot()).get_title("left"), io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables have the text in full
-        figure.tight_layout(pad=0.5)  # once, where savefig would lay it out and draw it twice
-        canvas.print_png(image, pil_kwargs={"compress_level": 3})
-    source = "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
+    require("matplotlib", "plots")
+    from tweedie.report.picture import picture
+
+    title, image = picture(plot)
+    source = "data:image/png;base64," + base64.b64encode(image).decode()
     return (
         f'<figure><img src="{source}" alt="{escape(title)}">'
         f"<figcaption>{escape(caption)}</figcaption></figure>"

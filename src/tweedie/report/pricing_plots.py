@@ -14,6 +14,7 @@ from tweedie.report.canvas import (
     ORANGE,
     PALE,
     axes,
+    colour_bar,
     exposure_bars,
     label_ticks,
     legend,
@@ -164,10 +165,7 @@ def _surface(rows: Any, name: str, curves: list[Curve], ax: Any) -> Any:
         if curve.is_logarithmic:
             ax.set(**{f"{axis.axis_name}lim": (curve.values.min(), curve.values.max())})
             _logarithmic(axis)
-    ticks = np.exp(np.linspace(-reach, reach, 5))
-    ax.figure.colorbar(
-        mesh, ax=ax, label="Relativity", ticks=ticks, format="{x:.2f}"
-    ).minorticks_off()
+    colour_bar(mesh, "Relativity", np.exp(np.linspace(-reach, reach, 5)))
     return ax
 
 
@@ -297,7 +295,8 @@ def residuals(values: Floats, rate: Floats, kind: str, ax: Any) -> Any:
             cmap="viridis_r",
             rasterized=True,
         )
-        ax.figure.colorbar(mesh, ax=ax, label="Rows")
+        ticks = np.outer(10 ** np.arange(10), [1] if counts.max() > 300 else [1, 2, 5]).ravel()
+        colour_bar(mesh, "Rows", ticks[ticks <= counts.max()], "{x:,.0f}")
     if values.size >= 200:
         group = np.sort(rate)[rate.size * np.arange(1, 20) // 20].searchsorted(rate, "right")
         rows = np.bincount(group)
@@ -305,8 +304,9 @@ def residuals(values: Floats, rate: Floats, kind: str, ax: Any) -> Any:
         ax.plot(*means, color=ORANGE, label="Mean in 20 groups")
         ax.legend(loc="upper right")
     ax.axhline(0, color=GREY, linewidth=0.8)
-    ax.set_xscale("log" if values.size and rate.max() > 20 * rate.min() else "linear")
     with_thousands(ax.xaxis)
+    if values.size and rate.max() > 20 * rate.min():
+        _logarithmic(ax.xaxis)
     return ax
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from tweedie.errors import require
-from tweedie.report.canvas import axes, with_thousands
+from tweedie.report.canvas import axes, colour_bar, with_thousands
 from tweedie.report.views import Territory
 from tweedie_core.arrays import Floats
 
@@ -64,7 +64,5 @@ def territory(view: Territory, ax: Any) -> Any:
         ax.xaxis.set_major_formatter(lambda x, _: f"{round(180 - (180 - x) % 360, 8):g}")
     ticks = np.unique(view.relativities)
     ticks = ticks if view.is_zoned and ticks.size <= 12 else np.exp(np.linspace(-reach, reach, 5))
-    ax.figure.colorbar(
-        shown, ax=ax, label="Relativity", ticks=ticks, format="{x:.2f}"
-    ).minorticks_off()
+    colour_bar(shown, "Relativity", ticks)
     return ax

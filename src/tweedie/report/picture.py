@@ -1,0 +1,136 @@
+"""A plot as a PNG file. Matplotlib's own layout and writer would take most of a report's time."""
+
+import gc
+import struct
+import warnings
+import zlib
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.transforms import Affine2D, Bbox
+
+from tweedie.report.canvas import SIZE, SLANTED
+from tweedie.report.lettering import Renderer
+
+_DPI = 130
+_MARGIN, _GAP = 9, 7  # in pixels: around the picture, and between an axis's labels
+_USUAL = {"left": 0.12, "bottom": 0.14, "right": 0.88, "top": 0.92}
+_MOST_TICKS = 9  # that matplotlib's locators take, however much room they have
+
+
+def _place_label(axis: Any, renderer: Renderer) -> Any:
+    """Fix an axis's label beyond its ticks', so that drawing need not measure those again.
+    Return the box around them all, but for the label's length."""
+    ax, label, place = axis.axes, axis.label, list(axis.label.get_position())
+    across, side = "yx".index(axis.axis_name), int(axis.get_label_position() in {"top", "right"})
+    place[across] = side
+    axis.set_label_coords(*place)
+    label.set_visible(False)
+    box = Bbox.union([ax.bbox, axis.get_tightbbox(renderer) or ax.bbox]).get_points()
+    label.set_visible(True)
+    if label.get_text():
+        shift = np.zeros(2)
+        shift[across] = (box - ax.bbox.get_points())[side, across] + _GAP * (2 * side - 1)
+        axis.set_label_coords(*place, ax.transAxes + Affine2D().translate(*shift))
+        box[side, across] = label.get_window_extent(renderer).get_points()[side, across]
+    return Bbox(box)
+
+
+def _extent(ax: Any, renderer: Renderer) -> Any:
+    locator = ax.get_axes_locator()
+    ax.apply_aspect(locator and locator(ax, renderer))
+    boxes = [_place_label(axis, renderer) for axis in (ax.xaxis, ax.yaxis) if axis.get_visible()]
+    legend = ax.get_legend()
+    if legend and legend.get_bbox_to_anchor().x0 >= ax.bbox.x1 - 1:  # it is beside the axes
+        boxes.append(legend.get_window_extent(renderer))
+    return Bbox.union(boxes)
+
+
+def _slant_if_crowded(axis: Any, renderer: Renderer) -> bool:
+    """Slant the labels of a measured x axis if they touch, and say whether they did."""
+    low, high = sorted(axis.get_view_interval())
+    labels = [tick.label1 for tick in axis.get_major_ticks()]
+    shown = [x for x in labels if not x.get_rotation() and low <= x.get_position()[0] <= high]
+    boxes = [label.get_window_extent(renderer) for label in shown]
+    if is_crowded := any(a.padded(2).overlaps(b) for a, b in pairwise(boxes)):
+        for label in labels:
+            label.update(SLANTED)
+    return is_crowded
+
+
+def _shrink_to_fit(text: Any, along: int, renderer: Renderer) -> None:
+    """Make a title or a label smaller if it runs off the picture."""
+    ends = text.get_window_extent(renderer).get_points()[:, along]
+    anchor = text.get_transform().transform(text.get_position())[along]
+    room = np.array([2, text.figure.bbox.size[along] - 2]) - anchor
+    if (excess := ((ends - anchor) / room).max()) > 1:
+        text.set_fontsize(text.get_fontsize() / excess)
+
+
+def _lay_out(ax: Any, renderer: Renderer) -> None:
+    """Set the margins by one measurement, and by more only if that may have changed the ticks."""
+    figure, size = ax.figure, ax.figure.bbox.size
+    area = np.reshape(list(_USUAL.values()), (2, 2)) * size
+
+    def room() -> list[int]:
+        return [min(axis.get_tick_space(), _MOST_TICKS) for axis in (ax.xaxis, ax.yaxis)]
+
+    for _ in range(5):
+        box = Bbox.union([_extent(each, renderer) for each in figure.axes]).get_points()
+        offset = ax.yaxis.get_offset_text()  # such as 1e6, which the title must clear
+        pad = 6 + offset.get_fontsize() * bool(offset.get_text())
+        title = ax.set_title(ax.get_title("left"), loc="left", y=1, pad=pad)
+        box[1, 1] = max(box[1, 1], title.get_window_extent(renderer).y1)
+        margins = _MARGIN + np.maximum([area[0] - box[0], box[1] - area[1]], 0)
+        margins *= np.minimum(0.8 * size / margins.sum(axis=0), 1)
+        area, before, width = np.array([margins[0], size - margins[1]]), room(), ax.bbox.width
+        figure.subplots_adjust(*(area / size).ravel())
+        ax.apply_aspect()
+        is_steady = room() == before and ax.bbox.width > width - 2 * _MARGIN
+        if is_steady and not _slant_if_crowded(ax.xaxis, renderer):
+            break
+    for text, along in ((title, 0), (ax.xaxis.label, 0), (ax.yaxis.label, 1)):
+        _shrink_to_fit(text, along, renderer)
+
+
+def _png(pixels: Any) -> bytes:
+    """The rows are not filtered: on flat colours that takes longer, and saves nothing."""
+    height, width, _ = pixels.shape
+    rows = np.zeros((height, 1 + 4 * width), np.uint8)
+    rows[:, 1:] = pixels.reshape(height, -1)
+    chunks = (
+        b"IHDR" + struct.pack(">2I5B", width, height, 8, 6, 0, 0, 0),  # 8 bits of each of RGBA
+        b"IDAT" + zlib.compress(rows.data, 3),
+        b"IEND",
+    )
+    framed = (struct.pack(">I", len(x) - 4) + x + struct.pack(">I", zlib.crc32(x)) for x in chunks)
+    return b"\x89PNG\r\n\x1a\n" + b"".join(framed)
+
+
+def _drawn(plot: Callable[..., Any]) -> tuple[str, bytes]:
+    figure = FigureCanvasAgg(Figure(SIZE, _DPI, layout="none")).figure
+    figure.subplots_adjust(**_USUAL)
+    ax = plot(ax=figure.add_subplot())
+    renderer = Renderer(*figure.canvas.get_width_height(), _DPI)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables have the text in full
+        _lay_out(ax, renderer)
+        figure.draw(renderer)
+    return ax.get_title("left"), _png(np.asarray(renderer.buffer_rgba()))
+
+
+def picture(plot: Callable[..., Any]) -> tuple[str, bytes]:
+    """Return a plot's title and its image. It is drawn without pyplot, so it opens no window."""
+    # A figure is thousands of objects in cycles. If they outlived a collection they would count
+    # as old, and every few figures would set off a collection of the program's whole heap.
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        return _drawn(plot)
+    finally:
+        if was_collecting:
+            gc.enable()

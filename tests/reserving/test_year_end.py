@@ -299,6 +299,20 @@ def test_amounts_of_the_other_kind():
     assert not tw.Triangle.from_wide(slow, cumulative=False).notes
 
 
+def test_a_long_tailed_lines_payments_do_not_pass_as_cumulative():
+    """They rise for four years, so they fall in only 15 of the 45 steps."""
+    payments = LUMBER.incremental * 0 + [10, 30, 50, 70, 80, 60, 40, 25, 15, 10]
+    with pytest.warns(tw.DataWarning, match='fall in 15 of 45 steps.*basis="incurred"'):
+        tw.Triangle.from_wide(payments, cumulative=True)
+    assert not tw.Triangle.from_wide(payments, cumulative=True, basis="incurred").notes
+
+
+@pytest.mark.parametrize("header", ["orig,dev", "Accident Half-Year,Development Half-Year"])
+def test_usual_names_of_the_periods(header, tmp_path):
+    (path := tmp_path / "paid.csv").write_text(f"{header},paid\n1,1,10\n1,2,15\n2,1,20\n")
+    assert tw.read_triangle(path, cumulative=True).latest.tolist() == [15, 20]
+
+
 def test_a_summary_says_what_a_figure_is_not():
     assert "upper()" in str(reserving.mack(tw.datasets.lumber(outcome=True)))
     quarters = LUMBER.cumulative.set_axis(pd.period_range("2020Q1", periods=10, freq="Q"))

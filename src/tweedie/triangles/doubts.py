@@ -226,8 +226,12 @@ class Sheet:
             )
 
 
-def other_kind(amounts: Floats, cumulative: bool) -> list[str]:
-    """Warn of amounts that look cumulative but were called incremental, or the reverse."""
+def other_kind(amounts: Floats, cumulative: bool, basis: str) -> list[str]:
+    """Warn of amounts that look cumulative but were called incremental, or the reverse.
+
+    A long-tailed line's payments rise for years, and so fall in fewer than half the steps. That is
+    still far more than cumulative payments do, though not incurred amounts.
+    """
     before, after = amounts[:, :-1], amounts[:, 1:]
     steps = (before > 0) & ~np.isnan(after)
     if steps.sum() < 10:
@@ -236,7 +240,9 @@ def other_kind(amounts: Floats, cumulative: bool) -> list[str]:
         rows = amounts[steps.sum(axis=1) > 1]
         latest = np.array([row[~np.isnan(row)][-1] for row in rows])
         count, verb = np.count_nonzero(after[steps] < before[steps]), "fall"
-        is_odd = count > steps.sum() / 2 and latest.sum() < np.nanmax(rows, axis=1).sum() / 2
+        share = 1 / 4 if basis == "paid" else 1 / 2  # of the steps, and of the peaks that is lost
+        peaks = np.nanmax(rows, axis=1).sum()
+        is_odd = count > share * steps.sum() and latest.sum() < (1 - share) * peaks
     else:
         count, verb = np.count_nonzero(after[steps] >= 0.8 * before[steps]), "hold or rise"
         is_odd = count >= 0.9 * steps.sum() and steps.any(axis=0).sum() >= 4
@@ -246,4 +252,5 @@ def other_kind(amounts: Floats, cumulative: bool) -> list[str]:
         f"The amounts were given as {kinds[0]}, but look {kinds[1]}: they {verb} in {count} of "
         f"{steps.sum()} steps. If they are, every figure here is wrong."
     )
+    text += ' If they are incurred, give basis="incurred".' * (cumulative and basis == "paid")
     return [warn(text)] if is_odd else []

@@ -221,5 +221,5 @@ def checked_grid(found: Cells, cumulative: bool, basis: str) -> Grid:
         notes.append(
             warn(f"The amount is missing in {grid.name(unknown)}. They play no part in a fit.")
         )
-    notes += other_kind(grid.amounts, grid.cumulative)
+    notes += other_kind(grid.amounts, grid.cumulative, basis)
     return replace(grid, notes=notes)

@@ -21,12 +21,13 @@ _BUILDING = (
 )  # fmt: skip
 _NAMING = ("cumulative", "origin", "development", "amount", "counts", "exposure")
 OPTIONS = (*_NAMING, *_BUILDING, *(each.name for each in fields(Options)))
+_UNITS = "year|halfyear|quarter|month|period"
 _USUAL_NAMES = {
     "date": r"(payment|paid|transaction|booking)?date",
-    "origin": r"(origin|accident|underwriting|policy|loss|occurrence)"
-    r"(year|period|quarter|month|date)?|ay|uy|uwy|year",
-    "development": r"(development|dev)(year|period|quarter|month|lag|age)?s?"
-    r"|lag|age|dy|delay|(e?valuation|calendar)(date|year|period|quarter|month)?|as(at|of)(date)?",
+    "origin": rf"(orig(in)?|accident|underwriting|policy|loss|occurrence)({_UNITS}|date)?"
+    r"|ay|uy|uwy|year",
+    "development": rf"(development|dev)({_UNITS}|lag|age)?s?"
+    rf"|lag|age|dy|delay|(e?valuation|calendar)({_UNITS}|date)?|as(at|of)(date)?",
     "amount": r"(cumulative|cum|incremental|incr?)?"
     r"(amount|paid|payment|value|loss|paidloss|incurred)(s|es)?",
 }

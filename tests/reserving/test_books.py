@@ -254,6 +254,41 @@ def test_with_the_same_data_all_change_is_assumptions():
     assert table.assumptions["total"] == pytest.approx(LADDER.total.reserve - PRIOR.total.reserve)
 
 
+def test_a_change_from_another_book_warns():
+    other = reserving.mack(triangle(1000 * squares()[0]).hold_back(1))
+    then = np.fliplr(squares()[0]).trace(1)
+    with pytest.warns(tw.DataWarning, match="restates the earlier amounts") as caught:
+        LADDER.change(since=other)
+    assert f"by {-999 * then:,.6g} on {1000 * then:,.6g}." in str(caught[0].message)
+    now, earlier = (reserving.Reserves.of({"fire": x}) for x in (LADDER, other))
+    with pytest.warns(tw.DataWarning, match="The triangle of fire restates"):
+        now.change(since=earlier)
+
+
+def test_a_late_history_warns_where_amounts_to_date_go_unused():
+    """With the first two diagonals unknown, so are the payments of the third's two oldest cells."""
+    square = np.where(TIME < 2, np.nan, squares()[0])
+    with pytest.warns(tw.DataWarning, match="missing in 3 cells"):
+        late = triangle(square)
+    unused = f"makes no use of {square[0, 2] + square[1, 1]:,.6g} in all"
+    for method, options in ((reserving.glm, {"p": 1}), (reserving.dynamic, {"size": 20})):
+        with pytest.warns(tw.DataWarning, match=unused):
+            result = method(late, **options)
+        assert unused in reserving.compare([result]).note.iloc[0]
+    assert len(reserving.mack(late).notes) == 1
+
+
+def test_the_fallback_is_called_the_chain_ladder_only_where_it_is():
+    square = squares()[0]
+    square[1, 3:] -= square[1, 3] - square[1, 2] + 1
+    whole = triangle(square)
+    for cells, is_ladder in ((whole, True), (whole.exclude([(2018, 24)]), False)):
+        with pytest.warns(tw.DataWarning, match="p is set to 1"):
+            result = reserving.glm(cells)
+        assert np.isclose(result.total.reserve, reserving.mack(cells).total.reserve) == is_ladder
+        assert ("the chain ladder's" in result.notes[-1]) == is_ladder
+
+
 # ---- Several lines ----
 
 

@@ -15,6 +15,7 @@ from tweedie.io.writing import FilePath, check_table_target, write_table, write_
 from tweedie.report import html, reserve_book, reserve_page, views
 from tweedie.report.document import Summary
 from tweedie.reserving import dependence, result
+from tweedie.reserving.movement import movement
 from tweedie.reserving.result import Reserve, forecast_of
 from tweedie.reserving.risk import check_levels, risk_table
 from tweedie_core.arrays import Floats
@@ -131,7 +132,7 @@ class Reserves(_Outputs, Mapping[Any, Reserve]):
             raise DataError("since= must be an earlier book of lines.")
         if odd := [*self.failures, *earlier.failures, *(set(self) ^ set(earlier))]:
             raise DataError(f"Both books need a reserve for {first_few(dict.fromkeys(odd))}.")
-        rows = [line.change(earlier[key]).iloc[-1] for key, line in self.items()]
+        rows = [movement(forecast_of(self[k]), forecast_of(earlier[k]), k).iloc[-1] for k in self]
         index = pd.Index([*self, "total"], name=self._index.name, tupleize_cols=False)
         return pd.DataFrame([*rows, pd.DataFrame(rows).sum()]).set_axis(index)
 

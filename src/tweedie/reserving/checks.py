@@ -99,6 +99,20 @@ def against_outcome(forecast: Forecast, outcome: Grid) -> Any:
     return table[(table["cells"] > 0) | (table["error"] != 0)]
 
 
+def unfitted_notes(grid: Grid) -> list[str]:
+    """Warn of amounts that a chain ladder develops, and that a fit to the payments cannot use."""
+    lumps = ~np.isnan(grid.amounts) & np.isnan(grid.increments)
+    amount = grid.latest.sum() - np.nansum(grid.increments)
+    if not lumps.any() or abs(amount) <= 1e-9 * grid.latest.abs().sum():
+        return []
+    text = (
+        f"The amount to date is known, but not the period's own, in {grid.name(lumps)}. This "
+        f"method fits each period's own, so it makes no use of {amount:,.6g} in all, and may be "
+        "far from the chain ladder. Compare it with Mack's method."
+    )
+    return [warn(text, kind="unfitted")]
+
+
 def zero_notes(grid: Grid) -> list[str]:
     """Warn of origins and development periods in which nothing was paid."""
     notes: list[str] = []

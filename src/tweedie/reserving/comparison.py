@@ -23,7 +23,7 @@ _COLUMNS = ["reserve", "rmsep", "process_error", "estimation_error", "p", "scale
 
 def _row(result: Reserve) -> dict[str, Any]:
     note = "" if result.converged else "p is at the edge of its range, and is not an estimate."
-    said = [x for x in result.notes if kind_of(x) == "other model"]
+    said = [x for x in result.notes if kind_of(x) in {"other model", "unfitted"}]
     note = note or " ".join(said)
     return {**result.total, "p": result.p, "scale": result.scale_name or "", "note": note}
 

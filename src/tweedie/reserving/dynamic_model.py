@@ -10,6 +10,7 @@ import numpy as np
 import tweedie_core as core
 from tweedie import limits
 from tweedie.errors import DataError, check_count, check_number, check_threads, refitting
+from tweedie.reserving.checks import unfitted_notes
 from tweedie.reserving.drift import SIZES, Drift
 from tweedie.reserving.forecast import Forecast
 from tweedie.reserving.ratios import Ratios
@@ -238,7 +239,7 @@ def dynamic(
     result = Forecast.of(
         grid,
         means,
-        [],
+        unfitted_notes(grid),
         method=_METHOD,
         p=p,
         failed=0,

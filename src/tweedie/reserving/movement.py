@@ -30,10 +30,26 @@ def _rows(now: Forecast, then: Forecast) -> Any:
     return rows
 
 
-def movement(now: Forecast, then: Forecast) -> Any:
+def _warn_if_restated(now: Forecast, then: Forecast, rows: Any, line: Any) -> None:
+    """Today's triangle should pass through the earlier amounts. That of another line does not."""
+    if now.data is None:
+        return
+    gaps = now.data.running[rows, (then.ages - 1) * (rows >= 0)] - then.latest
+    if (restated := (rows >= 0) & (np.abs(gaps) > 1e-9 * np.abs(then.latest))).any():
+        names = first_few([then.origins[k] for k in np.flatnonzero(restated)])
+        which = "The triangle" if line is None else f"The triangle of {line}"
+        warn(
+            f"{which} restates the earlier amounts to date of origin {names}, by "
+            f"{gaps[restated].sum():,.6g} on {then.latest[restated].sum():,.6g}. That counts as "
+            "actual. Check that both reserves are of one book, in one unit."
+        )
+
+
+def movement(now: Forecast, then: Forecast, line: Any = None) -> Any:
     """Experience is the move that the earlier method would have made on seeing the new amounts,
     with its factors and priors as they were. All else is a change of assumptions."""
     rows = _rows(now, then)
+    _warn_if_restated(now, then, rows, line)
     kept, flows = rows >= 0, then.flows.nominal
     elapsed = np.arange(flows.shape[1]) < (now.ages[rows] - then.ages)[:, None]
     expected, later = (flows * elapsed).sum(axis=1), (flows * ~elapsed).sum(axis=1)

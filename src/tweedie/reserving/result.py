@@ -146,7 +146,7 @@ class Reserve:
         Parameters
         ----------
         rate : float, list or mapping
-            A yearly rate such as 0.03; or estimate rates, for 1, 2, ... years or by their terms in
+            A yearly rate such as 0.03; or spot rates, for 1, 2, ... years or by their terms in
             years. They are interpolated, and held flat beyond their ends.
         timing : float
             When in its period a payment is made, from 0 to 1.

@@ -9,7 +9,7 @@ from tweedie.errors import DataError, check_power, check_scale, check_threads, r
 from tweedie.estimation.mean import MeanFit
 from tweedie.estimation.power import Power
 from tweedie.report.pricing import power_line
-from tweedie.reserving.checks import zero_notes
+from tweedie.reserving.checks import unfitted_notes, zero_notes
 from tweedie.reserving.forecast import Forecast
 from tweedie.reserving.result import Reserve
 from tweedie.reserving.signed_two_way import SignedTwoWay
@@ -31,7 +31,7 @@ def nothing_paid(grid: Grid, method: str, p: float | None) -> Forecast | None:
     return Forecast.of(
         grid,
         np.zeros(grid.shape),
-        zero_notes(grid),
+        zero_notes(grid) + unfitted_notes(grid),
         method=method,
         p=p,
         process=np.zeros(size),
@@ -80,7 +80,7 @@ class CellModel:
         return Forecast.of(
             grid,
             self.means,
-            zero_notes(grid) + self.power.notes() + notes,
+            zero_notes(grid) + unfitted_notes(grid) + self.power.notes() + notes,
             method=method,
             p=self.power.p,
             phi=self.scales.get("ml"),
@@ -143,10 +143,9 @@ def fit_glm(
         if p is None:
             found, signed = fit_glm(grid, 1, scale, threads)
             reason = str(refusal).partition(". ")[0].rstrip(".")
-            note = warn(
-                f"{reason}. So p is set to 1, where the reserve is the chain ladder's.",
-                kind="other model",
-            )
+            is_ladder = signed is not None or bool(grid.fitted_cells[grid.past].all())
+            where = ", where the reserve is the chain ladder's" * is_ladder
+            note = warn(f"{reason}. So p is set to 1{where}.", kind="other model")
             facts = found.facts | {"Power p": "1, as it cannot be estimated: see the notes"}
             return replace(found, notes=(*found.notes, note), facts=facts), signed
         try:
@@ -172,10 +171,10 @@ def glm(
         Any exposure weights its origins, as in Wüthrich's model. That moves the reserve unless
         p is 1.
     p : float, optional
-        1 is the over-dispersed Poisson model, whose reserves are the chain ladder's, and 2 the
-        gamma model. By default p is estimated: on the joint likelihood if the triangle has
-        counts, else on the marginal one. Where that cannot be done, as with any negative payment,
-        p is 1 and a warning says so.
+        1 is the over-dispersed Poisson model, whose reserves are the chain ladder's if no cell
+        is missing or excluded, and 2 the gamma model. By default p is estimated: on the joint
+        likelihood if the triangle has counts, else on the marginal one. Where that cannot be done,
+        as with any negative payment, p is 1 and a warning says so.
     scale : {"pearson", "pooled", "deviance", "ml"} or float
         The dispersion behind the errors. The result's `scales` shows what the others would give.
     threads : int, optional

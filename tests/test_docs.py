@@ -12,7 +12,7 @@ PAGES = [support.ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
 EXTRAS = {
     "deployment.md": ["sqlglot"],
     "pricing-walkthrough.md": ["sqlglot"],
-    "adapters.md": ["sklearn", "torch"],
+    "adapters.md": ["dask.dataframe", "sklearn", "torch"],
     "backend.md": ["numba", "numpyro", "torch", "lightgbm", "xgboost"],
 }
 BUILD = runpy.run_path(str(DOCS / "build.py"))
@@ -42,3 +42,22 @@ def test_links_lead_somewhere(page):
 
 def test_the_page_of_the_papers_is_current():
     assert (DOCS / "papers.md").read_text(encoding="utf-8") == BUILD["papers"]()
+
+
+def test_the_reference_covers_every_public_name():
+    """This needs no Sphinx. `make site` also checks that each name really gets an entry."""
+    text = (DOCS / "reference.rst").read_text(encoding="utf-8")
+    modules = re.findall(r"automodule:: (\S+)", text)
+    classes = re.findall(r"autoclass:: \S+\.(\w+)", text)
+    scalars = text.partition("py:module:: tweedie_core.scalar")[2]
+
+    def is_covered(name):
+        owner, _, last = name.rpartition(".")
+        if owner == "tweedie_core.scalar":
+            return f" {last}(" in scalars
+        of_class = re.sub(r"\.[A-Z]\w*$", "", owner)
+        return of_class in modules or name.partition(".")[0] in classes
+
+    pinned = (support.ROOT / "tests" / "public_api.txt").read_text().splitlines()
+    names = [line.partition("(")[0] for line in pinned if not line.startswith("$")]
+    assert [name for name in names if not is_covered(name)] == []

@@ -58,11 +58,12 @@ def wuthrich():
     fit = reserving.glm(swiss)
     yield "## Wüthrich (2003): Swiss motor"
     yield (
-        "The paper prints amounts per unit of volume to two decimals, so totals differ by about "
-        f"0.1%. Its p is 1.1741, and ours {fit.p:.6f}. Its φ of 29,281 is the deviance scale, "
-        "which the first three tables use. Its total error in Table 6.7, printed as 371,208, "
-        "swaps two digits. Mack's last two sigmas are set to 3.00 and 0.50, and the last "
-        "log-normal one to 0.0001, as in the paper."
+        "The paper prints its triangle per unit of volume, to two decimals, so our totals differ "
+        f"from its totals by about 0.1%. Its p is 1.1741, and ours is {fit.p:.6f}. Its φ of 29,281 "
+        "is the deviance scale, which we therefore use for Tables 6.6 to 6.8. The total error in "
+        "its Table 6.7 is printed as 371,208. That swaps two digits, and we show 317,208. As in "
+        "the paper, Mack's last two sigmas are set to 3.00 and 0.50, and the last log-normal sigma "
+        "to 0.0001.\n\nThe first table shows how the total error depends on the choice of scale."
     )
     yield table(
         ["Scale", "Value", "Root MSEP"],
@@ -88,9 +89,10 @@ def smolarova():
     outcome = fit.backtest(tw.datasets.lumber(outcome=True)).actual["total"]
     yield "## Smolárová (2017): Lumber"
     yield (
-        f"Her p = 1.3286 is a point on a grid; the marginal maximum is p = {free.p:.5f}, "
-        f"φ = {free.phi:.4f}. At her p the Pearson scale is {fit.scale:.3f} (she prints 3.8128). "
-        f"The outcome was {outcome:,.0f}."
+        "Smolárová's p = 1.3286 is the best point of a grid. The exact maximum of the likelihood "
+        f"is at p = {free.p:.5f} and φ = {free.phi:.4f}. At her p, our Pearson scale is "
+        f"{fit.scale:.3f}, and she prints 3.8128. The payments that actually followed came to "
+        f"{outcome:,.0f}."
     )
     columns = ORIGINS, fitted[1] - fitted.iloc[0, 0], DEVELOPMENTS, fitted.iloc[0]
     rows = zip(range(1, 11), *([f"{x:.4f}" for x in c] for c in columns), strict=True)
@@ -98,9 +100,10 @@ def smolarova():
     yield table(["Period", "Origin, paper", "Ours", "Development, paper", "Ours"], rows)
     yield "### GEE at her p"
     yield (
-        "Her own GEE figures treat the triangle as one cluster, so they have no counterpart. The "
-        "exchangeable estimate settles at −0.1228, below the −1/9 that keeps the matrix positive "
-        "definite, and is pulled inside."
+        "Her own GEE figures treat the whole triangle as one cluster, and ours treat each origin "
+        "as one, so only ours are shown. The exchangeable correlation is first estimated at "
+        "−0.1228. Its matrix is positive definite only above −1/9, so the estimate is moved to "
+        "just above that bound."
     )
     with warnings.catch_warnings(action="ignore", category=tw.DataWarning):
         fits = {
@@ -115,7 +118,14 @@ def smolarova():
 
 
 def papers():
-    head = ["# The papers' reserving tables beside ours", "`make docs` writes this page."]
+    head = [
+        "# The papers' reserving tables beside ours",
+        "Use this page to check our reserving methods against the tables that two papers print. "
+        "MSEP is the mean squared error of prediction. `make docs` computes our columns and writes "
+        "the page. For example, this gives our side of Wüthrich's Table 6.6:",
+        "```python\nimport tweedie as tw\n\n"
+        'print(tw.reserving.glm(tw.datasets.swiss_motor(), scale="deviance").by_origin)\n```',
+    ]
     return "\n\n".join([*head, *wuthrich(), *smolarova()]) + "\n"
 
 

@@ -78,3 +78,15 @@ def test_a_cap_that_was_changed_in_the_file_joins_the_record_once(tmp_path, cap,
     path.write_text(json.dumps(json.loads(path.read_text()) | {"cap": cap}))
     tw.read_tariff(path).export(again := tmp_path / "again.csv")
     assert list(tw.read_tariff(again).edits.edit) == [*capped.edits.edit, said]
+
+
+@pytest.mark.parametrize(("ends", "limit"), [(("above", "to"), 0.2), (("from", "below"), 0.7)])
+def test_a_single_that_is_widened_across_a_limit_is_warned_of(ends, limit):
+    bands = {f"x_{ends[0]}": [None, limit], f"x_{ends[1]}": [limit, None], "relativity": [1, 2]}
+    tariff = tw.Tariff.from_tables(100, {"x": pd.DataFrame(bands)})
+    at_limit, widened = 100 if ends[1] == "to" else 200, float(np.float32(limit))
+    assert tariff.quote({"x": limit}) == tariff.quote({"x": np.float32(limit)}) == at_limit
+    for rate in tariff.quote, lambda policy: tariff.predict(pd.DataFrame([policy]))[0]:
+        with pytest.warns(tw.DataWarning, match=f"looks like the limit {limit} in single"):
+            assert rate({"x": widened}) == 300 - at_limit
+        assert rate({"x": np.nextafter(widened, 1)}) == 300 - at_limit

@@ -64,6 +64,7 @@ def _by_band(key: Key, results: list[Any], usual: Usual) -> Scalar:
     read, limits, last = _reading(key), key.limits.tolist(), key.limits.size - 1
     find, is_whole = bisect_left if key.holds_upper else bisect_right, usual.is_whole
     low, high = max(usual.low, -(2.0**53)), min(usual.high, 2.0**53)
+    widened = usual.widened
     listed = None if usual.listed is None else frozenset(usual.listed.tolist())
 
     @lru_cache(4096)
@@ -74,7 +75,7 @@ def _by_band(key: Key, results: list[Any], usual: Usual) -> Scalar:
         if type(value := read(policy)) in NUMBERS and low <= (value := float(value)) <= high:
             if (is_whole and value % 1) or (listed and value not in listed and is_doubtful(value)):
                 raise ValueError
-            if 0 < (place := find(limits, value)) <= last:
+            if 0 < (place := find(limits, value)) <= last and value not in widened:
                 return results[place - 1]
         elif key.has_missing and is_missing(value):
             return results[last]

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from tweedie.errors import counted, first_few, warn
 from tweedie.frames.numbers import plausible
@@ -20,12 +21,24 @@ class Range(NamedTuple):
     is_listed: bool = False
 
 
+def _widened(key: Key) -> dict[float, float]:
+    assert key.limits is not None
+    limits = key.limits[np.abs(key.limits) < 2**23]
+    return {
+        float(single): limit
+        for limit, single in zip(limits.tolist(), limits.astype(np.float32), strict=True)
+        if float(str(single)) == limit != float(single)
+        and (float(single) > limit) == key.holds_upper
+    }
+
+
 class Usual(NamedTuple):
     """The values of a number that raise no doubt. An open band rates any, even in other units."""
 
     name: str
     low: float
     high: float
+    widened: dict[float, float]  # doubles that single precision has put across a limit, with it
     fitted: tuple[float, float] | None = None
     is_whole: bool = False
     listed: Floats | None = None
@@ -37,9 +50,10 @@ class Usual(NamedTuple):
         limits = np.unique(np.concatenate(every))
         inner, name = limits[np.isfinite(limits)], keys[0].name
         is_open = all(np.isinf(x[0]) for x in every), all(np.isinf(x[-1]) for x in every)
+        widened = {x: limit for key in keys for x, limit in _widened(key).items()}
         if not ranges:
             is_positive = is_open[0] and inner.size and inner[0] > 0
-            return cls(name, 0 if is_positive else -np.inf, np.inf)
+            return cls(name, 0 if is_positive else -np.inf, np.inf, widened)
         fitted = min(x.low for x in ranges), max(x.high for x in ranges)
         low, high = plausible(fitted)
         if fitted[0] >= 0:  # as an age or a price is
@@ -48,6 +62,7 @@ class Usual(NamedTuple):
             name,
             float(inner.min(initial=low)) if is_open[0] else -np.inf,
             float(inner.max(initial=high)) if is_open[1] else np.inf,
+            widened,
             fitted,
             any(x.is_whole for x in ranges) and not (inner % 1).any(),
             np.union1d(inner, fitted) if any(x.is_listed for x in ranges) else None,
@@ -73,6 +88,14 @@ class Usual(NamedTuple):
                 f"The table of {self.name} is for the values that the model's data had, so it "
                 f"rounds down {counted(between.size, 'row')}: {some}."
             )
+        elif self.widened and not is_single:
+            across = values[pd.Index(values).isin(list(self.widened))]
+            for x in across[:1].tolist():
+                warn(
+                    f"{self.name} is rated on the far side of a band's limit in "
+                    f"{counted(across.size, 'row')}: {x!r} looks like the limit "
+                    f"{self.widened[x]!r} in single precision. Round it, or keep it as float32."
+                )
 
     def unlisted(self, values: Floats, is_single: bool = False) -> Floats:
         """Only in single precision does a value just short of a row's start belong to that row."""

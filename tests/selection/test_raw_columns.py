@@ -251,3 +251,48 @@ def test_missing_coordinates_are_named_as_why_there_is_no_map():
     data = DATA.assign(town=town.astype(str), x=town % 7, y=town // 7)
     with pytest.warns(tw.DataWarning, match="no map, as some rows have no x"):
         search(data.assign(x=data.x.mask(DATA.noise > 3)), p=1.5)
+
+
+PERILS = DATA.assign(glass=DATA.amount * (RNG.random(ROWS) < 0.1), theft=RARE.amount)
+PERILS = PERILS.assign(own=DATA.amount - PERILS.glass, total=DATA.amount + PERILS.theft)
+
+
+def test_the_total_of_all_perils_and_its_other_parts_are_refused_for_one_peril():
+    with pytest.raises(tw.DataError, match="given away by") as caught:
+        search(PERILS, "glass", columns=["age", "zone", "own", "theft", "total"])
+    assert "avoid=['total', 'own', 'theft']" in str(caught.value)
+
+
+@pytest.mark.parametrize("response", ["new_amount", "new_glass_amount"])
+def test_the_columns_of_a_join_are_not_searched(response):
+    policies = DATA[["exposure", "zone"]].assign(id=np.arange(ROWS))
+    claims = PERILS.assign(id=policies.id).melt("id", ["glass", "own"], "peril", "paid")
+    for prefix, own in ("new_", claims), ("old_", claims.assign(id=claims.id[::-1].array)):
+        options = {"amount": "paid", "peril": "peril", "cap": 5000, "prefix": prefix}
+        policies = tw.join_claims(policies, own, "id", **options).data
+    fit = tw.search(response, policies, exposure="exposure", p=1.5)
+    (note,) = (x for x in fit.notes if "as joined claims" in x)
+    assert note.count("new_") == 8
+    assert "old_" not in note
+    assert "new_" not in fit.formula.partition("~")[2]
+
+
+@pytest.mark.parametrize(
+    ("response", "columns", "times"),
+    [
+        ("amount", ["bonus"], np.full(1500, 3)),
+        ("claims", ["bonus"], 1 + np.arange(1500) % 4),
+        ("claims", ["age"], np.full(1500, 2)),
+    ],
+)
+def test_rows_that_are_copied_are_warned_of(response, columns, times):
+    once = DATA[:1500].assign(policy=np.arange(1500))
+    once = once.assign(exposure=1.0) if columns == ["age"] else once
+    data = once.iloc[np.repeat(np.arange(1500), times)]
+    claims = data.loc[data.claims > 0, [response, "exposure", *columns]]
+    text = f"Of the {len(claims):,} rows with a claim, {claims.duplicated().sum():,} repeat"
+    with pytest.warns(tw.DataWarning, match=text):
+        search(data, response, columns=columns, p=1.5, max_cells=2)
+    assert not any("repeat another" in x for x in search(once, response, columns=columns).notes)
+    grouped = search(data, response, columns=columns, p=1.5, groups="policy")
+    assert not any("repeat another" in x for x in grouped.notes)

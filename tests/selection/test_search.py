@@ -167,7 +167,8 @@ def test_rows_that_repeat_are_not_counted_as_evidence():
     options = {"columns": COLUMNS, "p": 1.5, "max_cells": 20}
     data = book(1500, pair=0).rename_axis("holder").reset_index()
     data = data.loc[data.index.repeat(4)]
-    assert found(search(data, **options), "pair")
+    with pytest.warns(tw.DataWarning, match="repeat another"):
+        assert found(search(data, **options), "pair")
     assert not found(search(data, **options, groups="holder"), "pair")
 
 

@@ -10,7 +10,7 @@ _FLAGS = (
     "missing|invalid|unseen|duplicates|scale|ridge|counts|exposure|weights|offset|origin"
     "|groups|time|sigmas|p|segment|ignore|history|spelling|grain|valuation|covariance|dependent"
     "|folds|whole|bands|data|date|start|end|prefix|unmatched|on|tail|months|by"
-    "|rows|zones|peril|current|down|up"
+    "|rows|zones|peril|current|down|up|columns"
 )
 
 

@@ -81,6 +81,16 @@ def account_document(joined: JoinedClaims) -> Document:
     return Document("Claims joined to policies", facts, [shown], list(joined.notes))
 
 
+def joined_with(outcomes: list[str], names: list[str]) -> set[str]:
+    """Return the columns that a join added with any of some `outcomes`, as their names tell."""
+    starts = (name.removesuffix(_COLUMNS[0]) for name in names)
+    added = {start: {start + x for x in _COLUMNS} for start in starts}
+    added = {start: own for start, own in added.items() if own <= set(names)}
+    own = [start for start in added if not added[start].isdisjoint(outcomes)]
+    prefixes = tuple(start for start in added if any(x.startswith(start) for x in own))
+    return {name for start in added if start.startswith(prefixes) for name in added[start]}
+
+
 def _read(table: Table, name: str) -> Any:
     return read_column(table.native(name), name)
 
@@ -277,7 +287,7 @@ def join_claims(
         dates = [*claimed, starts[0], ends[1]]
     elif date or start or end:
         raise DataError("Give all of date=, start= and end=, or none.")
-    rows, sizes = _rows(*_keys(own, other, on), dates), as_numbers(_read(other, amount), amount)
+    sizes, rows = as_numbers(_read(other, amount), amount), _rows(*_keys(own, other, on), dates)
     if (infinite := np.flatnonzero(np.isinf(sizes))).size:
         raise DataError(f"{amount!r} is infinite at positions {first_few(infinite.tolist())}.")
     if (lost := np.flatnonzero(rows < 0)).size:

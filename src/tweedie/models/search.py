@@ -119,12 +119,13 @@ class _Search:
         say = progressing.narrator("Searching", self.progress)
         samples, clusters = by_cluster(source.samples)
         features, samples, notes = survey(samples, choices.columns, choices.given)
-        features = choices.directed(features)
+        features, notes = choices.directed(features), [*choices.notes, *notes]
         coded = Coded.of(samples, [axis for feature in features for axis in feature.axes])
         revealing, doubtful = leaks.giving_away(features, coded)
         leaks.refuse([x for x in revealing if x not in choices.given], choices.sources["response"])
         notes += leaks.doubt([x for x in doubtful if x not in choices.given])
         features = [feature for feature in features if feature.column not in revealing]
+        notes += [] if choices.has_groups else leaks.doubt_copies(features, samples)
         catalogue = Catalogue(samples)
         features, unplaced = with_places(features, catalogue, set(choices.given))
         scope = Scope(features, choices, catalogue, say)
@@ -195,7 +196,8 @@ def search(
         The column of claim counts. Frequency and severity are then searched too, and the better
         kind of model is kept.
     columns : list of str, optional
-        Those to rate by. Defaults to all that no other argument reads.
+        Those to rate by. Defaults to all that no other argument reads, but for those that
+        `join_claims` added with the response.
     p : float, optional
         By default it is estimated, or is 1 if the response holds counts.
     start : str or list of str, optional

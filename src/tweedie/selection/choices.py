@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from tweedie.design.sample import Request, columns_used, role_source
-from tweedie.errors import DataError, check_choice
+from tweedie.errors import DataError, Note, check_choice, first_few
+from tweedie.experience.claims import joined_with
 from tweedie.formula.expressions import Expression
 from tweedie.formula.grammar import Formula, parse
 from tweedie.frames.table import Table, is_dask
@@ -63,6 +64,7 @@ class Choices:
     avoided: frozenset[frozenset[str]]
     max_cells: int | None
     has_groups: bool
+    notes: list[str]
 
     @classmethod
     def of(
@@ -102,6 +104,14 @@ class Choices:
         else:
             names = [name for name in named(table, columns, "columns") if name not in fixed]
         names = [name for name in names if frozenset({name}) not in avoided]
+        joined = joined_with(fixed, list(map(str, table.names))) if columns is None else set()
+        notes: list[str] = []
+        if later := [name for name in names if name in joined]:
+            text = f"Left out of the search, as joined claims: {first_few(later, 20)}."
+            notes.append(
+                Note(f"{text} To rate by earlier claims, list them in columns=.", "search")
+            )
+            names = [name for name in names if name not in joined]
 
         given, directions = dict[str, bool](), dict[str, str]()
         for variable in formula.variables.values():
@@ -128,8 +138,9 @@ class Choices:
         if not names and not formula.terms:
             raise DataError("The data has no column to search, beside the response and its roles.")
         searched = {name: Expression.column(name).source for name in names}
+        excluded = frozenset(avoided)
         return cls(
-            searched, sources, formula, given, directions, frozenset(avoided), max_cells, bool(keys)
+            searched, sources, formula, given, directions, excluded, max_cells, bool(keys), notes
         )
 
     @property

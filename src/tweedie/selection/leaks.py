@@ -1,15 +1,20 @@
-"""Columns that give away the response, as a count of claims or a flag for one does."""
+"""Columns that give away the response, as a count of claims or a flag for one does, and rows that
+give away each other's."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.optimize import brentq
 from scipy.special import xlogy
 
+from tweedie.design.grouping import row_hashes
 from tweedie.design.sample import Sample
 from tweedie.errors import DataError, first_few, warn
 from tweedie.frames.columns import Coded as Levels
 from tweedie.frames.numbers import Counted, Numbers
+from tweedie.frames.parts import Parts
 from tweedie.selection.features import Feature
 from tweedie.selection.scores import Coded, Scores
 from tweedie_core import tables
@@ -134,11 +139,67 @@ def _in_step(sample: Sample, names: list[str]) -> Leaks:
     return found
 
 
+def _totals(sample: Sample, names: list[str]) -> list[str]:
+    """Find the numbers that the amounts are a part of, as one peril's are of all perils'."""
+    rows = sample.nonzero[:: 1 + sample.nonzero.size // _COMPARED]
+    if np.unique(amounts := sample.total[rows]).size < 3 * _ENOUGH_ROWS:
+        return []
+    numbers = (name for name in names if not isinstance(sample.raw[name], Levels))
+    return [
+        name
+        for name in numbers
+        if ((values := np.asarray(sample.raw[name][rows], float)) >= 0.999 * amounts).all()
+        and np.isclose(values, amounts).mean() > 0.5
+        and not _is_known_without_a_claim(sample, name, values)
+    ]
+
+
+def _with_response(sample: Sample, name: str) -> Sample:
+    total = np.nan_to_num(np.asarray(sample.raw[name], float))
+    return replace(sample, total=total, nonzero=np.flatnonzero(total))
+
+
 def giving_away(features: list[Feature], coded: Coded) -> Leaks:
     numbers = [feature.column for feature in features if feature.bands]
-    found = _by_outcome(features, coded), *coded.samples.collect(_in_step, numbers)
+    found = [_by_outcome(features, coded), *coded.samples.collect(_in_step, numbers)]
+    # The other parts of a total may tell little of this one, but are known no sooner.
+    for name in dict.fromkeys(x for own in coded.samples.collect(_totals, numbers) for x in own):
+        whole = replace(coded, samples=coded.samples.map(_with_response, name))
+        found.append(Leaks([name, *_by_outcome(features, whole).certain], []))
     kinds = zip(*found, strict=True)
     return Leaks(*(list(dict.fromkeys(x for names in kind for x in names)) for kind in kinds))
+
+
+def _repeats(sample: Sample, names: list[str]) -> Floats:
+    """Return the rows with a claim, and how many of them are copies of another.
+
+    Where the columns have few values, rows are often alike by chance. But then other rows like them
+    have other claims, and the numbers of like rows have no common divisor.
+    """
+    claims, columns = sample.nonzero, [*(sample.raw[name] for name in names), sample.weight]
+    none, amounts = np.array([claims.size, 0.0]), sample.total[claims]
+    if pd.unique(amounts).size > 0.75 * claims.size:
+        return none
+    alike = np.unique(row_hashes([*(x[claims] for x in columns), amounts]), return_counts=True)[1]
+    if not 3 * _ENOUGH_ROWS <= alike.size <= 0.75 * claims.size:
+        return none
+    if np.gcd.reduce(alike) == 1:
+        cells = pd.factorize(row_hashes(columns))[0]
+        agreeing = alike @ (alike - 1) / (np.bincount(cells)[cells[claims]] - 1).sum()
+        ties = np.unique(amounts, return_counts=True)[1]
+        if agreeing <= (1 + ties @ ties / claims.size / cells.size) / 2:
+            return none
+    return np.array([claims.size, claims.size - alike.size], float)
+
+
+def doubt_copies(features: list[Feature], samples: Parts[Sample]) -> list[str]:
+    claims, copies = samples.total(_repeats, [feature.column for feature in features])
+    text = (
+        f"Of the {claims:,.0f} rows with a claim, {copies:,.0f} repeat another in the response and "
+        "in every searched column. Copies count as evidence, so the search will find effects that "
+        "are not there. Remove them, or name their policy's column as groups=."
+    )
+    return [warn(text)] if copies else []
 
 
 def doubt(names: list[str]) -> list[str]:

@@ -86,6 +86,7 @@ def test_claims_are_joined_by_peril(run):
     )
     found = pd.read_csv("out.csv")[["amount", "glass_amount", "glass_excess", "theft_claims"]]
     assert np.array_equal(found, [[950, 50, 0, 1], [100, 100, 600, 0]])
+    assert found.theft_claims.dtype.kind == "i"
 
 
 @pytest.mark.parametrize(

@@ -131,7 +131,8 @@ def write_beside(contents: Contents, columns: dict[str, Any], path: str | None) 
         own = name
         while own in table.columns:
             own += "_new"
-        table.insert(table.shape[1], own, full)
+        is_count = pd.api.types.is_integer_dtype(values)
+        table.insert(table.shape[1], own, pd.array(full, "Int64") if is_count else full)
     # Text that came from a text file is no more of a risk in another.
     if path:
         write_table(table, path, defuse=not contents.is_text)

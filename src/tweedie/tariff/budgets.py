@@ -21,31 +21,36 @@ _MOST_CUTS = 600  # that are tried along one key
 _EVEN = 0.01  # of the weight is spread over all cells, so that empty ones are not left to chance
 
 
-def _partitions(most: int, logs: Floats, weights: Floats) -> tuple[Floats, list[Any]]:
+def partitions(most: int, size: Floats, total: Floats) -> tuple[Floats, list[list[int]]]:
+    """Return, for 1 to `most` groups, the error and the cuts at which the groups start. At each
+    cut, `size` has a row of running sums of the weights, and `total` of the weighted values."""
+    # What a group from one cut to another takes off the sum of squares.
+    gains = np.full((count := len(size), count), -np.inf)
+    for k in range(count - 1):
+        spans = np.maximum(size[k + 1 :] - size[k], 1e-300)
+        gains[k, k + 1 :] = ((total[k + 1 :] - total[k]) ** 2 / spans).sum(axis=1)
+    best, earlier = gains[0], list[Any]()
+    errors, starts = [-best[-1]], [[0]]
+    for _ in range(min(most, count - 1) - 1):
+        options = best[:, None] + gains
+        best, edges = options.max(axis=0), [count - 1]
+        earlier.append(options.argmax(axis=0))
+        for own in reversed(earlier):
+            edges.append(own[edges[-1]])
+        errors.append(-best[-1])
+        starts.append([0, *edges[:0:-1]])
+    return np.array(errors), starts
+
+
+def _banded(most: int, logs: Floats, weights: Floats) -> tuple[Floats, list[Any]]:
     """Return, for 1 to `most` groups of the first axis, the error and where the groups start."""
     count = len(logs)
     cuts = np.unique(
         np.linspace(0, count, min(count, max(_MOST_CUTS, 2 * most)) + 1).round().astype(int)
     )
-    size, total = (
-        np.pad(x.cumsum(axis=0), ((1, 0), (0, 0)))[cuts] for x in (weights, weights * logs)
-    )
-    # What a group from one cut to another takes off the sum of squares.
-    gains = np.full((cuts.size, cuts.size), -np.inf)
-    for k in range(cuts.size - 1):
-        spans = np.maximum(size[k + 1 :] - size[k], 1e-300)
-        gains[k, k + 1 :] = ((total[k + 1 :] - total[k]) ** 2 / spans).sum(axis=1)
-    best, earlier = gains[0], list[Any]()
-    errors, starts = [-best[-1]], [cuts[:1]]
-    for _ in range(min(most, cuts.size - 1) - 1):
-        options = best[:, None] + gains
-        best, edges = options.max(axis=0), [cuts.size - 1]
-        earlier.append(options.argmax(axis=0))
-        for own in reversed(earlier):
-            edges.append(own[edges[-1]])
-        errors.append(-best[-1])
-        starts.append(cuts[[0, *edges[:0:-1]]])
-    return np.array(errors), starts
+    sums = (np.pad(x.cumsum(axis=0), ((1, 0), (0, 0)))[cuts] for x in (weights, weights * logs))
+    errors, starts = partitions(most, *sums)
+    return errors, [cuts[own] for own in starts]
 
 
 def _shared(errors: list[Floats], extra: list[int], budget: int) -> tuple[float, list[int]]:
@@ -75,7 +80,7 @@ def _starts(table: RatingTable, budget: int) -> dict[int, Any]:
     logs = np.log(np.where(is_rated, table.relativity, 1))[rows]
     weights = ((exposure / exposure.sum() + _EVEN / exposure.size) * is_rated)[rows]
     found = [
-        _partitions(
+        _banded(
             budget // levels,
             *(
                 np.moveaxis(x, k, 0).reshape(key.size, -1)[: key.size - key.has_missing]

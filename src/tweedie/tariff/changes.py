@@ -1,7 +1,7 @@
 """Each edit of a whole tariff: its checks, the new plan, and the words for the record."""
 
 import difflib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -28,16 +28,6 @@ from tweedie.tariff.typed import typed_table
 from tweedie.terms.kind import OTHER
 
 Change = tuple[Plan, str]
-
-
-def _each(plan: Plan, change: Callable[[Contents], Contents]) -> Plan:
-    changed = {}
-    for name, contents in plan.perils.items():
-        try:
-            changed[name] = change(contents)
-        except DataError as error:
-            raise DataError(f"For {name}: {error}" if name else str(error)) from None
-    return plan.with_perils(changed)
 
 
 def _check_name(name: Any, what: str) -> str:
@@ -193,7 +183,7 @@ def fix(plan: Plan, values: dict[str, Any]) -> Change:
             )
         if np.ndim(value):
             raise DataError(f"Fix {name} at one value, not at {repr(value)[:40]}.")
-    found = _each(plan, lambda x: edits.fixed(x, values))
+    found = plan.with_perils(plan.each(lambda x: edits.fixed(x, values)))
     for usual in (x for x in plan.usual.values() if x.name in values):
         column = read_column([values[usual.name]], usual.name)
         usual.doubt(as_numbers(column, usual.name), isinstance(values[usual.name], np.float32))
@@ -207,7 +197,8 @@ def rebase(plan: Plan, values: dict[str, Any]) -> Change:
     known = [key.variable.expression.text for table in plan.tables.values() for key in table.keys]
     if unknown := [name for name in values if name not in known]:
         raise DataError(f"No table has {unknown[0]!r}. {suggestion(unknown[0], known)}")
-    return _each(plan, lambda x: edits.rebased(x, values)), f"Rebased {_spelt(values)}"
+    changed = plan.each(lambda x: edits.rebased(x, values))
+    return plan.with_perils(changed), f"Rebased {_spelt(values)}"
 
 
 def round_off(plan: Plan, decimals: Any, base_decimals: Any) -> Change:
@@ -216,7 +207,7 @@ def round_off(plan: Plan, decimals: Any, base_decimals: Any) -> Change:
     text = (
         f"Rounded relativities to {counted(decimals, 'decimal')}, and the base to {base_decimals}"
     )
-    return _each(plan, lambda x: edits.rounded(x, decimals, base_decimals)), text
+    return plan.with_perils(plan.each(lambda x: edits.rounded(x, decimals, base_decimals))), text
 
 
 def load(plan: Plan, loading: Any, name: str) -> Change:

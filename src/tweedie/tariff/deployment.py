@@ -34,7 +34,7 @@ from tweedie.tariff.held import HeldPlan
 from tweedie.tariff.places import add_new_places, at_listed_sites, unlisted_notes
 from tweedie.tariff.plan import ONLY, Plan
 from tweedie.tariff.ranges import Range
-from tweedie.tariff.tables import CLAIMS, FIGURES, RatingTable
+from tweedie.tariff.tables import CLAIMS, RatingTable
 from tweedie.tariff.tabulation import Tabulation
 from tweedie.tariff.tariff import Tariff
 from tweedie.tariff.term_groups import Group, term_groups
@@ -144,7 +144,7 @@ def _exposures(table: RatingTable, group: Group, sample: Sample | None) -> Float
 def _completed(
     table: RatingTable, group: Group, sample: Sample | None, claims: Sample | None
 ) -> RatingTable:
-    figures = table.figures | {"exposure": _exposures(table, group, sample)}
+    figures = {"exposure": _exposures(table, group, sample)}
     if claims is not None:
         rows = table.rows_of(claims.values, "base")
         figures[CLAIMS] = np.bincount(rows, minlength=table.cells.shape[1]).astype(float)
@@ -153,7 +153,7 @@ def _completed(
         own = rated[rated["term"] == next(iter(group.axes[0].encoders))]
         if len(own) + (others := len(group.axes[0].new) + 1) == table.cells.shape[1]:
             figures["credibility"] = np.pad(own["credibility"], (0, others))
-    return replace(table, figures={name: figures[name] for name in FIGURES if name in figures})
+    return table.with_figures(figures)
 
 
 def _by_column(given: Any, what: str, known: list[str]) -> dict[str, Any]:
@@ -306,15 +306,13 @@ def tariff(
         for k, x in enumerate(groups)
     ]
     roots = sum(np.sqrt(x.variation) for plan in plans for x in plan.profiles.values())
-    scale, sample, measure = 1.98 * np.log1p(tolerance) / (roots or 1), None, None
-    rates = None
+    scale, sample, rates = 1.98 * np.log1p(tolerance) / (roots or 1), None, np.zeros(0)
     with refitting():
         for _ in range(4):
             found = _assembled(about, plans, scale)
-            if measure is None and (sample := _rows(fit, data, found.reader.variables)):
+            if sample is None and (sample := _rows(fit, data, found.reader.variables)):
                 rates = fit.rates(at_listed_sites(sample, groups), "raise")
-                measure = partial(_gaps, sample, rates)
-            worst = np.nanmax([0, found.bound(), *(measure(found)[:1] if measure else [])])
+            worst = np.nanmax([0, found.bound(), _gaps(sample, rates, found)[0] if sample else 0])
             if worst <= tolerance or breaks or any(plan.is_coarse for plan in plans):
                 break
             scale *= max(0.9 * tolerance / worst, 0.3)

@@ -1,8 +1,9 @@
 """A whole tariff: the perils whose rates add up, any cap on a policy's move, and the edits."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from tweedie.tariff.tables import Key, RatingTable, expression_of
 from tweedie.terms.kind import OTHER
 from tweedie_core.arrays import Floats
 
+_T = TypeVar("_T")
 ONLY = ""  # the name of the one peril of a tariff that is no sum
 ESTIMATED = "estimated from the table's exposure"
 CAPPED, UNCAPPED = "Capped each rate to", "removed the cap"  # as the record of edits has it
@@ -197,15 +199,19 @@ class Plan:
         for name, key in {key.variable.name: key for key in pooled}.items():
             doubt_new_levels(factorise(sample.values[name]), key.position)
 
-    def by_peril(self, sample: Sample, unseen: str) -> dict[str, Floats]:
-        """Return the rates before the cap."""
+    def each(self, function: Callable[[Contents], _T]) -> dict[str, _T]:
+        """Return its result for each peril. An error names the peril."""
         found = {}
         for name, contents in self.perils.items():
             try:
-                found[name] = contents.rates(sample, unseen)
+                found[name] = function(contents)
             except DataError as error:
                 raise DataError(f"For {name}: {error}" if name else str(error)) from None
         return found
+
+    def by_peril(self, sample: Sample, unseen: str) -> dict[str, Floats]:
+        """Return the rates before the cap."""
+        return self.each(lambda x: x.rates(sample, unseen))
 
     def uncapped(self, sample: Sample, unseen: str) -> Floats:
         first, *others = self.by_peril(sample, unseen).values()

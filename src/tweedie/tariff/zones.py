@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 
 from tweedie.design.sample import Sample
 from tweedie.errors import DataError, refitting
+from tweedie.tariff.budgets import partitions
 from tweedie.tariff.contents import Contents
-from tweedie.tariff.tables import CLAIMS, FIGURES, ZONE
+from tweedie.tariff.tables import CLAIMS, ZONE
 from tweedie_core.arrays import Floats
 
 MOST_ZONES = 100
@@ -26,19 +27,9 @@ def grouped(values: Floats, weights: Floats, count: int) -> NDArray[np.intp]:
         cuts = np.unique([0, *along.searchsorted(np.linspace(0, 2, _CUTS)[:-1]), distinct.size])
     middle = np.average(distinct, weights=sizes)
     size, total = (np.append(0, x.cumsum())[cuts] for x in (sizes, sizes * (distinct - middle)))
-    # What a group from one cut to another takes off the sum of squares.
-    spans = size - size[:, None]
-    gains = np.full(spans.shape, -np.inf)
-    np.divide((total - total[:, None]) ** 2, spans, gains, where=spans > 0)
-    best, starts = gains[0], []
-    for _ in range(min(count, np.unique(size).size - 1) - 1):
-        options = best[:, None] + gains
-        best = options.max(axis=0)
-        starts.append(options.argmax(axis=0))
-    edges = [cuts.size - 1]
-    for own in reversed(starts):
-        edges.append(own[edges[-1]])
-    chosen = [0, *reversed(edges)]
+    size, kept = np.unique(size, return_index=True)  # a tiny weight may be lost in the sum
+    total = total[kept]
+    chosen = [*partitions(count, size[:, None], total[:, None])[1][-1], -1]
     means = middle + np.diff(total[chosen]) / np.diff(size[chosen])
     nearest = ((means[1:] + means[:-1]) / 2).searchsorted(values)
     return np.asarray(np.unique(nearest, return_inverse=True)[1])
@@ -67,6 +58,5 @@ def zoned(contents: Contents, place: int, count: int, sample: Sample | None) -> 
         if name in {"relativity", "frequency"}
     } | {x: table.figures[x] for x in ("exposure", CLAIMS) if x in table.figures}
     found[ZONE] = zones + 1
-    tables = list(contents.tables)
-    tables[place] = replace(table, figures={name: found[name] for name in FIGURES if name in found})
-    return replace(contents, tables=tuple(tables)).based_at(place, table.base_row)
+    table = replace(table, figures={}).with_figures(found)
+    return contents.with_table(place, table).based_at(place, contents.tables[place].base_row)

@@ -5,6 +5,7 @@ from typing import Any, NoReturn
 
 import tweedie
 from tweedie.cli import filing_arguments
+from tweedie.cli.shared_arguments import add_reading, add_unseen, number, setting
 from tweedie.errors import SCALES
 
 RESERVING_METHODS = (
@@ -87,14 +88,9 @@ def cap(text: str) -> str | float | None:
     return text if text == "auto" else None if text == "none" else float(text)
 
 
-def ridge(text: str) -> tuple[str, float]:
-    term, _, size = text.rpartition("=")
-    return term, float(size)
-
-
-def setting(text: str) -> tuple[str, str]:
-    name, value = text.split("=", 1)
-    return name, value
+def rows(text: str) -> tuple[str, int]:
+    name, _, count = text.rpartition("=")
+    return name, int(count)
 
 
 def bands(text: str) -> tuple[str, list[float]]:
@@ -119,25 +115,6 @@ def factor(text: str) -> tuple[str, float]:
 def cell(text: str) -> tuple[str, str]:
     origin, development = map(str.strip, text.split(","))
     return origin, development
-
-
-def _delimiter(text: str) -> str:
-    return "\t" if text in {"tab", r"\t"} else text
-
-
-def _add_reading(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument_group(
-        "reading the file (needed only where it is ambiguous)"
-    ).add_argument
-    add("--encoding", help="such as cp1250")
-    add("--delimiter", type=_delimiter, help="one character, or tab")
-    add("--decimal", choices=".,", metavar="MARK", help="the decimal mark, . or ,")
-    add("--sheet", help="the sheet of a workbook")
-    add("--range", metavar="CELLS", help="the cells that hold the table, such as B3:H40")
-    add("--quotes", choices=("standard", "literal"), help="whether quotes enclose cells")
-    add("--skip-rows", type=int, metavar="N", help="rows above the header")
-    add("--text", action="append", default=[], metavar="COL", help="keep a column as text")
-    add("--na", action="append", default=[], metavar="TEXT", help="a text that means missing")
 
 
 def _add_outputs(command: argparse.ArgumentParser, table: str) -> Any:
@@ -210,7 +187,7 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
     add("--hold", metavar="TARIFF", help="a tariff's file, as the offset; the rest is fitted")
     add("--counts", metavar="COL", help="claim counts, for the joint likelihood")
     _add_power_and_scale(add)
-    add("--ridge", type=ridge, action="append", metavar="TERM=SIZE", help="shrink a term")
+    add("--ridge", type=number, action="append", metavar="TERM=SIZE", help="shrink a term")
     _add_rows(add)
 
     add = command.add_argument_group("model (default: the one that these flags imply)").add_argument
@@ -251,7 +228,7 @@ def _add_checks_and_files(command: argparse.ArgumentParser) -> None:
     _add_outputs(command, "the relativities")(
         "--tariff", metavar="FILE", help="write tables to rate from, as .xlsx, .csv or .json"
     )
-    _add_reading(command)
+    add_reading(command)
 
 
 def _add_tariff(command: argparse.ArgumentParser) -> None:
@@ -263,17 +240,11 @@ def _add_tariff(command: argparse.ArgumentParser) -> None:
     add("--bands", type=bands, action="append", metavar="COL=A,B", help="where your bands start")
     add("--base", type=setting, action="append", metavar="COL=VALUE", help="has relativity 1")
     add("--zones", type=zones, action="append", metavar="COL=N", help="group its levels in N zones")
-    add(
-        "--rows",
-        type=filing_arguments.rows,
-        action="append",
-        metavar="[TABLE=]N",
-        help="the most rows",
-    )
+    add("--rows", type=rows, action="append", metavar="[TABLE=]N", help="the most rows")
     add("--places", metavar="FILE", help="further places to list, with their positions")
     add("--round", type=int, metavar="DECIMALS", help="of the relativities")
     add("--loading", type=float, metavar="FRACTION", help="such as that for large claims")
-    _add_reading(command)
+    add_reading(command)
 
 
 def _add_evaluate(command: argparse.ArgumentParser) -> None:
@@ -284,11 +255,11 @@ def _add_evaluate(command: argparse.ArgumentParser) -> None:
     add("--total", action=argparse.BooleanOptionalAction, help="COL is earned premium, not a rate")
     add("--by", action="append", metavar="COL", help="also by this variable, or by two")
     add("--p", type=float, help="the power of the deviance (default: the model's)")
-    add("--unseen", choices=("raise", "base"), default="raise", help="levels that are new")
+    add_unseen(add, "levels that are new")
     add("--invalid", choices=("raise", "drop"), default="raise", help="impossible rows")
     add("--report", metavar="FILE", help="write a saved model's HTML report on these rows")
     add("--export", metavar="FILE", help="write the table of --by, or else the lift")
-    _add_reading(command)
+    add_reading(command)
 
 
 def _add_one_way(command: argparse.ArgumentParser) -> None:
@@ -300,7 +271,7 @@ def _add_one_way(command: argparse.ArgumentParser) -> None:
     add("--bins", type=int, default=20, metavar="N", help="the most bands of a number (20)")
     add("--export", metavar="FILE", help="write the table as .csv or .xlsx")
     add("--plot", metavar="FILE", help="draw it as .png, .svg or .pdf")
-    _add_reading(command)
+    add_reading(command)
 
 
 def _add_join(command: argparse.ArgumentParser) -> None:
@@ -313,7 +284,7 @@ def _add_join(command: argparse.ArgumentParser) -> None:
     add("--exposure", metavar="COL", help="of the policies, to find rows with none")
     add(
         "--cap",
-        type=filing_arguments.cap,
+        type=number,
         action="append",
         metavar="[PERIL=]AMOUNT",
         help="the most that one claim keeps",
@@ -326,7 +297,7 @@ def _add_join(command: argparse.ArgumentParser) -> None:
     add("--spelling", help="of ambiguous dates, such as day-first")
     add("--unmatched", choices=("drop", "load", "raise"), help="claims with no policy (drop)")
     add("--prefix", help="for the names of the new columns")
-    _add_reading(command)
+    add_reading(command)
 
 
 def _add_predict(command: argparse.ArgumentParser) -> None:
@@ -334,16 +305,11 @@ def _add_predict(command: argparse.ArgumentParser) -> None:
     add("model", help="a saved model or a tariff")
     add("file", help="the rows to score; all are kept, with the predictions added")
     add("-o", "--output", metavar="FILE", help=".csv, .xlsx or .parquet (default: print CSV)")
-    add(
-        "--unseen",
-        choices=("raise", "base"),
-        default="raise",
-        help="levels that the fit did not see",
-    )
+    add_unseen(add, "levels that the fit did not see")
     add("--interval", action="store_true", help="add a 95%% interval for each rate")
     add("--exposure", metavar="COL", help="default: the fit's column, if the file has it")
     add("--offset", metavar="COL", help="default: the fit's column")
-    _add_reading(command)
+    add_reading(command)
 
 
 def _add_reserve(command: argparse.ArgumentParser) -> None:
@@ -445,7 +411,7 @@ def _add_reserve(command: argparse.ArgumentParser) -> None:
     add("--basis", choices=("paid", "incurred"), help="default: paid, or as the column is named")
     add("--upper", action="store_true", help="use only the upper half of a full square")
     _add_outputs(command, "the reserves")
-    _add_reading(command)
+    add_reading(command)
 
 
 def _add_demo(command: argparse.ArgumentParser) -> None:
@@ -463,7 +429,7 @@ _COMMANDS = {
     "tariff": ("turn a saved model into tables", _TARIFF_EXAMPLES, _add_tariff, "scoring"),
     "predict": ("score a file with a model or tariff", _PREDICT_EXAMPLES, _add_predict, "scoring"),
     "evaluate": ("check a model against claims", _EVALUATE_EXAMPLES, _add_evaluate, "scoring"),
-    **filing_arguments.commands(_add_reading),
+    **{name: (*own, "filing") for name, own in filing_arguments.COMMANDS.items()},
     "reserve": ("estimate reserves from a triangle", _RESERVE_EXAMPLES, _add_reserve, "reserving"),
     "demo": (
         "search a simulated motor portfolio",

@@ -12,10 +12,9 @@ from tweedie.design.inputs import reader_of
 from tweedie.errors import DataError
 from tweedie.frames.columns import as_level, looks_numeric
 from tweedie.io.tables import read_frame
-from tweedie.io.writing import atomically, check_target, write_table
+from tweedie.io.writing import atomically, write_table
 from tweedie.report.document import Table, number
 from tweedie.report.experience import levels_table
-from tweedie.tariff import files
 from tweedie.tariff import tariff as tariffs
 from tweedie.tariff.tariff import Tariff
 
@@ -95,11 +94,7 @@ def _step(tariff: Tariff, flag: str, value: Any, data: Any, options: Namespace) 
 
 
 def edit(options: Namespace, progress: Progress) -> None:
-    files.check_target(options.output)
-    tables = [value[1] for flag, value in options.steps if flag == "table"]
-    output.refuse_overwriting(
-        [*filter(None, (options.model, options.file, *tables))], [options.output]
-    )
+    output.check_targets(options, *(x[1] for flag, x in options.steps if flag == "table"))
     used = {flag for flag, _ in options.steps}
     for flag, needed in {
         "down": "cap",
@@ -129,8 +124,7 @@ def edit(options: Namespace, progress: Progress) -> None:
 
 
 def perils(options: Namespace, progress: Progress) -> None:
-    files.check_target(options.output)
-    output.refuse_overwriting([path for _, path in options.parts], [options.output])
+    output.check_targets(options, *(path for _, path in options.parts))
     if len(dict(options.parts)) < len(options.parts):
         raise DataError("A peril is named twice.")
     tariff = tariffs.perils({name: _open(path) for name, path in options.parts})
@@ -152,7 +146,7 @@ def quote(options: Namespace, progress: Progress) -> None:
     )
 
 
-def _current(tariff: Tariff, options: Namespace, outputs: list[str]) -> Any:
+def _current(tariff: Tariff, options: Namespace) -> Any:
     given = options.current or []
     pairs = dict(text.partition("=")[::2] for text in given)
     if given and pairs.keys() <= tariff.perils.keys() and all(pairs.values()):
@@ -160,21 +154,14 @@ def _current(tariff: Tariff, options: Namespace, outputs: list[str]) -> Any:
     if len(given) > 1:
         raise DataError("Give --current once, or as PERIL=COL for each peril.")
     if given and Path(given[0]).is_file():
-        output.refuse_overwriting(given, outputs)
         return scoring.open_model(given[0])
     return given[0] if given else None
 
 
-def _check_targets(options: Namespace) -> None:
-    output.check_targets(
-        Namespace(**vars(options) | {"current": getattr(options, "held_out", None)})
-    )
-
-
 def dislocation(options: Namespace, progress: Progress) -> None:
-    _check_targets(options)
+    output.check_targets(options)
     tariff = _open(options.model)
-    current = _current(tariff, options, [options.export] * bool(options.export))
+    current = _current(tariff, options)
     progress.stage("Reading")
     data = scoring.read_for([tariff, current], options).frame
     table = tariff.dislocation(
@@ -186,9 +173,9 @@ def dislocation(options: Namespace, progress: Progress) -> None:
 
 
 def report(options: Namespace, progress: Progress) -> None:
-    _check_targets(options)
+    output.check_targets(options)
     tariff = _open(options.model)
-    models = [tariff, current := _current(tariff, options, [options.report])]
+    models = [tariff, current := _current(tariff, options)]
     progress.stage("Reading")
     data = scoring.read_for(models, options).frame
     held_out = (
@@ -202,9 +189,7 @@ def report(options: Namespace, progress: Progress) -> None:
 
 
 def sql(options: Namespace, progress: Progress) -> None:
-    if options.output:
-        check_target(options.output)
-        output.refuse_overwriting([options.model], [options.output])
+    output.check_targets(options)
     table = [*options.schema, options.table]
     text = _open(options.model).sql(
         table, options.dialect, column=options.column, unseen=options.unseen

@@ -1,11 +1,11 @@
 """The flags of the commands that take a tariff to its filing."""
 
 import argparse
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-_Add = Callable[[argparse.ArgumentParser], None]
+from tweedie.cli.shared_arguments import add_reading, add_unseen, number, setting
+
 _EDIT_EXAMPLES = """Edits are made in the order given. examples:
   tweedie edit indicated.xlsx held.xlsx --clip age=0.7,2.5 --table zone=zones.csv --only age,zone
   tweedie edit new.xlsx filed.json --data renewals.csv --fix year=2027 \\
@@ -14,21 +14,6 @@ _EDIT_EXAMPLES = """Edits are made in the order given. examples:
 _QUOTE_EXAMPLES = "example:\n  tweedie quote filed.json age=23 zone=north current="
 _REPORT_EXAMPLES = """example:
   tweedie report filed.json renewals.csv filing.html --current current --held-out last-year.csv"""
-
-
-def rows(text: str) -> tuple[str, int]:
-    name, _, count = text.rpartition("=")
-    return name, int(count)
-
-
-def cap(text: str) -> tuple[str, float]:
-    peril, _, size = text.rpartition("=")
-    return peril, float(size)
-
-
-def pair(text: str) -> tuple[str, str]:
-    name, value = text.split("=", 1)
-    return name, value
 
 
 def table(text: str) -> tuple[str, str]:
@@ -49,10 +34,6 @@ class _Step(argparse.Action):
         options.steps = [*options.steps, (self.dest, value)]
 
 
-def _add_unseen(add: Any) -> None:
-    add("--unseen", choices=("raise", "base"), default="raise", help="values that a table lacks")
-
-
 def _add_current(add: Any) -> None:
     add(
         "--current",
@@ -61,10 +42,10 @@ def _add_current(add: Any) -> None:
         help="today's premiums or tariff (default: the cap's column); or PERIL=COL for each peril",
     )
     add("--total", action=argparse.BooleanOptionalAction, help="COL is earned premium, not a rate")
-    _add_unseen(add)
+    add_unseen(add)
 
 
-def _add_edit(reading: _Add, command: argparse.ArgumentParser) -> None:
+def _add_edit(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     command.set_defaults(steps=[])
     add("model", metavar="tariff", help="a tariff's file, or - to start from --base-rate")
@@ -73,16 +54,16 @@ def _add_edit(reading: _Add, command: argparse.ArgumentParser) -> None:
     add("--base-rate", type=float, metavar="RATE", help="of a new tariff")
     add("--exposure", metavar="COL", help="of a new tariff, or for --balance")
     add("--amount", metavar="COL", help="likewise, the column of claim amounts")
-    _add_unseen(add)
+    add_unseen(add)
     add = command.add_argument_group("edits").add_argument
     step = partial(add, action=_Step)
     step("--table", type=table, metavar="TABLE=FILE", help="replace or add a table")
     step("--clip", type=limits, metavar="TABLE=LOW,HIGH", help="either limit may be blank")
     step("--only", metavar="TABLE,...", help="keep just these tables")
     step("--without", metavar="TABLE,...", help="remove these tables or multipliers")
-    step("--fix", type=pair, metavar="COL=VALUE", help="fold a control into the base rate")
-    step("--rebase", type=pair, metavar="COL=VALUE", help="has relativity 1")
-    step("--loading", type=cap, metavar="[PERIL=]FRACTION", help="such as that for large claims")
+    step("--fix", type=setting, metavar="COL=VALUE", help="fold a control into the base rate")
+    step("--rebase", type=setting, metavar="COL=VALUE", help="has relativity 1")
+    step("--loading", type=number, metavar="[PERIL=]FRACTION", help="such as that for large claims")
     step("--round", type=int, metavar="DECIMALS", help="of the relativities")
     step("--cap", metavar="COL", help="limit each move from this column of annual rates")
     add("--down", type=float, metavar="FRACTION", help="the cap's largest fall, such as 0.1")
@@ -90,21 +71,27 @@ def _add_edit(reading: _Add, command: argparse.ArgumentParser) -> None:
     step("--balance", nargs="?", metavar="TOTAL|COL", help="to this total (default: the claims)")
     add("--change", type=float, metavar="FRACTION", help="moves the target of --balance")
     add("--total", action=argparse.BooleanOptionalAction, help="its COL is earned premium")
-    reading(command)
+    add_reading(command)
 
 
 def _add_perils(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("output", help=".xlsx, .csv or .json")
-    add("parts", type=pair, nargs="+", metavar="PERIL=TARIFF", help="a peril's name, and its file")
+    add(
+        "parts",
+        type=setting,
+        nargs="+",
+        metavar="PERIL=TARIFF",
+        help="a peril's name, and its file",
+    )
 
 
 def _add_quote(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("model", metavar="tariff", help="a tariff's file")
-    add("policy", type=pair, nargs="*", metavar="COL=VALUE", help="a blank value is missing")
+    add("policy", type=setting, nargs="*", metavar="COL=VALUE", help="a blank value is missing")
     add("--json", action="store_true", help="print JSON in place of the table")
-    _add_unseen(add)
+    add_unseen(add)
 
 
 def _add_sql(command: argparse.ArgumentParser) -> None:
@@ -115,49 +102,46 @@ def _add_sql(command: argparse.ArgumentParser) -> None:
     add("--schema", action="append", default=[], help="that holds the table; a catalogue first")
     add("--column", default="rate", metavar="NAME", help="of the rates (default: rate)")
     add("-o", "--output", metavar="FILE", help="default: print it")
-    _add_unseen(add)
+    add_unseen(add)
 
 
-def _add_dislocation(reading: _Add, command: argparse.ArgumentParser) -> None:
+def _add_dislocation(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("model", metavar="tariff", help="a tariff's file")
     add("file", help="the renewals, which need have no claims")
     _add_current(add)
     add("--by", action="append", metavar="COL", help="by this variable, or by two")
     add("--export", metavar="FILE", help="write the table as .csv or .xlsx")
-    reading(command)
+    add_reading(command)
 
 
-def _add_report(reading: _Add, command: argparse.ArgumentParser) -> None:
+def _add_report(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("model", metavar="tariff", help="a tariff's file")
     add("file", help="the policies that it will rate")
     add("report", metavar="output", help="an HTML page")
     _add_current(add)
     add("--held-out", metavar="FILE", help="policies with claims, for the lift")
-    reading(command)
+    add_reading(command)
 
 
-def commands(reading: _Add) -> dict[str, tuple[str, str, _Add, str]]:
-    """`reading` adds the flags for a file of policies."""
-    found: dict[str, tuple[str, str, _Add]] = {
-        "edit": ("change, cap or balance a tariff", _EDIT_EXAMPLES, partial(_add_edit, reading)),
-        "perils": (
-            "add tariffs into one premium",
-            "example:\n  tweedie perils motor.xlsx glass=glass.xlsx theft=theft.xlsx",
-            _add_perils,
-        ),
-        "quote": ("rate one policy, step by step", _QUOTE_EXAMPLES, _add_quote),
-        "dislocation": (
-            "show whom a tariff moves",
-            "example:\n  tweedie dislocation filed.json renewals.csv --current premium --by age",
-            partial(_add_dislocation, reading),
-        ),
-        "report": ("write a tariff's filing", _REPORT_EXAMPLES, partial(_add_report, reading)),
-        "sql": (
-            "write a tariff as a query",
-            "example:\n  tweedie sql filed.json policies --dialect postgres --output rate.sql",
-            _add_sql,
-        ),
-    }
-    return {name: (*command, "filing") for name, command in found.items()}
+COMMANDS = {
+    "edit": ("change, cap or balance a tariff", _EDIT_EXAMPLES, _add_edit),
+    "perils": (
+        "add tariffs into one premium",
+        "example:\n  tweedie perils motor.xlsx glass=glass.xlsx theft=theft.xlsx",
+        _add_perils,
+    ),
+    "quote": ("rate one policy, step by step", _QUOTE_EXAMPLES, _add_quote),
+    "dislocation": (
+        "show whom a tariff moves",
+        "example:\n  tweedie dislocation filed.json renewals.csv --current premium --by age",
+        _add_dislocation,
+    ),
+    "report": ("write a tariff's filing", _REPORT_EXAMPLES, _add_report),
+    "sql": (
+        "write a tariff as a query",
+        "example:\n  tweedie sql filed.json policies --dialect postgres --output rate.sql",
+        _add_sql,
+    ),
+}

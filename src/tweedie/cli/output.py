@@ -2,7 +2,6 @@
 
 import json
 from argparse import Namespace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -33,7 +32,7 @@ _RESERVING = (
 )
 
 
-def refuse_overwriting(inputs: list[str], outputs: list[str]) -> None:
+def _refuse_overwriting(inputs: list[str], outputs: list[str]) -> None:
     taken = {Path(path).resolve() for path in inputs}
     for path in outputs:
         if Path(path).resolve() in taken:
@@ -49,22 +48,25 @@ def check_plot_target(path: str) -> None:
         raise DataError(f"Cannot tell how to draw {path}: end it in .png, .svg or .pdf.")
 
 
-def check_targets(options: Namespace) -> None:
+def check_targets(options: Namespace, *inputs: str) -> None:
     """Refuse an output that cannot be written before any work is done, not after."""
+    outputs = dict.fromkeys(("tariff", "edit", "perils"), files.check_target)
     checks = {
         "save": check_target,
         "report": html.check_report_target,
         "export": check_table_target,
-        "output": files.check_target if options.command == "tariff" else check_table_target,
+        "output": (outputs | {"sql": check_target}).get(options.command, check_table_target),
         "plot": check_plot_target,
         "tariff": files.check_target,
     }
     targets = {name: getattr(options, name) for name in checks if getattr(options, name, None)}
     for name, path in targets.items():
         checks[name](path)
-    read = ("file", "model", "claims", "current", "places", "hold", "since", "combine")
-    sources = (getattr(options, name, None) for name in read)
-    refuse_overwriting([x for x in sources if x and Path(x).exists()], list(targets.values()))
+    read = "file", "model", "claims", "current", "places", "hold", "since", "combine", "held_out"
+    sources = list(inputs)
+    for given in (getattr(options, name, None) for name in read):
+        sources += given if isinstance(given, list) else [given]
+    _refuse_overwriting([x for x in sources if x and Path(x).exists()], list(targets.values()))
 
 
 def _plain(value: Any) -> Any:
@@ -103,6 +105,15 @@ def _show(figures: dict[str, Any] | None, document: Any, progress: Progress) -> 
     progress.show(document.text(), notes)
 
 
+def _write(result: Any, options: Namespace, **reporting: Any) -> None:
+    if options.export:
+        result.export(options.export)
+    if options.save:
+        result.save(options.save)
+    if options.report:
+        result.report(options.report, **reporting)
+
+
 def pricing(
     fit: Any, options: Namespace, progress: Progress, validation: Any = None, current: Any = None
 ) -> None:
@@ -111,13 +122,7 @@ def pricing(
     premiums = None if current is None else fit.evaluate().against(current)
     if tariff:
         tariff.export(options.tariff)
-    for path, write in (
-        (options.export, fit.export),
-        (options.save, fit.save),
-        (options.report, partial(fit.report, current=current)),
-    ):
-        if path:
-            write(path)
+    _write(fit, options, current=current)
     figures = None
     if options.json:
         figures = {
@@ -151,17 +156,6 @@ def pricing(
         progress.show(f"\n{more}", more.notes)
 
 
-def _write_reserve(result: Any, options: Namespace, progress: Progress) -> None:
-    progress.stage("Writing")
-    for path, write in (
-        (options.export, result.export),
-        (options.save, result.save),
-        (options.report, result.report),
-    ):
-        if path:
-            write(path)
-
-
 def _show_reserve(result: Any, figures: Any, change: Any, progress: Progress) -> None:
     document = result.summary().document
     if change is not None:
@@ -172,7 +166,8 @@ def _show_reserve(result: Any, figures: Any, change: Any, progress: Progress) ->
 
 def reserve(result: Any, since: Any, options: Namespace, progress: Progress) -> None:
     change = None if since is None else result.change(since)
-    _write_reserve(result, options, progress)
+    progress.stage("Writing")
+    _write(result, options)
     figures = None
     if options.json:
         figures = _existing(result, (*_RESERVING, "total", "by_calendar", "tail", "one_year"))
@@ -186,7 +181,8 @@ def reserve(result: Any, since: Any, options: Namespace, progress: Progress) -> 
 def segments(book: Any, since: Any, options: Namespace, progress: Progress) -> None:
     results = getattr(book, "lines", book)
     change = None if since is None else results.change(since)
-    _write_reserve(book, options, progress)
+    progress.stage("Writing")
+    _write(book, options)
     table = results.table.assign(
         notes=[results[k].notes if k in results else () for k in results.table.index]
     )

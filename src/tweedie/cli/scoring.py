@@ -190,7 +190,6 @@ def evaluate(options: Namespace, progress: Progress) -> None:
 
 def tariff(options: Namespace, progress: Progress) -> None:
     output.check_targets(options)
-    files.check_target(options.output)
     if not isinstance(model := open_model(options.model), Fit):
         raise DataError(f"{options.model} is a tariff already. Give a file from fit --save.")
     progress.stage("Reading")

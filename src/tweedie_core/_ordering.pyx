@@ -186,7 +186,7 @@ def least_fill(starts, adjacent, double most_entries):
     each run at its turn, one after another; and where those end. It returns None once the factor
     would pass `most_entries`.
     """
-    cdef _Elimination graph = _Elimination(starts, np.append(adjacent, 0))
+    cdef _Elimination graph = _Elimination(starts, np.pad(adjacent, (0, 1)))
     cdef Py_ssize_t before, rows
     ends, pool_ends = [], []
     while graph.done < graph.size:

@@ -214,11 +214,25 @@ def test_any_text_gives_a_fit_or_a_data_error(text, end):
         assert np.isfinite(fit.predict(SMALL)).all()
 
 
+@pytest.mark.parametrize("sent", [0, 8, 1000])
 @given(st.lists(st.floats(-1e9, 1e9), min_size=1, max_size=30), st.integers(0, 30))
-def test_quantiles_across_parts_are_exact(values, cut):
+def test_quantiles_across_parts_are_exact(monkeypatch, sent, values, cut):
+    monkeypatch.setattr("tweedie.frames.numbers._MOST_SENT", sent)
     values, q = np.array(values), np.linspace(0, 1, 7)
     tallied = Counted(*np.unique(values[cut:], return_counts=True))
     whole = Counted(*np.unique(values, return_counts=True))
     for parts in ([Counted(values[:cut]), tallied], [whole], [Counted(values)]):
         found = Numbers(Parts(parts)).quantiles(q)
         np.testing.assert_allclose(found, np.quantile(values, q), rtol=1e-12, atol=1e-6)
+
+
+@pytest.mark.parametrize("sent", [0, 300, 100_000])
+def test_shares_of_the_weight_across_parts_are_exact(monkeypatch, sent):
+    monkeypatch.setattr("tweedie.frames.numbers._MOST_SENT", sent)
+    rng, shares = np.random.default_rng(0), np.arange(1, 41) / 40
+    values = np.where(rng.random(9000) < 0.3, 0, rng.standard_cauchy(9000) ** 5)
+    weights = rng.lognormal(size=9000)
+    parts = [Counted(values[k::3], weights[k::3]) for k in range(3)]
+    held = (values <= np.sort(values)[:, None]) @ weights / weights.sum()
+    expected = [np.sort(values)[np.argmax(held >= share - 1e-12)] for share in shares]
+    np.testing.assert_array_equal(Numbers(Parts(parts)).at_shares(shares), expected)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,8 @@ from tweedie_core.arrays import Floats
 from tweedie_core.scans import Tally, at_ranks
 
 _SIGN = np.uint64(1 << 63)
+_MOST_SENT = 500_000  # values, by all parts together
+_TRIALS = 16_384  # values below which the rows are counted in one round
 
 
 def plausible(span: tuple[float, float]) -> tuple[float, float]:
@@ -71,18 +73,53 @@ def _at_ranks(part: Counted, ranks: NDArray[Any], span: tuple[float, float]) -> 
     return part.values[order[part.counts[order].cumsum().searchsorted(ranks, "right")]]
 
 
-def _sorted_keys(part: Counted) -> tuple[NDArray[np.uint64], Any]:
-    """Return integers in the order of the values, which are their bits with the negative ones
-    reversed, and any running count of rows."""
-    ordered = part.sorted()
-    bits = (ordered.values + 0.0).view(np.uint64)
-    before = None if ordered.counts is None else np.append(0, ordered.counts.cumsum())
-    return np.where(bits & _SIGN, ~bits, bits | _SIGN), before
+class _Ordered(NamedTuple):
+    """A part's distinct values as rising integers, and the rows before each and in all."""
+
+    keys: NDArray[np.uint64]
+    before: NDArray[Any]
+
+    @classmethod
+    def of(cls, part: Counted) -> "_Ordered":
+        ordered = part.sorted()
+        keys = _keys(ordered.values)
+        is_edge = np.ones(keys.size + 1, bool)
+        is_edge[1:-1] = keys[1:] != keys[:-1]
+        edges, counts = np.flatnonzero(is_edge), ordered.counts
+        before = edges if counts is None else np.append(0, counts.cumsum())[edges]
+        return cls(keys[edges[:-1]], before)
+
+    def below(self, trials: NDArray[np.uint64]) -> Floats:
+        """Return the number of its rows, and of its distinct values, below each trial."""
+        places = self.keys.searchsorted(trials)
+        return np.array([self.before[places], places], np.float64)
+
+    def within(self, lows: NDArray[np.uint64], highs: NDArray[np.uint64]) -> tuple[Any, Any, Any]:
+        """Return its keys from each low up to its high, their rows, and the rows below each low."""
+        starts, stops = self.keys.searchsorted([lows, highs])
+        places = np.concatenate(list(map(np.arange, starts, stops)))
+        return self.keys[places], np.diff(self.before)[places], self.before[starts]
 
 
-def _rows_below(part: tuple[NDArray[np.uint64], Any], trials: NDArray[np.uint64]) -> Any:
-    keys, before = part
-    return keys.searchsorted(trials) if before is None else before[keys.searchsorted(trials)]
+def _keys(values: Floats) -> NDArray[np.uint64]:
+    """Return integers in the values' order: their bits, with the negative ones reversed."""
+    bits = (values + 0.0).view(np.uint64)
+    return np.where(bits & _SIGN, ~bits, bits | _SIGN)
+
+
+class _Outline(NamedTuple):
+    """A part's range, rows and number of values, with the part itself if those are few."""
+
+    low: float
+    high: float
+    rows: Any
+    size: int
+    whole: Counted | None
+
+    @classmethod
+    def of(cls, part: Counted, most: int) -> "_Outline":
+        size = part.values.size
+        return cls(*part.extent(), part.rows(), size, part if size <= most else None)
 
 
 @dataclass(frozen=True)
@@ -90,13 +127,16 @@ class Numbers:
     parts: Parts[Counted]
 
     @cached_property
-    def span(self) -> tuple[float, float]:
-        lows, highs = zip(*self.parts.collect(Counted.extent), strict=True)
-        return min(lows), max(highs)
+    def _outlines(self) -> list[_Outline]:
+        return self.parts.collect(_Outline.of, _MOST_SENT // len(self.parts))
 
-    @cached_property
+    @property
+    def span(self) -> tuple[float, float]:
+        return min(x.low for x in self._outlines), max(x.high for x in self._outlines)
+
+    @property
     def rows(self) -> Any:
-        return self.parts.total(Counted.rows)
+        return sum(x.rows for x in self._outlines)
 
     def between(self, low: float, high: float) -> "Numbers":
         return Numbers(self.parts.map(Counted.between, low, high))
@@ -106,15 +146,40 @@ class Numbers:
         return found[0] if len(found) == 1 else np.unique(np.concatenate(found))
 
     def _ranked(self, ranks: NDArray[Any]) -> Floats:
-        """Across parts, find the values a byte at a time, so that only counts leave them."""
         if len(self.parts) == 1:
             return self.parts.collect(_at_ranks, ranks, self.span)[0]
-        keys, found = self.parts.map(_sorted_keys), np.zeros(ranks.size, np.uint64)
-        for shift in range(56, -8, -8):
-            trials = found[:, None] | np.arange(256, dtype=np.uint64) << np.uint64(shift)
-            below = keys.total(_rows_below, trials)
-            found = trials[np.arange(ranks.size), (below <= ranks[:, None]).sum(axis=1) - 1]
-        return np.where(found & _SIGN, found & ~_SIGN, ~found).view(np.float64)
+        if len(whole := [x.whole for x in self._outlines if x.whole]) < len(self.parts):
+            return self._narrowed(ranks)
+        counts = [np.ones(x.values.size, int) if x.counts is None else x.counts for x in whole]
+        joined = Counted(np.concatenate([x.values for x in whole]), np.concatenate(counts))
+        return _at_ranks(joined, ranks, self.span)
+
+    def _narrowed(self, ranks: NDArray[Any]) -> Floats:
+        """Narrow each rank's range by counts alone, until its values are few enough to send."""
+        parts, ends = self.parts.map(_Ordered.of), _keys(np.array(self.span))
+        lows, highs, own = (
+            ends[:1],
+            ends[1:] + 1,
+            np.zeros(ranks.size, np.intp),
+        )  # each rank's range
+        size = float(sum(x.size for x in self._outlines))
+        while size > _MOST_SENT and (highs - lows).max() > 1:
+            cuts, widths = max(_TRIALS // lows.size, 16), (highs - lows)[:, None]
+            steps = np.arange(cuts + 1, dtype=np.uint64) * (widths // cuts + 1)
+            trials = lows[:, None] + np.minimum(steps, widths)
+            rows, sizes = parts.total(_Ordered.below, trials)
+            cut = (rows[own, 1:-1] <= ranks[:, None]).sum(axis=1)
+            (old, cut), own = np.unique([own, cut], axis=1, return_inverse=True)
+            lows, highs, own = trials[old, cut], trials[old, cut + 1], own.ravel()
+            size = (sizes[old, cut + 1] - sizes[old, cut]).sum()
+        keys, counts, below = zip(*parts.collect(_Ordered.within, lows, highs), strict=True)
+        left = ranks - np.sum(below, axis=0)[own]
+        order = np.argsort(near := np.concatenate(keys))
+        near, before = near[order], np.append(0, np.concatenate(counts)[order].cumsum())
+        starts, stops = near.searchsorted([lows, highs])[:, own]
+        places = before.searchsorted(left + before[starts], "right") - 1
+        found = near[places.clip(starts, stops - 1)]
+        return np.asarray(np.where(found & _SIGN, found & ~_SIGN, ~found)).view(np.float64)
 
     def at_shares(self, shares: Floats) -> Floats:
         """Return the least values that, with all below them, hold these shares of the weight."""

@@ -1,7 +1,7 @@
 # cython: boundscheck=False, wraparound=False, cdivision=True, initializedcheck=False
 """Quick scans of one column: its levels, its distinct values and its order."""
 
-from libc.stdint cimport int64_t, uint8_t, uint16_t, uint32_t, uint64_t
+from libc.stdint cimport int8_t, int16_t, int32_t, int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 from libc.string cimport memcpy, memset
 
 
@@ -29,6 +29,65 @@ def mark_levels(const code[::1] codes not None, uint8_t[::1] seen not None):
             largest = max(largest, values[i])
         if size and largest >= last:
             seen[last] = 1
+
+
+ctypedef fused real:
+    float
+    double
+
+
+cdef double _add_up(const real[:] values) noexcept nogil:
+    cdef Py_ssize_t i, k, size = values.shape[0], whole = size - size % 16
+    cdef const real *packed = &values[0]
+    cdef double sums[16]
+    cdef double total = 0
+    memset(sums, 0, sizeof(sums))
+    if values.strides[0] != sizeof(real):
+        whole = 0
+    for i in range(0, whole, 16):
+        for k in range(16):
+            sums[k] += packed[i + k]
+    for i in range(whole, size):
+        sums[i & 15] += values[i]
+    for k in range(16):
+        total += sums[k]
+    return total
+
+
+def add_up(values not None):
+    """Return the sum of an array of floats or doubles."""
+    cdef const float[:] singles
+    cdef const double[:] doubles
+    cdef double total
+    if values.itemsize == 4:
+        singles = values
+        with nogil:
+            total = _add_up(singles)
+    else:
+        doubles = values
+        with nogil:
+            total = _add_up(doubles)
+    return total
+
+
+ctypedef fused signed_code:
+    int8_t
+    int16_t
+    int32_t
+
+
+def look_up(const signed_code[::1] table not None, const code[::1] codes not None,
+            signed_code[::1] out not None):
+    """Fill `out` with table[codes]. The last entry stands for all codes out of range."""
+    cdef Py_ssize_t i, last = table.shape[0] - 1, size = codes.shape[0]
+    cdef const signed_code *entries = &table[0]
+    cdef const code *given = &codes[0]
+    cdef signed_code *found = &out[0]
+    if last < 0 or out.shape[0] != size:
+        raise ValueError("the arrays do not match")
+    with nogil:
+        for i in range(size):
+            found[i] = entries[min(<Py_ssize_t>given[i], last)]
 
 
 def addresses(items, Py_ssize_t[::1] out not None):

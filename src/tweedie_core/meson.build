@@ -17,7 +17,7 @@ module_args = {
 foreach name : [
   '_active_set', '_clusters', '_dense', '_derivatives', '_pointwise', '_rows', '_scans', '_sparse',
   '_tables', '_triangles', '_xla', 'scalar', 'ufuncs',
-  '_fields', '_ordering', '_supernodal',
+  '_fields', '_ordering', '_supernodal', '_texts',
 ]
   python.extension_module(
     name,
@@ -51,6 +51,7 @@ python.install_sources(
     '_sparse.pyi',
     '_supernodal.pyi',
     '_tables.pyi',
+    '_texts.pyi',
     '_triangles.pyi',
     '_xla.pyi',
     'arrays.py',

@@ -1,18 +1,22 @@
 """What one column holds: its levels, its distinct values, and the values of given ranks."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tweedie_core._scans import (
+    add_up,
     addresses,
     count_buckets,
     find_distinct,
+    look_up,
     mark_levels,
     pick_buckets,
     search_edges,
 )
+from tweedie_core._texts import Texts
 from tweedie_core.arrays import Floats
 
 _MOST_DISTINCT = 2000
@@ -26,11 +30,40 @@ def levels_seen(codes: NDArray[Any], levels: int) -> NDArray[np.bool_]:
     return seen.view(np.bool_)
 
 
+def recoded(codes: NDArray[Any], table: NDArray[Any]) -> NDArray[Any]:
+    """Return table[codes], for codes from -1 up."""
+    out = np.empty(codes.size, table.dtype)
+    codes = np.ascontiguousarray(codes, f"i{min(codes.itemsize, 4)}")
+    look_up(table, codes.view(f"u{codes.itemsize}"), out)
+    return out
+
+
+def checksum(column: NDArray[Any]) -> float:
+    """Return the sum of some floats, which is not finite if any of them is not."""
+    return add_up(column if column.flags.aligned else column.copy())
+
+
 def identities(items: NDArray[np.object_]) -> NDArray[np.intp]:
     """Return id() of each item."""
     out = np.empty(items.size, np.intp)
     addresses(np.ascontiguousarray(items), out)
     return out
+
+
+def text_codes(chunks: Sequence[Any]) -> tuple[NDArray[np.int16], list[str]] | None:
+    """Return each row's code, or -1 for a null, and the texts in the order that they turn up. The
+    chunks are Arrow's arrays of strings. Returns None if too many texts differ."""
+    texts, codes, start = Texts(), np.empty(sum(map(len, chunks)), np.int16), 0
+    for chunk in filter(len, chunks):
+        (valid, offsets, data), rows = chunk.buffers(), len(chunk)
+        kind = np.int64 if str(chunk.type) == "large_string" else np.int32
+        offsets = np.frombuffer(offsets, kind, chunk.offset + rows + 1)[chunk.offset :]
+        given = np.require(offsets, requirements="A"), np.frombuffer(data or b"", np.uint8)
+        valid = np.frombuffer(valid, np.uint8) if chunk.null_count else None
+        if not texts.number(*given, valid, chunk.offset, codes[start : start + rows]):
+            return None
+        start += rows
+    return codes, texts.found()
 
 
 class Tally(NamedTuple):

@@ -32,7 +32,7 @@ from tweedie.terms.maps import Map
 from tweedie_core import parallel
 from tweedie_core.arrays import Floats
 from tweedie_core.curves import Basis
-from tweedie_core.scans import Tally, levels_seen
+from tweedie_core.scans import Tally, levels_seen, recoded
 
 
 def natural_order(level: Level) -> tuple[Any, ...]:
@@ -128,12 +128,10 @@ class Encoder:
         column = self.as_factor(values)
         if column.levels == self.levels and not self.merged:
             return column.codes
-        recoded = np.array(
-            [*map(self.position, column.levels), -1], code_type(len(self.levels or []))
-        )
+        own = np.array([*map(self.position, column.levels), -1], code_type(len(self.levels or [])))
         if self.pools_unseen:
-            recoded[:-1][recoded[:-1] < 0] = self.position(OTHER)
-        return recoded.take(column.codes)
+            own[:-1][own[:-1] < 0] = self.position(OTHER)
+        return recoded(column.codes, own)
 
 
 def _counted(sample: Sample, name: str) -> Counted:

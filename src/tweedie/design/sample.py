@@ -1,5 +1,6 @@
 """The usable rows of one frame: the response, and the values of each variable."""
 
+import math
 from collections.abc import Callable, Collection, Container, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -33,7 +34,7 @@ from tweedie.terms.kind import MISSING
 from tweedie_core import parallel
 from tweedie_core.arrays import Floats
 from tweedie_core.matrix import take_rows
-from tweedie_core.scans import Tally, levels_seen, tally
+from tweedie_core.scans import Tally, checksum, levels_seen, tally
 
 # The key in a sample's values of a sparse matrix, whose columns are then the only variables.
 SPARSE = "sparse matrix"
@@ -170,9 +171,8 @@ class Sample:
         return replace(claims, weight=claims.counts, offset=None)
 
     def check_unchanged(self) -> None:
-        with np.errstate(all="ignore"):
-            if any(column.sum() != total for column, total in self.sums):
-                raise DataError("The arrays were changed after the fit. Fit the model again.")
+        if any(checksum(column) != total for column, total in self.sums):
+            raise DataError("The arrays were changed after the fit. Fit the model again.")
 
     def account(self) -> tuple[int, list[Problem]]:
         return self.rows_given, self.problems
@@ -356,11 +356,10 @@ class Reading:
                 seen = levels_seen(column.codes, len(column.levels))
                 self.seen[name] = seen[:-1]
                 return not seen[-1]
-            with np.errstate(all="ignore"):
-                total = column.sum() if column.dtype.kind == "f" else None
-            if total is not None:
-                self.sums.append((column, total))
-            return total is None or bool(np.isfinite(total))
+            if column.dtype.kind != "f":
+                return True
+            self.sums.append((column, total := checksum(column)))
+            return math.isfinite(total)
 
         items = [*self._unchecked.items(), *((f"{name}=", key) for name, key in self.keys.items())]
         for role in self.roles:
@@ -427,9 +426,11 @@ def read_sample(data: Any, request: Request) -> Sample:
     roles = reading.roles
     weight = roles.get("exposure", roles.get("weights"))
     weight = np.ones(reading.rows) if weight is None else weight
-    with np.errstate(all="ignore"):
-        total = roles["response"] * roles["weights"] if "weights" in roles else roles["response"]
-    tasks: list[Any] = [lambda: np.flatnonzero(total != 0), lambda: weight.min(initial=1) > 0]
+    total = roles["response"]
+    if "weights" in roles:
+        with np.errstate(all="ignore"):
+            total = total * weight
+    tasks: list[Any] = [lambda: (total != 0).nonzero()[0], lambda: weight.min(initial=1) > 0]
     nonzero, *passed = parallel.run(call, tasks + reading.checks(), reading.threads)
     sample = Sample(
         reading.values,

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from tweedie.errors import DataError, first_few
 from tweedie_core.arrays import Floats
-from tweedie_core.scans import identities
+from tweedie_core.scans import identities, text_codes
 
 Level: TypeAlias = str | int | float | bool
 Mask: TypeAlias = NDArray[np.bool_]
@@ -103,7 +103,8 @@ def is_missing(column: Column) -> Mask:
 def as_numbers(column: Column, name: str) -> Floats:
     """Return a column as float64, or say which of its values are not numbers."""
     if not isinstance(column, Coded):
-        return np.require(column, np.float64, "A")
+        plain = np.asarray(column, np.float64)
+        return plain if plain.flags.aligned else plain.copy()
     text = [level for level in column.levels if isinstance(level, str)]
     if text:
         words = [level for level in text if not looks_numeric(level)] or text
@@ -164,20 +165,20 @@ def _from_numpy(numbers: NDArray[Any]) -> NDArray[Any]:
 
 
 def _from_pandas(series: Any, name: str) -> Column:
-    if isinstance(series.dtype, pd.SparseDtype):
-        series = series.sparse.to_dense()
-    kind = series.dtype.kind
-    if isinstance(series.dtype, pd.CategoricalDtype):
-        listed = series.dtype.categories
+    if isinstance(dtype := series.dtype, pd.SparseDtype):
+        return _from_pandas(series.sparse.to_dense(), name)
+    kind = dtype.kind
+    if isinstance(dtype, np.dtype) and kind in "fiu":
+        return _from_numpy(np.asarray(series.values))
+    if isinstance(dtype, pd.CategoricalDtype):
+        listed = dtype.categories
         is_float = listed.dtype.kind == "f"  # a list would lose that they are single
         values = read_column(listed, name) if is_float else index_items(listed)
-        return _categories(series.array.codes, values, series.dtype.ordered)
-    if isinstance(series.dtype, np.dtype) and kind in "fiu":
-        return _from_numpy(np.asarray(series.values))
-    if isinstance(series.dtype, pd.ArrowDtype) or getattr(series.dtype, "storage", "") == "pyarrow":
+        return _categories(series.array.codes, values, dtype.ordered)
+    if isinstance(dtype, pd.ArrowDtype) or getattr(dtype, "storage", "") == "pyarrow":
         return _from_arrow(series.array.__arrow_array__(), name)
     if kind in "fiu":
-        own = series.dtype.numpy_dtype
+        own = dtype.numpy_dtype
         numbers: NDArray[Any] = series.to_numpy(
             *((own if kind == "f" else np.float64, False, np.nan) if series.hasnans else (own,))
         )
@@ -305,6 +306,8 @@ def _from_plain_arrow(array: Any, name: str) -> Column:
         raise _unusable(name, f"values of Arrow's type {kind}")
     if not len(array):  # older versions of Arrow cannot join no chunks of codes
         return _coded([], [])
+    if str(kind) in {"string", "large_string"} and (found := text_codes(array.chunks)):
+        return _coded(*found)
     coded = array.dictionary_encode().combine_chunks()
     codes = coded.indices.fill_null(-1) if coded.null_count else coded.indices
     values = coded.dictionary.to_pylist()
@@ -348,22 +351,23 @@ def read_column(values: Any, name: str) -> Column:
 
     This is the one rule by which a column becomes values, whatever holds it.
     """
+    if isinstance(values, pd.Series):
+        return _from_pandas(values, name)
+    if type(values) is np.ndarray and values.ndim == 1 and values.dtype.kind in "fiu":
+        return _from_numpy(values)
     library = library_of(values)
     if library == "polars" and hasattr(values, "dtype"):
         return _from_polars(values, name)
     if library == "pyarrow" and hasattr(values, "null_count"):
         return _from_arrow(values, name)
-    if type(values) is np.ndarray and values.ndim == 1 and values.dtype.kind in "fiu":
-        return _from_numpy(values)
-    if not isinstance(values, pd.Series):
-        try:
-            if np.ndim(values) != 1:
-                raise ValueError
-            values = pd.Series(values)
-        except (TypeError, ValueError):
-            found = f"the shape {values.shape}" if hasattr(values, "shape") else repr(values)[:40]
-            raise DataError(f"{name} must have one value per row, not {found}.") from None
-    return _from_pandas(values, name)
+    try:
+        if np.ndim(values) != 1:
+            raise ValueError
+        series = pd.Series(values)
+    except (TypeError, ValueError):
+        found = f"the shape {values.shape}" if hasattr(values, "shape") else repr(values)[:40]
+        raise DataError(f"{name} must have one value per row, not {found}.") from None
+    return _from_pandas(series, name)
 
 
 def as_series(values: Any, name: str) -> Any:

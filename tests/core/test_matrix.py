@@ -10,7 +10,7 @@ from tweedie_core.clusters import Clusters
 from tweedie_core.curves import Basis
 from tweedie_core.gram import Gram
 from tweedie_core.matrix import Matrix, Term
-from tweedie_core.scans import at_ranks, bands_of, levels_seen, tally
+from tweedie_core.scans import at_ranks, bands_of, checksum, levels_seen, recoded, tally
 
 
 def random_design(rng, rows, numerics, levels, valued):
@@ -103,6 +103,19 @@ def test_levels_seen(codes, kind):
     assert levels_seen(np.array(codes, kind), 3).tolist() == [k in codes for k in (0, 1, 2, -1)]
 
 
+@given(st.lists(st.integers(-1, 2), max_size=80), st.sampled_from([np.int8, np.int16, np.int64]))
+def test_recoded(codes, kind):
+    table = np.array([300, 0, 7, -1], np.int16)
+    assert recoded(np.array(codes, kind)[::-1], table).tolist() == [table[k] for k in codes[::-1]]
+
+
+@given(st.lists(st.integers(-99, 99), max_size=80), st.sampled_from([np.float32, np.float64]))
+def test_checksum(numbers, kind):
+    values = np.array(numbers, kind)
+    assert [checksum(values), checksum(values[::2])] == [sum(numbers), sum(numbers[::2])]
+    assert not np.isfinite(checksum(np.append(kind("inf"), values)))
+
+
 def random_curve(rng, rows, degree, width, distinct):
     """Return a basis of random polynomials on some rows, and its columns there."""
     pieces, columns = 4, width + rng.integers(3)
@@ -164,6 +177,15 @@ def check_curves(rng, matrix, X, threads):
     totals = np.add.reduceat(X * scores[:, None], starts[:-1]) if len(X) else X
     meat = Clusters(starts, np.arange(len(X)) % 3, 0, threads).meat(matrix, scores)
     np.testing.assert_allclose(meat, totals.T @ totals, **close)
+
+
+@pytest.mark.parametrize("numerics", [0, 2])
+def test_a_product_of_curves_on_few_values(instructions, numerics):
+    """Its 500 cells are too many for one curve, but few enough for a product."""
+    rng, shapes = np.random.default_rng(0), [(3, 4, 24), (3, 4, 19), (3, 4, 9), (3, 4, 0)]
+    terms = [(0, [0, 1], False), *((0, [k], False) for k in range(4)), (3, [], False)]
+    matrix, X = curved_design(rng, 45_000, numerics, shapes, terms)
+    check_pass(rng, matrix, X, 1.6, 1)
 
 
 @settings(max_examples=150)

@@ -7,6 +7,10 @@
 /* A cross table larger than this squared leaves the cache, and is no quicker than the matrix. */
 #define LARGEST_SIDE 360
 #define LARGEST_PAIRED 512 /* cells of one group, where there is a single cross table */
+#define MERGED_SIDE 100     /* cells of a group of several factors */
+/* A table that stands for this many additions on each row pays even outside the cache. */
+#define MANY_ENTRIES 16
+#define LARGEST_PRODUCT (8 * LARGEST_SIDE * LARGEST_SIDE)
 #define LARGEST_SQUARES 30000000
 #define MOST_WINDOWS 40 /* of a cubic group */
 /* Tables of more entries than this leave the cache, and are filled a tile of blocks at a time. */
@@ -144,6 +148,27 @@ static int is_one_pair(const tw_plan *plan, const tw_design *design, ptrdiff_t r
     return size <= LARGEST_SIDE * LARGEST_SIDE && 4 * size <= rows;
 }
 
+/* A product of curves on few values is cheaper as a coded group, whose rows add one number in place
+ * of many, unless its tables with the other groups are large beside the rows. */
+static void code_products(const tw_plan *plan, const tw_design *design, tw_group *alone, ptrdiff_t rows)
+{
+    for (tw_group *group = alone; group < alone + design->terms; group++) {
+        tw_group coded = {.cells = 1, .pitch = 1};
+        if (group->pitch < MANY_ENTRIES || group->member[0]->values ||
+            !join(plan, &coded, design, group->member[0], LARGEST_PRODUCT))
+            continue;
+        ptrdiff_t others = MERGED_SIDE;
+        for (const tw_group *other = alone; other < alone + design->terms; other++) {
+            tw_group joined = coded;
+            if (!join(plan, &joined, design, other->member[0], coded.cells))
+                others += other->cells * other->pitch;
+        }
+        ptrdiff_t size = coded.cells * others;
+        if (size <= LARGEST_PRODUCT && 8 * size <= rows * coded.entries)
+            *group = coded;
+    }
+}
+
 /* Give each term a group of its own in `alone`, then merge the plain ones. */
 static void form_groups(tw_plan *plan, const tw_design *design, tw_group *alone, ptrdiff_t rows,
                         int with_matrix)
@@ -155,10 +180,12 @@ static void form_groups(tw_plan *plan, const tw_design *design, tw_group *alone,
         if (!join(plan, &alone[t], design, term, term->curves ? most_values : PTRDIFF_MAX))
             alone[t] = wide_group(design, term);
     }
+    if (with_matrix)
+        code_products(plan, design, alone, rows);
     qsort(alone, design->terms, sizeof *alone, by_falling_cells);
 
     /* Unfolding costs a few steps per cell of a cross table, so those must be few beside rows. */
-    ptrdiff_t most = root(rows / 8, 100);
+    ptrdiff_t most = root(rows / 8, MERGED_SIDE);
     merge_plain(plan, design, alone, most);
     if (plan->groups > 2) {
         merge_plain(plan, design, alone, LARGEST_PAIRED);
@@ -261,8 +288,9 @@ static int prepare_crosses(tw_plan *plan, const tw_design *design, ptrdiff_t row
                 cubic = size > cubic ? size : cubic;
                 continue;
             }
-            if (size > (saved > 64 ? saved / 64 : 1) * LARGEST_SIDE * LARGEST_SIDE ||
-                4 * size > rows * saved)
+            ptrdiff_t most = saved + 1 < MANY_ENTRIES ? LARGEST_SIDE * LARGEST_SIDE
+                                                      : LARGEST_PRODUCT * (1 + saved / 512);
+            if (size > most || 4 * size > rows * saved)
                 continue;
             plan->cross[tw_pair(g, h)] = tw_plan_allocate(plan, size, sizeof(double));
             entries += size;

@@ -19,7 +19,25 @@ class Columns:
     def columns(self) -> int: ...
     @property
     def dense(self) -> int: ...
-    def sweep(self, start: int, stop: int, level: int, **arrays: Any) -> None: ...
+    def predict(
+        self,
+        start: int,
+        stop: int,
+        level: int,
+        coefficients: NDArray[Any],
+        offset: NDArray[Any] | None,
+        out: NDArray[Any],
+    ) -> None: ...
+    def sums(
+        self,
+        start: int,
+        stop: int,
+        level: int,
+        with_gradient: bool,
+        with_tilt: bool,
+        with_matrix: bool,
+        **loss: Any,
+    ) -> NDArray[Any]: ...
     def squared_lengths(
         self, start: int, stop: int, level: int, factor: NDArray[Any], out: NDArray[Any]
     ) -> None: ...

@@ -1,8 +1,11 @@
 # cython: boundscheck=False, wraparound=False, cdivision=True, initializedcheck=False
 """A design's columns as the C kernels read them, and the pass over its rows."""
 
+import numpy as np
+
 from libc.stddef cimport ptrdiff_t
 from libc.stdint cimport int32_t, int64_t, uint8_t
+from libc.string cimport memset
 
 from tweedie_core cimport _c
 
@@ -176,50 +179,75 @@ cdef class Columns:
             raise ValueError(f"expected {self.rows} values, not {array.shape[0]}")
         return &array[0]
 
-    def sweep(self, Py_ssize_t start, Py_ssize_t stop, int level, *,
-              const double[::1] coefficients=None, offset=None, a=None, b=None, double alpha=0,
-              double beta=0, double curvature_u=0, double curvature_v=0, log_factor=None,
-              double factor_rate=0, gradient_weight=None, curvature_weight=None, predictor=None,
-              scalars=None, gradient=None, tilt=None, matrix=None, diagonal=None, weights=None):
-        """One pass over rows start to stop. ``vector/kernels.h`` defines the arguments."""
+    cdef const double *_coefficients(self, const double[::1] array) except? NULL:
+        if array is None:
+            return NULL
+        if array.shape[0] != self.design.columns:
+            raise ValueError(f"expected {self.design.columns} coefficients")
+        return &array[0]
+
+    cdef int _sweep(self, Py_ssize_t start, Py_ssize_t stop, int level, const _c.tw_loss *loss,
+                    const _c.tw_sums *sums) except -1:
         cdef const _c.tw_kernels *kernels = _c.kernels_at(level)
-        cdef Py_ssize_t columns = self.design.columns, dense = self.design.dense
+        cdef int status
         if not 0 <= start <= stop <= self.rows:
             raise ValueError("the rows are out of range")
-        if coefficients is not None and coefficients.shape[0] != columns:
-            raise ValueError(f"expected {columns} coefficients")
-        if (matrix is None) != (diagonal is None) or (a is None and (
-                tilt is not None or (gradient is not None and gradient_weight is None)
-                or (matrix is not None and curvature_weight is None))):
-            raise ValueError("a sum was asked for without its weights")
+        with nogil:
+            status = kernels.sweep(&self.design, loss, start, stop, sums)
+        if status:
+            raise MemoryError
+        return 0
 
-        if matrix is not None and columns * dense >= 2**32:
+    def predict(self, Py_ssize_t start, Py_ssize_t stop, int level, coefficients not None, offset,
+                out not None):
+        """Write the linear predictor of rows start to stop into their places in `out`."""
+        cdef _c.tw_loss loss
+        cdef _c.tw_sums sums
+        memset(&loss, 0, sizeof(loss))
+        memset(&sums, 0, sizeof(sums))
+        loss.coefficients, loss.offset = self._coefficients(coefficients), self._values(offset)
+        sums.predictor = _output(out, self.rows)
+        self._sweep(start, stop, level, &loss, &sums)
+
+    def sums(self, Py_ssize_t start, Py_ssize_t stop, int level, bint with_gradient,
+             bint with_tilt, bint with_matrix, *, coefficients=None, offset=None, a=None, b=None,
+             double alpha=0, double beta=0, double curvature_u=0, double curvature_v=0,
+             log_factor=None, double factor_rate=0, gradient_weight=None, curvature_weight=None,
+             predictor=None, weights=None):
+        """One pass over rows start to stop. ``vector/kernels.h`` defines the arguments.
+
+        Returns in one array the scalars, the gradient, the tilt, and any matrix and diagonal.
+        """
+        cdef Py_ssize_t columns = self.design.columns, dense = self.design.dense
+        if a is None and (with_tilt or (with_gradient and gradient_weight is None)
+                          or (with_matrix and curvature_weight is None)):
+            raise ValueError("a sum was asked for without its weights")
+        if with_matrix and columns * dense >= 2**32:
             raise ValueError("the matrix is too large")
 
         cdef _c.tw_loss loss
-        loss.coefficients = NULL
-        if coefficients is not None:
-            loss.coefficients = &coefficients[0]
+        loss.coefficients = self._coefficients(coefficients)
         loss.offset, loss.a, loss.b = self._values(offset), self._values(a), self._values(b)
         loss.alpha, loss.beta = alpha, beta
         loss.curvature_u, loss.curvature_v = curvature_u, curvature_v
         loss.log_factor, loss.factor_rate = self._values(log_factor), factor_rate
         loss.gradient = self._values(gradient_weight)
         loss.curvature = self._values(curvature_weight)
-        cdef _c.tw_sums sums
+
+        cdef Py_ssize_t first = _c.TW_SCALARS + 2 * columns
+        cdef Py_ssize_t size = first + with_matrix * (columns * dense + columns - dense)
+        found = np.zeros(size)
         cdef double discard = 0
-        sums.discard = &discard
-        sums.weights = _output(None if matrix is None else weights, self.rows)
+        cdef _c.tw_sums sums
+        sums.scalars, sums.discard = _output(found, size), &discard
+        sums.gradient = sums.scalars + _c.TW_SCALARS if with_gradient else NULL
+        sums.tilt = sums.scalars + _c.TW_SCALARS + columns if with_tilt else NULL
+        sums.matrix = sums.scalars + first if with_matrix else NULL
+        sums.diagonal = sums.matrix + columns * dense if with_matrix else NULL
+        sums.weights = _output(weights if with_matrix else None, self.rows)
         sums.predictor = _output(predictor, self.rows)
-        sums.scalars = _output(scalars, _c.TW_SCALARS)
-        sums.gradient, sums.tilt = _output(gradient, columns), _output(tilt, columns)
-        sums.matrix = _output(matrix, columns * dense)
-        sums.diagonal = _output(diagonal, columns - dense)
-        cdef int status
-        with nogil:
-            status = kernels.sweep(&self.design, &loss, start, stop, &sums)
-        if status:
-            raise MemoryError
+        self._sweep(start, stop, level, &loss, &sums)
+        return found
 
     def squared_lengths(self, Py_ssize_t start, Py_ssize_t stop, int level,
                         const double[:, ::1] factor not None, out not None):

@@ -341,8 +341,8 @@ def _total(
         )  # fmt: skip
         return sums
 
-    totals: Floats = np.sum(parallel.run(task, parallel.split(y.size, threads, 8192), threads), 0)
-    return totals
+    first, *others = parallel.run(task, parallel.split(y.size, threads, 8192), threads)
+    return sum(others, first)
 
 
 def total_derivatives(

@@ -136,9 +136,7 @@ class Clusters:
 
         def task(span: _Span) -> dict[str, Any]:
             rows = self._rows(span)
-            design.pointers.sweep(
-                *rows, level, coefficients=coefficients, offset=response.offset, predictor=slope
-            )
+            design.pointers.predict(*rows, level, coefficients, response.offset, slope)
             self._blocks.standardise(
                 *span, response.weight, response.total, p, slope, residual, level
             )

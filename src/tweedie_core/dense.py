@@ -2,6 +2,8 @@
 
 import math
 from contextvars import ContextVar
+from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -15,38 +17,37 @@ _LEAST_WORK = 100_000_000  # multiplications, below which a product stays whole
 _PIECES = 4
 
 
+@cache
+def _linalg() -> Any:
+    import scipy.linalg
+
+    return scipy.linalg
+
+
 def factor(matrix: Floats) -> Floats:
     """Return L, from the lower triangle of a matrix that it may overwrite. Raises LinAlgError
     unless that is positive."""
-    from scipy.linalg import lapack
-
     if not matrix.size:
         return matrix
-    upper, failed = lapack.dpotrf(matrix.T, overwrite_a=True)
-    if failed or not math.isfinite(upper.trace()):
+    upper, failed = _linalg().lapack.dpotrf(matrix.T, overwrite_a=True)
+    if failed or not math.isfinite(sum(upper.diagonal().tolist())):
         raise np.linalg.LinAlgError
     return np.asarray(upper.T)
 
 
 def solve(lower: Floats, vectors: Floats) -> Floats:
-    from scipy.linalg import lapack
-
-    return np.asarray(lapack.dpotrs(lower.T, vectors)[0]) if vectors.size else vectors
+    return np.asarray(_linalg().lapack.dpotrs(lower.T, vectors)[0]) if vectors.size else vectors
 
 
 def inverse_root(lower: Floats) -> Floats:
     """Return the transposed inverse of L."""
-    from scipy.linalg import lapack
-
-    return np.asarray(lapack.dtrtri(lower.T)[0]) if lower.size else lower
+    return np.asarray(_linalg().lapack.dtrtri(lower.T)[0]) if lower.size else lower
 
 
 def invert(lower: Floats) -> None:
     """Overwrite L, which is stored by rows, with the inverse of L L'."""
-    from scipy.linalg import lapack
-
     if lower.size:
-        lapack.dpotri(lower.T, overwrite_c=True)
+        _linalg().lapack.dpotri(lower.T, overwrite_c=True)
         mirror(lower)
 
 
@@ -69,8 +70,7 @@ def squares(tall: Floats) -> Floats:
 
 def subtract_products(square: Floats, one: Floats, other: Floats) -> None:
     """Take one' other from the lower triangle of a square that is stored by rows."""
-    from scipy.linalg import blas
-
+    blas = _linalg().blas
     if one is other and len(one) > 2 * len(square):
         square -= squares(one)
     elif one.size and one is other:
@@ -81,7 +81,5 @@ def subtract_products(square: Floats, one: Floats, other: Floats) -> None:
 
 def squared_lengths(lower: Floats, rows: Floats) -> Floats:
     """Return x' (L L')^-1 x for each row x, which it may overwrite."""
-    from scipy.linalg import blas
-
-    solved = blas.dtrsm(1.0, lower.T, rows.T, trans_a=True, overwrite_b=True)
+    solved = _linalg().blas.dtrsm(1.0, lower.T, rows.T, trans_a=True, overwrite_b=True)
     return np.asarray(np.einsum("ij,ij->j", solved, solved))

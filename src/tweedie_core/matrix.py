@@ -1,9 +1,10 @@
 """A design matrix that keeps factors as codes, and the threaded passes over its rows."""
 
+import operator
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
-from itertools import accumulate, combinations
+from itertools import combinations
 from math import isfinite, prod
 from typing import Any, NamedTuple, Self
 
@@ -18,6 +19,7 @@ from tweedie_core.gram import Gram
 
 # Waking a thread costs about as much as this many rows.
 _LEAST_ROWS = 12_000
+_SHORTEST_SPAN = 256
 # Against this many rows, setting up a curve's cross tables is negligible.
 _ROWS_PER_TABLE = 60_000
 _CACHED_ENTRIES = 12_000
@@ -67,7 +69,7 @@ class Sums:
         return isfinite(self.objective) and isfinite(self.matrix.left[0, 0])
 
     def __add__(self, other: Self) -> Self:
-        return type(self)(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
+        return type(self)(*map(operator.add, vars(self).values(), vars(other).values()))
 
 
 class Matrix:
@@ -252,9 +254,7 @@ class Matrix:
         """Return X coefficients + offset."""
         eta = np.empty(self.rows)
         parallel.run(
-            lambda part: self.pointers.sweep(
-                *part, parallel.level, coefficients=coefficients, offset=offset, predictor=eta
-            ),
+            lambda part: self.pointers.predict(*part, parallel.level, coefficients, offset, eta),
             parallel.split(self.rows, threads, 2 * _LEAST_ROWS),
             threads,
         )
@@ -295,52 +295,44 @@ class Matrix:
         """
         columns, dense = self.columns, self.dense
         shape = (columns, dense) if with_matrix else (0, 0)
-        edges = list(accumulate([0, 6, columns, columns, shape[0] * shape[1], shape[0] - shape[1]]))
+        first = 6 + 2 * columns  # the matrix follows the scalars, the gradient and the tilt
+        last = first + shape[0] * shape[1]
+        size = last + shape[0] - shape[1]
         # With one exponential, the gradient is in proportion to the matrix's first column.
         proportion = loss.get("curvature_u", 0) if with_matrix and loss.get("b") is None else 0
         weights = np.zeros(self.rows) if with_matrix and self.last_factors > 1 else None
+        wanted = with_gradient and not proportion, with_tilt, with_matrix
 
         def task(part: tuple[int, int]) -> Floats:
-            out = np.zeros(edges[-1])
-            self.pointers.sweep(
-                *part,
-                parallel.level,
-                scalars=out[:6],
-                gradient=out[6 : edges[2]] if with_gradient and not proportion else None,
-                tilt=out[edges[2] : edges[3]] if with_tilt else None,
-                matrix=out[edges[3] : edges[4]] if with_matrix else None,
-                diagonal=out[edges[4] :] if with_matrix else None,
-                weights=weights,
-                **loss,
-            )
-            return out
+            return self.pointers.sums(*part, parallel.level, *wanted, weights=weights, **loss)
 
-        least = max(
-            _LEAST_ROWS * 8 // (4 + len(self.numerics) + len(self.curves)), edges[-1] // 16, 256
-        )
-        pairs = (len(self.terms) + len(self.numerics) // 4) ** 2 // 2 * with_matrix
-        least = (
-            min(least, max(_PAIRS_PER_ENTRY * edges[-1] // (pairs or 1), 2000))
-            if pairs > 100
-            else least
-        )
-        fewest = -(-self.rows * (pairs + 20) // _LONGEST_CALL)
-        if span or (fewest <= 1 and (threads == 1 or self.rows < 2 * least)):
-            total = task(span or (0, self.rows))
-        else:
-            # More parts than threads let a faster core take more, but each has tables to set up.
-            worth = 8 * least + 2 * edges[-1] + _ROWS_PER_TABLE * with_matrix * len(self.curves)
-            worth += self._rows_for_pair
-            parts = min(4, max(1, self.rows // (threads * worth))) if threads > 1 else 1
-            parts = threads * max(parts, -(-fewest // threads))
-            total = parallel.total(task, parallel.split(self.rows, parts, least), threads)
+        spans = [span] if span else self._spans(threads, with_matrix, size)
+        total = task(spans[0]) if len(spans) == 1 else parallel.total(task, spans, threads)
         links = None if weights is None else self._links(weights)
-        matrix = Gram(total[edges[3] : edges[4]].reshape(shape), total[edges[4] :], links)
-        gradient, tilt = total[6 : edges[2]], total[edges[2] : edges[3]]
+        matrix = Gram(total[first:last].reshape(shape), total[last:], links)
+        gradient, tilt = total[6 : 6 + columns], total[6 + columns : first]
         if proportion:
             with np.errstate(all="ignore"):
                 gradient = matrix.left[:, 0] / proportion
-        return Sums(float(total[0]), float(total[1]), total[2:5], gradient, tilt, matrix, total[5])
+        return Sums(total.item(0), total.item(1), total[2:5], gradient, tilt, matrix, total[5])
+
+    def _spans(self, threads: int, with_matrix: bool, size: int) -> list[tuple[int, int]]:
+        """Return the spans of rows to be summed apart, each into `size` numbers."""
+        if self.rows < 2 * _SHORTEST_SPAN:
+            return [(0, self.rows)]
+        least = _LEAST_ROWS * 8 // (4 + len(self.numerics) + len(self.curves))
+        least = max(least, size // 16, _SHORTEST_SPAN)
+        pairs = (len(self.terms) + len(self.numerics) // 4) ** 2 // 2 * with_matrix
+        if pairs > 100:
+            least = min(least, max(_PAIRS_PER_ENTRY * size // pairs, 2000))
+        fewest = -(-self.rows * (pairs + 20) // _LONGEST_CALL)
+        if fewest <= 1 and (threads == 1 or self.rows < 2 * least):
+            return [(0, self.rows)]
+        # More parts than threads let a faster core take more, but each has tables to set up.
+        worth = 8 * least + 2 * size + _ROWS_PER_TABLE * with_matrix * len(self.curves)
+        worth += self._rows_for_pair
+        parts = min(4, max(1, self.rows // (threads * worth))) if threads > 1 else 1
+        return parallel.split(self.rows, threads * max(parts, -(-fewest // threads)), least)
 
 
 def take_rows(arrays: Sequence[Any], index: NDArray[np.intp], threads: int) -> list[Any]:

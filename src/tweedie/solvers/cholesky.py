@@ -1,8 +1,7 @@
 """Solving with an information matrix. Its last block is eliminated first, as it is sparse."""
 
-from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from tweedie.errors import DataError
 from tweedie.frames.columns import Mask
 from tweedie.solvers.covariance import Covariance, LastInverse
 from tweedie_core import dense
-from tweedie_core._dense import weighted_squares
+from tweedie_core._dense import divide_rows, weighted_squares, with_identity
 from tweedie_core._sparse import products_at
 from tweedie_core.arrays import Floats
 from tweedie_core.gram import Gram
@@ -24,8 +23,7 @@ class Solver(Protocol):
     def inverse(self) -> Covariance: ...
 
 
-@dataclass(frozen=True)
-class _Diagonal:
+class _Diagonal(NamedTuple):
     pivots: Floats
 
     def solve(self, vectors: Floats) -> Floats:
@@ -64,23 +62,18 @@ class Cholesky:
     def __init__(self, gram: Gram, free: Mask, extra: Floats | None = None) -> None:
         self.free, self.dense, self.links = free, (size := gram.dense), gram.links
         self.is_map = gram.is_map
-        diagonal = np.where(free, gram.diagonal() if extra is None else gram.diagonal() + extra, 1)
-        if not diagonal.min() > 0:
-            raise np.linalg.LinAlgError
-        left, (fixed,) = gram.left.copy(), (~free).nonzero()
-        left[fixed] = left[:, fixed[fixed < size]] = 0
-        left.ravel()[: size * size : size + 1] = diagonal[:size]
+        left, pivots = with_identity(gram.left, gram.tail, free, extra)
         reduced, cross = left[:size], left[size:]
-        self.last = self._factor_last(diagonal[size:])
-        self.slopes = self.last.solve(cross)
         if self.links is None:
-            cross /= np.sqrt(diagonal[size:, None])
-        dense.subtract_products(reduced, cross, cross if self.links is None else self.slopes)
+            self.last, self.slopes = _Diagonal(pivots), divide_rows(cross, pivots)
+            dense.subtract_products(reduced, cross, cross)
+        else:
+            self.last = self._factor_links(self.links, pivots)
+            self.slopes = self.last.solve(cross)
+            dense.subtract_products(reduced, cross, self.slopes)
         self.lower = dense.factor(reduced)
 
-    def _factor_last(self, diagonal: Floats) -> Any:
-        if (links := self.links) is None:
-            return _Diagonal(diagonal)
+    def _factor_links(self, links: Any, diagonal: Floats) -> Any:
         from tweedie_core.sparse import factored  # which imports scipy.sparse
 
         if not (free := self.free[self.dense :]).all():
@@ -101,10 +94,12 @@ class Cholesky:
 
     def solve(self, vector: Floats) -> Floats:
         """Solve for a vector, or for each column of a matrix."""
-        given = np.where(self.free, vector.T, 0).T
+        given = np.where(self.free, vector.T, 0.0).T
+        if self.dense == len(given):
+            return dense.solve(self.lower, given)
         head, tail = given[: self.dense], given[self.dense :]
-        head = dense.solve(self.lower, head - self.slopes.T @ tail)
-        return np.concatenate([head, self.last.solve(tail) - self.slopes @ head])
+        head = dense.solve(self.lower, head - self.slopes.T.dot(tail))
+        return np.concatenate([head, self.last.solve(tail) - self.slopes.dot(head)])
 
     def log_determinant(self) -> float:
         """It is NaN if the last block is too large to factor."""
@@ -117,7 +112,7 @@ class Cholesky:
 
     def inverse(self) -> Covariance:
         (own, values), links = self._last_inverse, None
-        diagonal = np.append(np.zeros(self.dense), own)
+        diagonal = np.concatenate([np.zeros(self.dense), own])
         if values is not None:
             rows, columns = (
                 np.arange(own.size).repeat(np.diff(self.links.indptr)),
@@ -127,7 +122,7 @@ class Cholesky:
             links = np.array([self.dense + rows[kept], self.dense + columns[kept], values[kept]])
         root = dense.inverse_root(self.lower).T[self.free[: self.dense]].T
         last = LastInverse(self.last, self.free[self.dense :]) if self.is_map else None
-        return Covariance(diagonal, np.vstack([root, self.slopes @ -root]), links, last)
+        return Covariance(diagonal, np.concatenate([root, self.slopes.dot(-root)]), links, last)
 
     def variances(self) -> Floats:
         return self.selected_inverse.diagonal()

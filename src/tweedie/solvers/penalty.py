@@ -206,10 +206,12 @@ class Penalty:
             workspace = self.workspace or Workspace()
             return workspace.step(lasso, (gram, self.added_to), free, gradient, coefficients)
         solver = self.solver(gram, free, damped)
-        return (change := -solver.solve(gradient)), float(-gradient @ change), solver
+        return (change := -solver.solve(gradient)), -float(gradient.dot(change)), solver
 
     def _shrinkages(self, inverse: Covariance) -> Floats:
-        taken = self._identities * inverse.variances() if self.blocks else np.zeros(self.size)
+        if not self.blocks:
+            return np.zeros(self.size)
+        taken = self._identities * inverse.variances()
         for columns, root in self._roots:
             taken[columns.start] += np.sum((root @ inverse.factor[columns]) ** 2)
         for columns, matrix in self._maps:

@@ -1,6 +1,8 @@
 """The GLM as a scikit-learn estimator, and scorers for it."""
 
 from collections.abc import Collection
+from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -44,6 +46,8 @@ from sklearn.utils.validation import (
 
 __all__ = ["TweedieRegressor", "deviance_scorer", "log_likelihood_scorer", "mean_deviance"]
 
+_FEW_VALUES = 20_000  # in an array that costs next to nothing to scan, or to keep a copy of
+
 
 def _is_factor(column: Any) -> bool:
     """Truth values are numbers here, as scikit-learn's own estimators take them."""
@@ -73,18 +77,28 @@ class _MixedTable(Table):
         return as_numbers(read_column(values, name), name) if name in self.numbers else values
 
 
+def _is_clean(values: Any, dimensions: int) -> bool:
+    """Whether scikit-learn's checks, which cost as much as a small fit, would leave it as is."""
+    if type(values) is not np.ndarray or values.dtype != np.float64 or values.ndim != dimensions:
+        return False
+    return 0 < values.size <= _FEW_VALUES and bool(np.isfinite(values).all())
+
+
+def _vector(values: Any, name: str) -> Any:
+    if _is_clean(values, 1):
+        return values
+    return check_array(values, ensure_2d=False, dtype=np.float64, input_name=name)
+
+
 def _response(y: Any, sample_weight: Any) -> tuple[Any, Any]:
     if y is None:
         raise ValueError("This estimator requires y to be passed, but the target y is None.")
-    rates = column_or_1d(
-        check_array(y, ensure_2d=False, dtype=np.float64, input_name="y"), warn=True
-    )
+    if (rates := _vector(y, "y")).ndim != 1:
+        rates = column_or_1d(rates, warn=True)
     weights = (
         np.full(rates.size, 1.0 if sample_weight is None else sample_weight)
         if np.isscalar(sample_weight) or sample_weight is None
-        else check_array(
-            sample_weight, ensure_2d=False, dtype=np.float64, input_name="sample_weight"
-        )
+        else _vector(sample_weight, "sample_weight")
     )
     if weights.shape != rates.shape:
         raise ValueError(f"sample_weight has the shape {weights.shape}, and y {rates.shape}.")
@@ -113,7 +127,7 @@ class TweedieRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
 
     Attributes
     ----------
-    power_, dispersion_, intercept_ : float
+    power_, intercept_ : float
     coef_ : ndarray
         One per column of an array, or per level and numeric column of a frame with factors.
     coef_names_ : ndarray
@@ -152,9 +166,11 @@ class TweedieRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         if self._with_factors:
             validate_data(self, X, reset=reset, skip_check_array=True)
             return _MixedTable(X, getattr(self, "_booleans", ()))  # a released pickle has none
-        checked = validate_data(self, X, reset=reset, accept_sparse="csr", dtype=np.float64)
+        rules = {"accept_sparse": "csr", "dtype": np.float64}
+        checked = validate_data(self, X, reset=reset, skip_check_array=_is_clean(X, 2), **rules)
         names = getattr(self, "feature_names_in_", None)
-        return ArrayTable(checked, None if names is None else list(names))
+        kept = reset and checked.size <= _FEW_VALUES
+        return ArrayTable(checked, None if names is None else list(names), kept)
 
     def _fit(self, table: Table, roles: dict[str, Any], p: float | None) -> GLMFit:
         options = {"ridge": self.ridge, "link_power": self.link_power, "threads": self.threads}
@@ -175,25 +191,35 @@ class TweedieRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         self._with_factors = any(map(_is_factor, given.values()))
         self._booleans = [name for name, column in given.items() if _is_boolean(column)]
         table = self._table(X, reset=True)
-        check_consistent_length(X, rates)
+        if table.rows != rates.size:
+            check_consistent_length(X, rates)
         roles = {"response": rates, "weights": weights}
         try:
             fit = self._fit(table, roles, self.power)
         except PerfectFitError:
             warn("The model fits every row exactly, so no power is better than another. Using 1.5.")
             fit = self._fit(table, roles, 1.5)
-        record = run_of(fit).record.without_rows()
+        whole = run_of(fit).record
+        if isinstance(table, ArrayTable) and table.is_copy:  # so phi can wait until it is wanted
+            record = replace(whole.for_predicting(), dispersion=whole.dispersion)
+        else:
+            record = whole.without_rows()
         self.model_, main = GLMFit(Run(record)), record.main
+        self.__dict__.pop("dispersion_", None)
         columns = main.layout.order[1:]
         self.coef_ = np.where(main.coding.claimless, -np.inf, main.coefficients)[columns]
         self.coef_names_ = main.layout.names[columns]
         self.intercept_, self.power_ = float(main.coefficients[0]), fit.p
-        self.dispersion_ = fit.scales.get("ml", fit.scale)
         self._weighted = bool((weights != 1).any())
         for note in fit.notes:
             if kind_of(note) == "zero rate":
                 warn(note)
         return self
+
+    @cached_property
+    def dispersion_(self) -> float:
+        """phi by maximum likelihood, or Pearson's scale where there is no such estimate."""
+        return self.model_.scales.get("ml", self.model_.scale)
 
     def predict(self, X: Any) -> Any:
         """Return the expected rate of each row."""

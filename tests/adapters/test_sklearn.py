@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -122,3 +124,17 @@ def test_scorers_work_together_in_a_weighted_search(policies):
     both = search(scorers)
     for name, scorer in scorers.items():
         assert both[f"mean_test_{name}"] == search(scorer)["mean_test_score"]
+
+
+def test_the_dispersion_of_a_small_fit_is_that_of_its_own_rows(policies):
+    X = np.array(dense_design(policies)[:300, -2:], float)
+    y, w = np.array(policies.rate[:300]), np.array(policies.exposure[:300])
+    expected = tw.glm_arrays(np.column_stack([np.ones(300), X]), y, weights=w, p=1.4).phi
+    model = TweedieRegressor(1.4)
+    assert model.fit(X, 3 * y, w).dispersion_ != pytest.approx(expected)
+    model.fit(X, y, w)
+    rows = X.tobytes()[:800], w.tobytes()[:800]
+    X[:], y[:], w[:] = 1, 2, 3
+    assert not any(each in pickle.dumps(model) for each in rows)
+    for each in (pickle.loads(pickle.dumps(model)), model):
+        assert each.dispersion_ == pytest.approx(expected, rel=1e-9)

@@ -18,9 +18,9 @@ class ArrayTable(Table):
     is_guarded = True
 
     def __init__(self, matrix: Any, names: list[str] | None = None, kept: bool = False) -> None:
-        self.index = None
+        self.index, self.is_copy = None, kept
         self._order = matrix.index if isinstance(matrix, pd.DataFrame) else None
-        if scipy.sparse.issparse(matrix):
+        if not isinstance(matrix, np.ndarray) and scipy.sparse.issparse(matrix):
             self.sparse = scipy.sparse.csr_array(matrix, dtype=np.float64, copy=True)
             self.sparse.sum_duplicates()
             self._array = self.sparse

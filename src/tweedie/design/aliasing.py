@@ -44,15 +44,20 @@ def aliased_columns(gram: Gram, wanted: Mask, order: NDArray[np.intp]) -> Mask:
     return aliased
 
 
+def are_distinct(products: Floats, share: float = _ROUNDED) -> bool:
+    """Return whether every combination of columns keeps this share of its parts' squares."""
+    lowered = products.copy()
+    lowered.ravel()[:: len(lowered) + 1] *= 1 - share
+    return not lapack.dpotrf(lowered.T, overwrite_a=True)[1]
+
+
 def weak_columns(products: Floats, helpers: Mask, share: float = _WEAK) -> dict[int, Floats]:
     """Find the columns that earlier helpers nearly determine, such as a year and its square.
 
     `products` is X'X for a few columns. Returns for each weak one the combination of columns
     that is its residual.
     """
-    if (helpers.size < 100 or helpers.mean() > 0.3) and not lapack.dpotrf(
-        products - np.diag(share * products.diagonal())
-    )[1]:
+    if (helpers.size < 100 or helpers.mean() > 0.3) and are_distinct(products, share):
         return {}
     size, weak, first, count = len(products), {}, 0, 0
     ends, squares = [*helpers[:-1].nonzero()[0].tolist(), size - 1], products.diagonal()

@@ -27,7 +27,7 @@ class Coding:
 
 def largest(sums: Floats) -> int:
     """Sums in another row order differ in their last digits, which must not break a tie."""
-    return int(np.argmax(sums >= sums.max() * (1 - 1e-10)))
+    return int((sums >= sums.max() * (1 - 1e-10)).argmax())
 
 
 def choose_base(layout: Layout, name: str, exposure: Floats, amounts: Floats) -> int:

@@ -5,11 +5,10 @@ matter, settled in ``coding``.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cache, cached_property, reduce
+from functools import cached_property, reduce
 from itertools import product
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,12 +22,11 @@ from tweedie.formula.grammar import Formula
 from tweedie.frames.columns import Column, Level, Mask, as_numbers
 from tweedie_core import parallel
 from tweedie_core.arrays import Floats
-from tweedie_core.curves import Basis
+from tweedie_core.curves import Basis, Curve
 from tweedie_core.matrix import Matrix, Term
 
 
-@dataclass(frozen=True)
-class Block:
+class Block(NamedTuple):
     """The columns of one term for one choice of a column from each of its numeric variables."""
 
     term: tuple[str, ...]
@@ -37,22 +35,17 @@ class Block:
     shape: tuple[int, ...]
     whole: tuple[str, ...]  # its curves that have their whole basis
     first: int
-    cells: Any = None  # a row of codes for each factor, if only these cells have a column
-
-    @property
-    def size(self) -> int:
-        return prod(self.shape) if self.cells is None else int(self.cells.shape[1])
-
-    @property
-    def columns(self) -> slice:
-        return slice(self.first, self.first + self.size)
+    size: int
+    columns: slice
+    cells: Any  # a row of codes for each factor if only these cells have a column, or None
 
     @property
     def cell_codes(self) -> Any:
         """Each factor's code in each column."""
-        return (
-            np.unravel_index(np.arange(self.size), self.shape) if self.cells is None else self.cells
-        )
+        if self.cells is not None:
+            return self.cells
+        cells = np.arange(self.size)
+        return (cells,) if len(self.shape) == 1 else np.unravel_index(cells, self.shape)
 
     def places(self, codes: Sequence[NDArray[Any]]) -> NDArray[Any]:
         """Return the column within the block for each row's codes, or -1."""
@@ -140,7 +133,10 @@ class Layout:
         has_factor = bool(runs) and sizes[order[-1]][0]
         self.dense = firsts[order[-self.last_factors]] if has_factor else self.columns
         check_size(self.columns, self.dense)
-        self.blocks = [Block(*run, k, listed[run[0]]) for run, k in zip(runs, firsts, strict=True)]
+        self.blocks = [
+            Block(*run, k, size, slice(k, k + size), listed[run[0]])
+            for run, k, (_, size, _) in zip(runs, firsts, sizes, strict=True)
+        ]
 
     def basis(self, name: str, whole: tuple[str, ...]) -> Basis | None:
         return self.encoders[name].whole_basis if name in whole else self.encoders[name].basis
@@ -239,7 +235,7 @@ class Layout:
         numbers = parallel.run(
             lambda x: self.encoders[x].numbers(sample), curved, sample.busy_threads
         )
-        on_rows = cache(lambda name, basis: basis.on(numbers[curved.index(name)]))
+        on_rows: dict[tuple[str, Basis], Curve] = {}  # which terms share
         numerics, terms, cells = {}, [], {}
         leading = {block.term: block for block in reversed(self.blocks)}
         for block in sorted(leading.values(), key=lambda block: block.first):
@@ -251,9 +247,15 @@ class Layout:
             own = cells[key] if block.factors else None
             if block.cells is not None and own is not None and own.min(initial=0) < 0:
                 factors.append((own >= 0).astype(np.float64))
-            with np.errstate(over="ignore"):  # the survey reports it
-                value: Any = reduce(np.multiply, factors) if factors else None
-            crossed = tuple(on_rows(n, self.basis(n, block.whole)) for n in names if n in curved)
+            value: Any = factors[0] if factors else None
+            if len(factors) > 1:
+                with np.errstate(over="ignore"):  # the survey reports it
+                    value = reduce(np.multiply, factors)
+            bases = [(name, basis) for name in names if (basis := self.basis(name, block.whole))]
+            for name, basis in bases:
+                if (name, basis) not in on_rows:
+                    on_rows[name, basis] = basis.on(numbers[curved.index(name)])
+            crossed = tuple(map(on_rows.__getitem__, bases))
             if not block.factors and not crossed:
                 numerics[block.first] = value
                 continue

@@ -1,5 +1,6 @@
 """From samples and a formula to rows that a solver can use: every column it sees is estimable."""
 
+import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -9,6 +10,7 @@ import numpy as np
 
 from tweedie.design.aliasing import (
     aliased_columns,
+    are_distinct,
     digits_used,
     near_sums,
     rounding_unit,
@@ -119,9 +121,9 @@ def _bases(
 
 def _checked_survey(rows: Parts[Rows], layout: Layout) -> Survey:
     survey = rows.total(Rows.survey)
-    overflowed = ~np.isfinite(survey.gram.diagonal())
-    if overflowed.any() or not np.isfinite(survey.total):
-        names = first_few(layout.names[overflowed].tolist() or ["the response"])
+    is_finite = np.isfinite(survey.gram.diagonal())
+    if not (is_finite.all() and math.isfinite(survey.total)):
+        names = first_few(layout.names[~is_finite].tolist() or ["the response"])
         raise DataError(f"The values of {names} are too large to square and sum. Rescale them.")
     return survey
 
@@ -143,8 +145,12 @@ class _Conditioner:
         self.size = 1 + sum(not block.factors for block in layout.blocks)
         self.helpers = helpers[: self.size].copy()
         self.helpers[0] = constant.any() and not constant[1 : self.size].any()
-        self.change = np.eye(self.size)
+        self.change: Floats | None = None  # the new columns, as combinations of the old
         self.void = np.zeros(layout.columns, bool)  # nothing is left of these but rounding
+
+    def is_needed(self, survey: Survey) -> bool:
+        """False where one small factor shows that no column is near the others."""
+        return self.size >= 100 or not are_distinct(survey.gram.left[: self.size, : self.size])
 
     def find_rounded_sums(self, rows: Parts[Rows], survey: Survey) -> None:
         """Mark columns that are a sum of others but for rounding, as shares of a whole are."""
@@ -173,10 +179,13 @@ class _Conditioner:
             padded = {k: np.pad(c, (0, self.layout.columns - size)) for k, c in weak.items()}
             rows = rows.map(Rows.recombined, padded)
             survey = rows.total(Rows.survey)
-            self.change[:, list(weak)] = self.change @ np.column_stack(list(weak.values()))
+            change = self.change = np.eye(size) if self.change is None else self.change
+            change[:, list(weak)] = change @ np.column_stack(list(weak.values()))
         return rows, survey
 
     def shear(self) -> tuple[list[int], Floats]:
+        if self.change is None:
+            return [], np.zeros((self.layout.columns, 0))
         difference = self.change - np.eye(self.size)
         sheared = np.flatnonzero(difference.any(axis=0)).tolist()
         shear = np.outer(self.constant, difference[0, sheared])
@@ -232,7 +241,7 @@ def prepare(
     tested = coded & ~shrunken
 
     conditioner = _Conditioner(layout, constant, tested)
-    if not sparse:
+    if not sparse and conditioner.is_needed(survey):
         conditioner.find_rounded_sums(rows, survey)
         rows, survey = conditioner.apply(rows, survey)
     aliased = conditioner.void & tested

@@ -134,7 +134,7 @@ class Rows:
             self.matrix.rows,
             claims.matrix.rows,
             float(claims.total.sum()),
-            float(np.sum(claims.total * claims.rate)),
+            float((claims.total * claims.rate).sum()),
             0.0 if claims.counts is None else float(claims.counts.sum()),
             with_claims.gradient,
             zeros.matrix.products(None, zeros.weight, self.threads).matrix,

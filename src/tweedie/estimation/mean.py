@@ -345,9 +345,11 @@ class MeanObjective:
                     return inside, False
             return self._along_the_barrier(), False
         found = [self.minimise(start)]
+        if self.p <= 2 or self.portfolio.rank == 1:
+            return found[0], False
         held = replace(self, given=found[0].objective.penalty, tuning=False)
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-            for other in self._other_starts() if self.p > 2 and self.portfolio.rank > 1 else ():
+            for other in self._other_starts():
                 with suppress(DataError, np.linalg.LinAlgError):
                     optimum = held.minimise(other)
                     found += [optimum] * optimum.converged
@@ -368,7 +370,9 @@ class MeanObjective:
 
     def finish(self, optimum: Optimum) -> MeanFit:
         """Take the last step, and find the expected information and the statistics there."""
-        return replace(self, given=optimum.objective.penalty, tuning=False)._finish(optimum)
+        if (penalty := optimum.objective.penalty) is self.penalty and not penalty.is_estimated:
+            return self._finish(optimum)
+        return replace(self, given=penalty, tuning=False)._finish(optimum)
 
     def _finish(self, optimum: Optimum) -> MeanFit:
         if optimum.drift > self._last_drift and optimum.converged and not self.roughness:

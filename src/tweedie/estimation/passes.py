@@ -94,8 +94,9 @@ def subset_sums(
 def mean_sums(rows: Rows, at: Point, expected: bool, with_tilt: bool) -> MeanSums:
     claims = subset_sums(rows.claims, at, expected, with_tilt)
     if not rows.zeros.matrix.rows:
-        nothing = Gram(np.zeros_like(claims.matrix.left), np.zeros_like(claims.matrix.tail))
-        return replace(MeanSums(**vars(claims), zeros_matrix=nothing), moments=np.zeros(3))
+        nothing = Gram(np.zeros(claims.matrix.left.shape), np.zeros(claims.matrix.tail.size))
+        own: dict[str, Any] = {**vars(claims), "moments": np.zeros(3)}
+        return MeanSums(**own, zeros_matrix=nothing)
     return MeanSums.join(subset_sums(rows.zeros, at, expected, with_tilt), claims)
 
 
@@ -126,7 +127,7 @@ def claims_misfit(claims: Claims, at: Point) -> Floats:
     mean, weight = at.mean(claims), claims.weight
     residual = (claims.rate - mean) * mean ** (-at.p / 2)
     deviance = total_deviance(claims.rate, mean, at.p, weight, claims.threads)
-    return np.array([deviance, np.sum(weight * residual * residual)])
+    return np.array([deviance, (weight * residual).dot(residual)])
 
 
 def fitted_total(rows: Rows, at: Point) -> float:
@@ -139,6 +140,7 @@ def fitted_total(rows: Rows, at: Point) -> float:
                 x.threads, with_matrix=False, offset=x.offset, a=x.weight, **loss
             ).moments[0]
             for x in (rows.zeros, rows.claims)
+            if x.matrix.rows
         )
     )
 

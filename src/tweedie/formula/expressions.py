@@ -224,8 +224,8 @@ class Expression:
     @property
     def is_time(self) -> bool:
         """Whether it reads a column as dates, which have no values between their own."""
-        calls = (node for node in ast.walk(self.tree) if isinstance(node, ast.Call))
-        return "years" in map(called, calls)
+        nodes = () if isinstance(self.tree, ast.Name) else ast.walk(self.tree)
+        return any(isinstance(node, ast.Call) and called(node) == "years" for node in nodes)
 
     @property
     def is_column(self) -> bool:

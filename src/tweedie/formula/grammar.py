@@ -4,7 +4,7 @@ import ast
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import accumulate
 from operator import attrgetter
 from typing import Any
@@ -47,7 +47,7 @@ class Variable:
     def kind(self) -> Kind | None:
         return KINDS[self.transform](self.name, self.options) if self.transform else None
 
-    @property
+    @cached_property
     def prior(self) -> Prior:
         return KINDS.get(self.within or self.transform, Kind).prior
 
@@ -89,9 +89,10 @@ class Variable:
         """The start of its coefficients' names."""
         return self.expression.text if self.options.get("margin") else self.name
 
-    @classmethod
-    def column(cls, name: str) -> "Variable":
-        return cls(quoted(name), name, Expression.column(name))
+    @staticmethod
+    @lru_cache(1000)
+    def column(name: str) -> "Variable":
+        return Variable(quoted(name), name, Expression.column(name))
 
     @classmethod
     def parse(cls, source: str) -> list["Variable"]:
@@ -185,11 +186,17 @@ class Formula:
 
     @classmethod
     def of(
-        cls, text: str, response: str | None, intercept: bool, terms: list[list[Variable]]
+        cls,
+        text: str,
+        response: str | None,
+        intercept: bool,
+        terms: list[list[Variable]],
+        cap: float | None = None,
     ) -> "Formula":
         variables: dict[str, Variable] = {}
         for variable in (variable for term in terms for variable in term):
-            known = variables.setdefault(variable.name, variable)
+            if (known := variables.setdefault(variable.name, variable)) is variable:
+                continue
             if known.expression.columns != variable.expression.columns:
                 raise DataError(
                     f"{known.source} and {variable.source} would both be called "
@@ -206,7 +213,7 @@ class Formula:
             raise DataError(f"The formula {text!r} has no terms.")
         names = (tuple(dict.fromkeys(variable.name for variable in term)) for term in terms)
         unique = {frozenset(term): term for term in names}.values()
-        return cls(text, response, intercept, tuple(sorted(unique, key=len)), variables)
+        return cls(text, response, intercept, tuple(sorted(unique, key=len)), variables, cap)
 
     def label(self, term: tuple[str, ...]) -> str:
         """Return a term as the formula has it."""
@@ -214,6 +221,8 @@ class Formula:
         return ":".join(name for name in term if name not in implied)
 
     def prior(self, term: tuple[str, ...]) -> Prior:
+        if len(term) == 1:
+            return self.variables[term[0]].prior
         return _prior(self.variables[name] for name in term)
 
     @cached_property
@@ -378,4 +387,4 @@ def parse(text: str, *, with_response: bool = True) -> Formula:
         raise DataError(f'The formula {text!r} needs a response, as in "amount ~ zone".')
     if not with_response and response is not None:
         raise DataError(f'The formula {text!r} takes no response: write it as "~ zone".')
-    return replace(Formula.of(text, response, intercept, terms), cap=cap)
+    return Formula.of(text, response, intercept, terms, cap)

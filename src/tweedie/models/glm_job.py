@@ -118,7 +118,8 @@ class GLMJob(Job[GLMRecord]):
             return replace(record, dispersion=self.run().record.dispersion)
 
     def problem(self, samples: Parts[Sample] | None = None) -> Problem:
-        return replace(super().problem(samples), link_power=self.link_power)
+        problem = super().problem(samples)
+        return replace(problem, link_power=self.link_power) if self.link_power else problem
 
     def solve(self, portfolio: Portfolio) -> Solution:
         return self.problem().fit(portfolio, self.penalty(portfolio), self.earlier.get("mean"))

@@ -206,8 +206,12 @@ class Job(Generic[Result]):
         samples = self.source.samples
         encoders = self.source.encoders.values()
         sizes = sorted(e.basis.columns if e.basis else len(e.levels or [0]) for e in encoders)
-        if samples.is_local and samples.items[0].total.size < 5000 and sum(sizes) > 300:
-            return nullcontext()  # too few rows for threads, and enough columns for the BLAS's
+        if samples.is_local and (rows := samples.items[0].total.size) < 5000:
+            # Too few rows for our threads. Those of the BLAS then pay, or are not even woken.
+            formulas, columns = self.formulas.values(), sum(sizes)
+            is_plain = not any(x.tuned or any(t[1:] for t in x.terms) for x in formulas)
+            if columns > 300 or (is_plain and columns < 30 and rows * columns < 5000):
+                return nullcontext()
         is_large = sum(sizes[:-1]) > 2000 or sum(sizes) > 20_000
         return serial_blas(is_large, check_threads(self.source.inputs.threads))
 

@@ -13,6 +13,7 @@ from matplotlib.image import imread
 from tweedie.report import canvas, pricing_plots
 from tweedie.report.lettering import Renderer
 from tweedie.report.picture import picture
+from tweedie.report.ruler import Ruler
 
 
 def by_level(names, size, ax):
@@ -86,3 +87,26 @@ def test_a_failed_plot_leaves_the_collector_on():
     with pytest.raises(ZeroDivisionError):
         picture(lambda ax: 1 / 0)
     assert gc.isenabled()
+
+
+@pytest.mark.parametrize("limits", [(0, 1), (2e-9, 1e-9), (0.03, 700)])
+def test_a_ruler_has_the_axis_s_own_ticks(limits):
+    found = []
+    for is_ruled in (False, True):
+        ax = Figure((3, 3), 130).add_subplot(xticks=[], ylim=limits)
+        if limits[1] > 100:
+            ax.set_yscale("log")
+            ax.minorticks_off()
+        ax.yaxis.get_offset_text().set_visible(False)
+        if is_ruled:
+            Ruler(ax.yaxis)
+        ax.figure.draw(renderer := Renderer(390, 390, 130))
+        found.append(np.asarray(renderer.buffer_rgba()))
+    np.testing.assert_array_equal(*found)
+
+
+def test_every_level_s_label_is_slanted_and_keeps_to_its_place():
+    ax = by_level([f"level number {k}" for k in range(9)], 1, Figure().add_subplot())
+    assert {(x.get_rotation(), x.get_ha()) for x in ax.get_xticklabels()} == {(45, "right")}
+    ax.set_xticks([7])
+    assert [x.get_text() for x in ax.get_xticklabels()] == ["level number 7"]

@@ -10,7 +10,6 @@ from tweedie.report.document import printable
 
 BLUE, ORANGE, GREY, PALE = "#1f5fa8", "#d1600f", "#666666", "#dfe3e8"
 SIZE = (7.2, 4.0)
-SLANTED = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
 
 
 def plain(text: object, longest: int = 70) -> str:
@@ -45,15 +44,31 @@ def colour_bar(colours: Any, label: str, ticks: Any, style: str = "{x:.2f}") -> 
     ax.figure.colorbar(colours, ax=ax, label=label, ticks=ticks, format=style).minorticks_off()
 
 
+def _tick_at(axis: Any, places: Iterable[float]) -> None:
+    """Unlike `set_ticks`, leave the ticks to be built when they are needed."""
+    axis.set_major_locator(require("matplotlib.ticker", "plots").FixedLocator(list(places)))
+
+
+def slant(axis: Any, angle: float) -> None:
+    """Turn an x axis's labels, each to end under its tick. Later ticks copy the first."""
+    axis.set_tick_params(labelrotation=angle)
+    shift = require("matplotlib.transforms", "plots").ScaledTranslation
+    for label in (tick.label1 for tick in axis.majorTicks):
+        inches = label.get_fontsize() / 72 * np.sin(np.radians(angle)) / 2
+        label.set_transform(label.get_transform() + shift(inches, 0, axis.figure.dpi_scale_trans))
+        label.set_horizontalalignment("right")
+
+
 def label_ticks(axis: Any, labels: Iterable[object], most: int = 30) -> None:
     """Label positions 0, 1, ... or, where there are many, evenly spaced ones."""
-    texts = [plain(label, 22) for label in labels]
-    step = -(-len(texts) // most) or 1
-    crowded = (
-        axis.axis_name == "x" and len(texts[::step]) * (1 + max(map(len, texts), default=0)) > 66
-    )
-    style = SLANTED | ({"rotation": 60} if len(texts[::step]) > 24 else {}) if crowded else {}
-    axis.set_ticks(range(0, len(texts), step), texts[::step], **style)
+    texts = dict(enumerate(plain(label, 22) for label in labels))
+    places = range(0, len(texts), -(-len(texts) // most) or 1)
+    _tick_at(axis, places)
+    axis.set_major_formatter(lambda place, _: texts.get(place, ""))
+    if places:
+        axis.set_view_interval(0, places[-1])
+    if axis.axis_name == "x" and len(places) * (1 + max(map(len, texts.values()), default=0)) > 66:
+        slant(axis, 60 if len(places) > 24 else 45)
 
 
 def exposure_bars(ax: Any, exposure: Any, at: Any = None, widths: Any = 0.8) -> None:
@@ -67,7 +82,7 @@ def exposure_bars(ax: Any, exposure: Any, at: Any = None, widths: Any = 0.8) -> 
     twin.autoscale_view(scaley=False)
     twin.set_ylim(0, 2.5 * max(exposure.max(), 1e-300))
     twin.tick_params("y", colors=GREY)
-    twin.set_yticks([tick for tick in twin.get_yticks() if tick <= 1.3 * exposure.max()])
+    _tick_at(twin.yaxis, (tick for tick in twin.get_yticks() if tick <= 1.3 * exposure.max()))
     twin.set_ylabel("Exposure (bars)", color=GREY, loc="bottom")
     twin.spines[:].set_visible(False)
     with_thousands(twin.yaxis)

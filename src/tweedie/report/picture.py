@@ -5,61 +5,20 @@ import struct
 import warnings
 import zlib
 from collections.abc import Callable
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.transforms import Affine2D, Bbox
+from matplotlib.transforms import Bbox
 
-from tweedie.report.canvas import SIZE, SLANTED
+from tweedie.report.canvas import SIZE
 from tweedie.report.lettering import Renderer
+from tweedie.report.ruler import Ruler
 
 _DPI = 130
-_MARGIN, _GAP = 9, 7  # in pixels: around the picture, and between an axis's labels
+_MARGIN = 9  # pixels
 _USUAL = {"left": 0.12, "bottom": 0.14, "right": 0.88, "top": 0.92}
-_MOST_TICKS = 9  # that matplotlib's locators take, however much room they have
-
-
-def _place_label(axis: Any, renderer: Renderer) -> Any:
-    """Fix an axis's label beyond its ticks', so that drawing need not measure those again.
-    Return the box around them all, but for the label's length."""
-    ax, label, place = axis.axes, axis.label, list(axis.label.get_position())
-    across, side = "yx".index(axis.axis_name), int(axis.get_label_position() in {"top", "right"})
-    place[across] = side
-    axis.set_label_coords(*place)
-    label.set_visible(False)
-    box = Bbox.union([ax.bbox, axis.get_tightbbox(renderer) or ax.bbox]).get_points()
-    label.set_visible(True)
-    if label.get_text():
-        shift = np.zeros(2)
-        shift[across] = (box - ax.bbox.get_points())[side, across] + _GAP * (2 * side - 1)
-        axis.set_label_coords(*place, ax.transAxes + Affine2D().translate(*shift))
-        box[side, across] = label.get_window_extent(renderer).get_points()[side, across]
-    return Bbox(box)
-
-
-def _extent(ax: Any, renderer: Renderer) -> Any:
-    locator = ax.get_axes_locator()
-    ax.apply_aspect(locator and locator(ax, renderer))
-    boxes = [_place_label(axis, renderer) for axis in (ax.xaxis, ax.yaxis) if axis.get_visible()]
-    legend = ax.get_legend()
-    if legend and legend.get_bbox_to_anchor().x0 >= ax.bbox.x1 - 1:  # it is beside the axes
-        boxes.append(legend.get_window_extent(renderer))
-    return Bbox.union(boxes)
-
-
-def _slant_if_crowded(axis: Any, renderer: Renderer) -> bool:
-    """Slant the labels of a measured x axis if they touch, and say whether they did."""
-    low, high = sorted(axis.get_view_interval())
-    labels = [tick.label1 for tick in axis.get_major_ticks()]
-    shown = [x for x in labels if not x.get_rotation() and low <= x.get_position()[0] <= high]
-    boxes = [label.get_window_extent(renderer) for label in shown]
-    if is_crowded := any(a.padded(2).overlaps(b) for a, b in pairwise(boxes)):
-        for label in labels:
-            label.update(SLANTED)
-    return is_crowded
 
 
 def _shrink_to_fit(text: Any, along: int, renderer: Renderer) -> None:
@@ -71,27 +30,34 @@ def _shrink_to_fit(text: Any, along: int, renderer: Renderer) -> None:
         text.set_fontsize(text.get_fontsize() / excess)
 
 
+def _take_shape(figure: Any, renderer: Renderer) -> None:
+    for ax in figure.axes:
+        locator = ax.get_axes_locator()
+        ax.apply_aspect(locator and locator(ax, renderer))
+
+
 def _lay_out(ax: Any, renderer: Renderer) -> None:
-    """Set the margins by one measurement, and by more only if that may have changed the ticks."""
-    figure, size = ax.figure, ax.figure.bbox.size
+    """Set the margins by one measurement, and by more only if they change the ticks."""
+    figure, size, legend = ax.figure, ax.figure.bbox.size, ax.get_legend()
     area = np.reshape(list(_USUAL.values()), (2, 2)) * size
-
-    def room() -> list[int]:
-        return [min(axis.get_tick_space(), _MOST_TICKS) for axis in (ax.xaxis, ax.yaxis)]
-
+    _take_shape(figure, renderer)
+    rulers = [Ruler(x) for each in figure.axes for x in (each.xaxis, each.yaxis) if x.get_visible()]
     for _ in range(5):
-        box = Bbox.union([_extent(each, renderer) for each in figure.axes]).get_points()
+        boxes = [ruler.measure(renderer) for ruler in rulers]
+        if legend and legend.get_bbox_to_anchor().x0 >= ax.bbox.x1 - 1:  # it is beside the axes
+            boxes.append(legend.get_window_extent(renderer))
+        box = Bbox.union(boxes).get_points()
         offset = ax.yaxis.get_offset_text()  # such as 1e6, which the title must clear
         pad = 6 + offset.get_fontsize() * bool(offset.get_text())
         title = ax.set_title(ax.get_title("left"), loc="left", y=1, pad=pad)
         box[1, 1] = max(box[1, 1], title.get_window_extent(renderer).y1)
         margins = _MARGIN + np.maximum([area[0] - box[0], box[1] - area[1]], 0)
         margins *= np.minimum(0.8 * size / margins.sum(axis=0), 1)
-        area, before, width = np.array([margins[0], size - margins[1]]), room(), ax.bbox.width
+        area, width = np.array([margins[0], size - margins[1]]), ax.bbox.width
         figure.subplots_adjust(*(area / size).ravel())
-        ax.apply_aspect()
-        is_steady = room() == before and ax.bbox.width > width - 2 * _MARGIN
-        if is_steady and not _slant_if_crowded(ax.xaxis, renderer):
+        _take_shape(figure, renderer)
+        changes = [ruler.mark() for ruler in rulers] + [ax.bbox.width < width - 2 * _MARGIN]
+        if not (any(changes) or rulers[0].slant_if_crowded()):
             break
     for text, along in ((title, 0), (ax.xaxis.label, 0), (ax.yaxis.label, 1)):
         _shrink_to_fit(text, along, renderer)
@@ -134,3 +100,4 @@ def picture(plot: Callable[..., Any]) -> tuple[str, bytes]:
     finally:
         if was_collecting:
             gc.enable()
+            gc.collect(0)

@@ -23,6 +23,7 @@ from tweedie.report.canvas import (
 )
 from tweedie.report.views import Curve
 from tweedie_core.arrays import Floats
+from tweedie_core.scans import bands_of
 
 MOST_LEVELS = 60
 _MOST_POINTS = 3000
@@ -104,9 +105,8 @@ def _curves(rows: Any, curve: Curve, ax: Any) -> None:
     sizes = rows.groupby("group", sort=False)["exposure"].sum()
     for group in sizes.index[sizes.rank(method="first", ascending=False) <= MOST_CURVES]:
         own = rows[rows["group"] == group]
-        (line,) = ax.plot(
-            own["x"], own["relativity"], label=plain(group), color=None if group else BLUE
-        )
+        label = plain(group, 22 if len(sizes) > 4 else 50)  # the legend must fit the axes
+        (line,) = ax.plot(own["x"], own["relativity"], label=label, color=None if group else BLUE)
         ax.fill_between(
             own["x"],
             own["lower"],
@@ -280,7 +280,7 @@ def _histogram(x: Floats, y: Floats, shape: tuple[int, int]) -> tuple[Any, Float
 
 def residuals(values: Floats, rate: Floats, kind: str, ax: Any) -> Any:
     shown = np.isfinite(values) & (rate > 0)
-    values, rate = values[shown], rate[shown]
+    values, rate = (values, rate) if shown.all() else (values[shown], rate[shown])
     ax = axes(ax, f"{kind.capitalize()} residuals", "Fitted rate", "Residual")
     if values.size <= _MOST_POINTS or np.ptp(rate) == 0:
         step = -(-values.size // _MOST_POINTS) or 1
@@ -298,7 +298,7 @@ def residuals(values: Floats, rate: Floats, kind: str, ax: Any) -> Any:
         ticks = np.outer(10 ** np.arange(10), [1] if counts.max() > 300 else [1, 2, 5]).ravel()
         colour_bar(mesh, "Rows", ticks[ticks <= counts.max()], "{x:,.0f}")
     if values.size >= 200:
-        group = np.sort(rate)[rate.size * np.arange(1, 20) // 20].searchsorted(rate, "right")
+        group = bands_of(np.sort(rate)[rate.size * np.arange(1, 20) // 20], rate)
         rows = np.bincount(group)
         means = [np.bincount(group, x)[rows > 0] / rows[rows > 0] for x in (rate, values)]
         ax.plot(*means, color=ORANGE, label="Mean in 20 groups")

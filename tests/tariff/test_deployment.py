@@ -226,6 +226,15 @@ def test_dates(labels, more, run):
     assert_allclose(quotes(tariff, frame), one_by_one(tariff, frame), 1e-13)
 
 
+def test_a_word_for_no_date_gets_the_row_for_a_missing_one(run):
+    table = bands("years(day)", [-INF, 20, INF], [1, 2]).astype(object)
+    table.loc[2] = "(missing)", "(missing)", 3
+    tariff = Tariff.from_tables(10, {"years(day)": table})
+    frame = pd.DataFrame({"day": ["2019-05-01", "2024-02-29", None, "NA", "", " null", "soon"]})
+    for rates in run, one_by_one, quotes:
+        assert_allclose(rates(tariff, frame), [10, 20, 30, 30, 30, 30, np.nan])
+
+
 def test_names_and_levels_stay_text(run):
     levels = [
         "o'c",

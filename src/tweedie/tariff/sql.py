@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from tweedie.errors import DataError
+from tweedie.frames.spellings import NO_VALUE
 from tweedie.tariff.contents import OFFSET, Contents, multiplier
 from tweedie.tariff.plan import Plan
 from tweedie.tariff.sql_values import Spellings, Writer
@@ -109,7 +110,11 @@ class _Query:
 
         branches = [(is_known, halved(starts))]
         if key.has_missing:
-            lacking = (writer.is_missing(writer.column(name).sql) for name in expression.columns)
+            columns = [writer.column(name).sql for name in expression.columns]
+            lacking = list(map(writer.is_missing, columns))
+            if expression.is_time and len(columns) == 1:
+                words = ", ".join(map(writer.text, sorted(NO_VALUE)))
+                lacking.append(f"{writer.as_text(columns[0])} IN ({words})")
             branches.append((" OR ".join(lacking), results[-1]))
         return writer.case("", branches, "NULL")
 

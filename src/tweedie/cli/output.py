@@ -63,7 +63,7 @@ def check_targets(options: Namespace, *inputs: str) -> None:
     for name, path in targets.items():
         checks[name](path)
     read = "file", "model", "claims", "current", "places", "hold", "since", "combine", "held_out"
-    sources = list(inputs)
+    sources: list[str | None] = list(inputs)
     for given in (getattr(options, name, None) for name in read):
         sources += given if isinstance(given, list) else [given]
     _refuse_overwriting([x for x in sources if x and Path(x).exists()], list(targets.values()))

@@ -63,7 +63,7 @@ def sums_in_order(values: Any, *amounts: Floats) -> tuple[Any, list[Any]]:
     return values[is_first], [np.bincount(places, x[order]) for x in amounts]
 
 
-def _banded(values: Any, weight: Floats, bins: int) -> Coded:
+def _banded(values: Any, weight: Any, bins: int) -> Coded:
     """Return numbers as a factor, in bands if more than `bins` of them differ."""
     missing = np.isnan(values)
     known = ~missing if missing.any() else slice(None)

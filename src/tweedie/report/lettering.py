@@ -67,7 +67,7 @@ def _outline(text: str, style: Any, is_math: Any) -> _Outline | None:
     return _line(findfont(style), text) if not is_math and _LATIN.fullmatch(text) else None
 
 
-class Renderer(RendererAgg):
+class Renderer(RendererAgg):  # type: ignore[misc]
     def _scale(self, style: Any) -> float:
         return float(self.points_to_pixels(style.get_size_in_points()) / _EM)
 

@@ -13,7 +13,7 @@ from tweedie.report.canvas import slant
 _GAP = 7  # pixels between the ticks' labels and the axis's own
 
 
-class Ruler(Artist):
+class Ruler(Artist):  # type: ignore[misc]
     """Stands in for an axis, which would build five artists for each tick, in view or not, and
     measure them all again whenever it is drawn. It has no minor ticks."""
 

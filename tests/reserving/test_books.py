@@ -265,6 +265,13 @@ def test_a_change_from_another_book_warns():
         now.change(since=earlier)
 
 
+def test_a_change_leaves_out_an_origin_that_was_dropped():
+    young = tw.Triangle.from_wide(PAID.cumulative.iloc[2:, :6], cumulative=True)
+    with pytest.warns(tw.DataWarning, match="2017 is no longer in the triangle"):
+        table = reserving.mack(young).change(since=reserving.mack(PAID.hold_back(1)))
+    assert_allclose(table.actual[:-2], np.fliplr(PAID.incremental).diagonal()[2:-1])
+
+
 def test_a_late_history_warns_where_amounts_to_date_go_unused():
     """With the first two diagonals unknown, so are the payments of the third's two oldest cells."""
     square = np.where(TIME < 2, np.nan, squares()[0])

@@ -120,7 +120,6 @@ def sheets(result: Reserving, cells: dict[str, Any]) -> dict[str, Any]:
     document = describe(result)
     items = [*document.facts.items(), *(("Note", note) for note in document.notes)]
     tables = {
-        "Summary": None,
         "Payments" if result.basis == "paid" else "Reported": by_calendar(result),
         "Development": result.parameters,
         "Selection": result.selection,
@@ -128,13 +127,9 @@ def sheets(result: Reserving, cells: dict[str, Any]) -> dict[str, Any]:
         "One-year distribution": result.one_year_risk,
         "Link ratios": result.link_ratios,
     }
-    found = {"Reserves": by_origin(result)} | tables | cells
     cover = pd.DataFrame(items, columns=[document.title, ""])
-    return {
-        name: cover if name == "Summary" else table.reset_index()
-        for name, table in found.items()
-        if table is not None or name == "Summary"
-    }
+    rest = {name: x.reset_index() for name, x in (tables | cells).items() if x is not None}
+    return {"Reserves": by_origin(result).reset_index(), "Summary": cover} | rest
 
 
 def describe(result: Reserving, in_full: bool = False) -> Document:

@@ -223,12 +223,12 @@ class Combined(_Outputs):
     @property
     def draws(self) -> Any:
         """The simulated outcomes, as a DataFrame of replicates by lines."""
-        return pd.DataFrame(self._draws, columns=self.lines.table.index, copy=True)
+        return pd.DataFrame(self._draws, columns=self.lines._index, copy=True)
 
     @property
     def correlation(self) -> Any:
         """The rank correlations that were asked for, as a DataFrame."""
-        index = self.lines.table.index
+        index = self.lines._index
         return pd.DataFrame(self._matrix, index, index, copy=True)
 
     def risk(self, q: Any = (0.5, 0.75, 0.9, 0.95, 0.99, 0.995)) -> Any:
@@ -246,7 +246,7 @@ class Combined(_Outputs):
     def allocation(self, q: float) -> Any:
         """Return each line's mean in the worst 1 - q of the totals. They add up to `tvar(q)`."""
         shares = dependence.contributions(self._draws, self._level(q))
-        return pd.Series(shares, self.lines.table.index, name="allocation")
+        return pd.Series(shares, self.lines._index, name="allocation")
 
     def diversification(self, q: float) -> float:
         """Return by how much the lines' own tail values at risk add up to more than the total's."""

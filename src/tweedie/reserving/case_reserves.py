@@ -35,11 +35,11 @@ def _check(paid: Grid, incurred: Grid) -> list[str]:
             f"{paid.shape} and {incurred.shape}."
         )
     last = np.arange(paid.shape[1]) == paid.ages[:, None] - 1
-    if (unknown := last & np.isnan(incurred.running - paid.running)).any():
+    cases = incurred.running - paid.running
+    if (unknown := last & np.isnan(cases)).any():
         raise DataError(
             f"The case reserve is unknown in {paid.name(unknown)}. Fill in the amounts."
         )
-    cases = incurred.running - paid.running
     if paid.basis == "incurred" or np.nansum(cases) < -1e-3 * np.nansum(np.abs(paid.running)):
         raise DataError(
             "The first triangle is incurred, or is above the second. Give the paid amounts first, "

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tweedie.reserving.ratios import Ladder, Ratios
+from tweedie.reserving.ratios import Ladder, Ratios, openings
 from tweedie.reserving.tails import Tail
 from tweedie_core.arrays import Floats
 
@@ -21,12 +21,11 @@ def merz_wuthrich(ratios: Ratios, ladder: Ladder, tail: Tail | None) -> Floats:
         uncertainty, volume = np.append(uncertainty, tail.stderr**2), np.append(volume, tail.volume)
         future = np.pad(future, ((0, 0), (0, 1)), constant_values=True)
     onward = ladder._replace(factors=factors).onward
-    growth = np.where(future, factors, 1).cumprod(axis=1)
-    before = np.pad(growth, ((0, 0), (1, 0)), constant_values=1)[:, :-1] * ratios.latest[:, None]
+    before = openings(ratios.latest, factors, future)
     if tail:
         before[:, -1] *= tail.left
     is_next = future & (future.cumsum(axis=1) <= ratios.grid.periods_in_a_year)
-    opening, later = before * is_next, before * onward * (future & ~is_next)
+    opening, later = before * is_next, before * onward * ~is_next
     total = np.where(np.isinf(volume), 0, volume) + np.maximum(opening, 0).sum(axis=0)
     pull = np.maximum(opening, 0) / np.where(total > 0, total, 1)  # on the factor, for a unit ratio
     by_factor = opening * onward + later * pull.sum(axis=0)

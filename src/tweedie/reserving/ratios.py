@@ -1,6 +1,6 @@
 """The usable ratios of a triangle's cumulative amounts, and the chain ladder's factors."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,6 +31,20 @@ class Ladder(NamedTuple):
 def fading(sizes: Any, low: float, high: float) -> Floats:
     """Return weights that rise from 0 at `low` to 1 at `high`, evenly in the logarithm."""
     return np.asarray(np.log(np.clip(np.nan_to_num(sizes), low, high) / low) / np.log(high / low))
+
+
+def stated(items: Iterable[tuple[int, Any]], name: str, rule: str, low: float) -> dict[int, float]:
+    """Return a user's numbers by position, without those left open as None or NaN."""
+    return {
+        k: check_number(name, x, rule, low, 1e100) for k, x in items if x is not None and x == x
+    }
+
+
+def openings(latest: Floats, factors: Floats, ahead: Any) -> Floats:
+    """Return each origin's amount at the start of each step that is `ahead`, and 0 at the others.
+    There may be leading axes, for many triangles at once."""
+    growth = np.cumprod(np.where(ahead, factors, 1), axis=-1)
+    return np.asarray(ahead * latest[..., None] * np.insert(growth, 0, 1, axis=-1)[..., :-1])
 
 
 class Ratios:
@@ -142,11 +156,7 @@ class Ratios:
                 f"factors must list all {steps} from period to period, with None for one to "
                 "estimate; or map the development that each leads into. Give a tail as tail=."
             )
-        chosen = {
-            j: check_number("A factor", x, "positive", 0, 1e100)
-            for j, x in given.items()
-            if x is not None and x == x
-        }
+        chosen = stated(given.items(), "A factor", "positive", 0)
         names = [self.grid.developments[j + 1] for j in sorted(chosen)]
         self.facts |= {"Factors": f"chosen for development {first_few(names, 12)}"} if names else {}
         return chosen
@@ -162,11 +172,7 @@ class Ratios:
                 f"sigmas must be a list of the last values, at most {steps}, or a mapping by "
                 "development."
             )
-        return {
-            j: check_number("A sigma", x, "at least 0", -1e-300, 1e100)
-            for j, x in given.items()
-            if x is not None and x == x
-        }
+        return stated(given.items(), "A sigma", "at least 0", -1e-300)
 
     def estimates(self) -> tuple[Floats, Floats]:
         """Return each step's factor, or its mean logarithm, and each ratio's error about that."""
@@ -220,10 +226,9 @@ class Ratios:
 
     def project(self, factors: Floats) -> tuple[Floats, Floats]:
         """Return the amount at the start of each future step, and every cell's expected payment."""
-        growth = np.cumprod(np.where(self.future, factors, 1), axis=1)
-        opening = self.latest[:, None] * np.pad(growth, ((0, 0), (1, 0)), constant_values=1)[:, :-1]
+        opening = openings(self.latest, factors, self.future)
         steps = np.where(self.future, opening, self.grid.running[:, :-1]) * (factors - 1)
-        return opening * self.future, np.pad(steps, ((0, 0), (1, 0)), constant_values=np.nan)
+        return opening, np.pad(steps, ((0, 0), (1, 0)), constant_values=np.nan)
 
     def reserve(
         self, method: str, means: Floats, errors: Floats, deviations: Any, **given: Any

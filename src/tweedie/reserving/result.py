@@ -122,11 +122,8 @@ class Reserve:
         """The expected payments in each future calendar period, at any discount, as a Series. For
         an incurred triangle they are the amounts that will be reported."""
         index = pd.Index(self._forecast.calendar, name="calendar")
-        return pd.Series(self._forecast.flows.present.sum(axis=0), index, float, self._flow)
-
-    @property
-    def _flow(self) -> str:
-        return "payments" if self._forecast.basis == "paid" else "reported"
+        name = "payments" if self._forecast.basis == "paid" else "reported"
+        return pd.Series(self._forecast.flows.present.sum(axis=0), index, float, name)
 
     @property
     def one_year(self) -> Any:
@@ -233,7 +230,7 @@ class Reserve:
         totals = self._forecast.next_year()[1] if one_year else self.draws.to_numpy().sum(axis=1)
         if totals is None:
             raise DataError("Only a bootstrap, or dynamic, has a distribution over one year.")
-        return np.sort(totals), levels
+        return totals, levels
 
     def quantile(self, q: Any, *, one_year: bool = False) -> Any:
         """Return quantiles of the total of future payments, or with `one_year` of the rise in the
@@ -242,7 +239,7 @@ class Reserve:
 
     def tvar(self, q: Any) -> Any:
         """Return the tail value at risk: the mean of the worst 1 - q of outcomes."""
-        return self.risk(np.atleast_1d(q))["tvar"].to_numpy().reshape(np.shape(q))[()]
+        return self.risk(q)["tvar"].to_numpy().reshape(np.shape(q))[()]
 
     def risk(self, q: Any = (0.5, 0.75, 0.9, 0.95, 0.99, 0.995), *, one_year: bool = False) -> Any:
         """Return quantiles and tail values at risk, each with its Monte Carlo standard error."""

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tweedie.errors import DataError, check_number, first_few, suggestion, warn
+from tweedie.errors import DataError, first_few, suggestion, warn
 from tweedie.reserving.forecast import Forecast
+from tweedie.reserving.ratios import stated
 from tweedie.reserving.result import Reserve, forecast_of, with_forecast
 from tweedie.triangles import matching
 from tweedie_core.arrays import Floats
@@ -75,11 +76,8 @@ def _by_origin(given: Any, base: Forecast, name: str) -> Floats:
         items = list(enumerate([given] * size if np.ndim(given) == 0 else given))
     else:
         raise DataError(f"{name} has {len(given)} values for {size} origins.")
-    values = np.full(size, np.nan)
-    for row, value in items:
-        if value is not None and value == value:
-            values[row] = check_number(name, value, "a number", -1e100, 1e100)
-    return values
+    values = stated(items, name, "a number", -1e100)
+    return np.array([values.get(row, np.nan) for row in range(size)])
 
 
 def _weights(given: Any, names: list[Any], base: Forecast, is_manual: Any) -> Floats:
@@ -175,19 +173,12 @@ def select(
         notes.append(warn(f"The ultimate given for origin {origins} is less than it has paid."))
     cases = [x.latest - base.latest if x.basis != base.basis else x.case for x in forecasts]
     blended = blend(base, forecasts, shares, reserves)
-    kept = ("origins", "developments", "latest", "months", "ratios", "basis", "valuation")
-    kept_too = (
-        "data",
-        "fitted",
-        "residuals",
-        "future",
-        "tail_payments",
-        "calendar",
-        "process",
-        "estimation",
-    )
+    kept = (
+        "origins", "developments", "latest", "months", "ratios", "basis", "valuation", "data",
+        "fitted", "residuals", "future", "tail_payments", "calendar", "process", "estimation",
+    )  # fmt: skip
     chosen = Forecast(
-        **{name: getattr(blended, name) for name in (*kept, *kept_too)},
+        **{name: getattr(blended, name) for name in kept},
         method="Selected",
         notes=tuple(notes),
         facts=facts,

@@ -12,7 +12,7 @@ import numpy as np
 
 from tweedie.errors import DataError, first_few, refitting, warn
 from tweedie.reserving.forecast import Forecast
-from tweedie.reserving.ratios import Ratios
+from tweedie.reserving.ratios import Ratios, openings
 from tweedie.triangles.grid import Grid
 from tweedie_core._triangles import Outcome, refit
 from tweedie_core.arrays import Floats
@@ -78,8 +78,7 @@ class SignedTwoWay:
         """Return the amount at the start of each step that is `ahead`, and each cell's payment."""
         factors = self.factors(running, usable)[..., None, :]
         latest = running[..., np.arange(len(ahead)), (~ahead).sum(axis=1)]
-        growth = np.cumprod(np.where(ahead, factors, 1), axis=-1)
-        opening = ahead * latest[..., None] * np.insert(growth, 0, 1, axis=-1)[..., :-1]
+        opening = openings(latest, factors, ahead)
         return opening, np.insert(opening * (factors - 1), 0, 0, axis=-1) / self.weights
 
     def _means(self) -> Floats:
@@ -119,11 +118,7 @@ class SignedTwoWay:
         used, errors = grid.fitted_cells & (variances > 0), grid.increments - self.means
         left = max(used.sum() - used.any(axis=0).sum() - used.any(axis=1).sum() + 1, 1)
         residuals = np.where(used, errors / np.sqrt(np.where(used, variances, 1)), np.nan)
-        sizes = (
-            (variances / np.maximum(self.gross, 1e-300) ** (2 * self.p - 2))[used]
-            if used.any()
-            else np.ones(0)
-        )
+        sizes = variances[used] / self.gross[used] ** (2 * self.p - 2)
         squares = residuals[used] ** 2
         scales = {"pearson": float(squares.sum() / left)}
         scales["pooled"] = float(squares @ sizes / (sizes.sum() or 1) * used.sum() / left)
@@ -134,11 +129,10 @@ class SignedTwoWay:
         names = [grid.developments[j] for j in np.flatnonzero(balances < 0)]
         note = (
             f"No positive means fit at p = {self.p:g}, so they may be of either sign, and "
-            "variances "
-            "follow the gross amounts."
-        ) + f" Development {first_few(names)} is negative on balance, and is carried so." * bool(
-            names
+            "variances follow the gross amounts."
         )
+        if names:
+            note += f" Development {first_few(names)} is negative on balance, and is carried so."
         pattern = self.means.sum(axis=0)
         return Forecast.of(
             grid,

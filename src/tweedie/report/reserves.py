@@ -59,7 +59,8 @@ def comparison(table: Any) -> Document:
         .rename(columns=_TITLES | {"scale": "Scale"})
         .reset_index(names="Method")
     )
-    notes = [f"{name}: {note}" for name, note in table["note"].items() if note]
+    groups = table.groupby("note", sort=False)
+    notes = [f"{'; '.join(map(str, rows.index))}: {note}" for note, rows in groups if note]
     formats = {"p": lambda p: "" if np.isnan(p) else f"{p:.4g}", "Scale": str}
     return Document(
         "Reserving methods compared",

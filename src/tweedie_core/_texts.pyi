@@ -7,8 +7,7 @@ class Texts:
         self,
         offsets: NDArray[Any],
         data: NDArray[Any],
-        valid: NDArray[Any] | None,
-        first_bit: int,
+        is_null: NDArray[Any] | None,
         out: NDArray[Any],
     ) -> bool: ...
     def found(self) -> list[str]: ...

@@ -5,7 +5,8 @@ Levels are short. So a text is known by its length and two words of eight bytes,
 one is compared byte by byte.
 """
 
-from libc.stdint cimport int16_t, int32_t, int64_t, uint8_t, uint64_t
+cimport cython
+from libc.stdint cimport int16_t, int32_t, int64_t, uint8_t, uint16_t, uint64_t
 from libc.string cimport memcmp, memcpy, memset
 
 
@@ -39,84 +40,95 @@ cdef inline uint64_t _word(const uint8_t *start) noexcept nogil:
     return word
 
 
-cdef inline uint64_t _mixed(uint64_t hashed, uint64_t word) noexcept nogil:
-    return (hashed ^ (hashed >> 32) ^ word) * <uint64_t>0x9E3779B97F4A7C15ULL
+cdef inline uint64_t _hashed(uint64_t first, uint64_t second) noexcept nogil:
+    return first * <uint64_t>0x9E3779B97F4A7C15ULL + second * <uint64_t>0xC2B2AE3D27D4EB4FULL
 
 
+@cython.final
 cdef class Texts:
     """The texts that have turned up so far."""
 
-    cdef int16_t slots[SLOTS]  # one more than each text's number
-    cdef Text texts[MOST]
+    cdef uint16_t slots[SLOTS]  # each text's place, or 0
+    cdef Text texts[1 + MOST]  # the first matches nothing
     cdef Py_ssize_t count
     cdef list views
 
     def __cinit__(self):
-        self.views = []
+        self.views, self.texts[0].length = [], -1
 
-    cdef inline int _number(self, const uint8_t *start, Py_ssize_t length,
-                            const uint8_t *head) noexcept nogil:
-        """Return -1 if there is no room for a new text. `head` has its first HEAD bytes."""
-        cdef const uint8_t *mask = _MASKS + HEAD - min(length, <Py_ssize_t>HEAD)
-        cdef uint64_t first = _word(head) & _word(mask), second = _word(head + 8) & _word(mask + 8)
-        cdef uint64_t hashed = _mixed(_mixed(length, first), second)
+    cdef int _place(self, const uint8_t *start, Py_ssize_t length) noexcept nogil:
+        """Return the place of any text, or 0 if there is no room for a new one."""
+        cdef uint64_t head[2]
         cdef Py_ssize_t at = HEAD
+        head[0] = head[1] = 0
+        if length >= HEAD:
+            memcpy(head, start, HEAD)
+        elif length:
+            memcpy(head, start, length)
+        cdef uint64_t hashed = _hashed(head[0], head[1])
         while at < length:
-            hashed = _mixed(hashed, _word(start + min(at, length - 8)))
+            hashed = _hashed(hashed ^ (hashed >> 32), _word(start + min(at, length - 8)))
             at += 8
-        cdef uint64_t slot = _mixed(hashed, 0) >> (64 - SLOT_BITS)
+        cdef uint64_t slot = hashed >> (64 - SLOT_BITS)
         cdef Text *text
         while self.slots[slot]:
-            text = &self.texts[self.slots[slot] - 1]
-            if (text.head[0] == first and text.head[1] == second and text.length == length
+            text = &self.texts[self.slots[slot]]
+            if (text.head[0] == head[0] and text.head[1] == head[1] and text.length == length
                     and (length <= HEAD or not memcmp(text.start, start, length))):
-                return self.slots[slot] - 1
+                return self.slots[slot]
             slot = (slot + 1) % SLOTS
         if self.count == MOST:
-            return -1
-        text = &self.texts[self.count]
-        text.head[0], text.head[1], text.length, text.start = first, second, length, start
+            return 0
         self.count += 1
-        self.slots[slot] = self.count
-        return self.count - 1
+        self.slots[slot], text = self.count, &self.texts[self.count]
+        text.head[0], text.head[1], text.length, text.start = head[0], head[1], length, start
+        return self.count
+
+    cdef Py_ssize_t _known(self, const offset *edges, const uint8_t *data, Py_ssize_t size,
+                           int16_t *codes, Py_ssize_t row, Py_ssize_t rows) noexcept nogil:
+        """Number rows while their texts are short, and lie in their own slots. Returns the next."""
+        cdef uint64_t start, length, first, second, place, room = max(size - HEAD + 1, 0)
+        cdef const Text *text
+        while row < rows:
+            start, length = edges[row], edges[row + 1] - edges[row]
+            if length > HEAD or start >= room:
+                break
+            first = _word(data + start) & _word(_MASKS + HEAD - length)
+            second = _word(data + start + 8) & _word(_MASKS + HEAD + 8 - length)
+            place = self.slots[_hashed(first, second) >> (64 - SLOT_BITS)]
+            text = &self.texts[place]
+            if (text.head[0] ^ first) | (text.head[1] ^ second) | (text.length ^ length):
+                break
+            codes[row] = place - 1
+            row += 1
+        return row
 
     def number(self, const offset[::1] offsets not None, const uint8_t[::1] data not None,
-               const uint8_t[::1] valid, Py_ssize_t first_bit, int16_t[::1] out not None):
-        """Write each row's number, or -1 where its bit of `valid` is 0. Returns False as soon as
-        there are too many texts, or the offsets are out of range."""
-        cdef Py_ssize_t i, start, stop, rows = out.shape[0], size = data.shape[0]
-        cdef const offset *edges = &offsets[0]
-        cdef const uint8_t *text = &data[0]
-        cdef const uint8_t *bits = NULL
-        cdef int16_t *codes = &out[0]
-        cdef uint8_t last[HEAD]
-        cdef int code = 0
-        if offsets.shape[0] != rows + 1 or (
-                valid is not None and not 0 <= first_bit <= 8 * valid.shape[0] - rows):
+               const uint8_t[::1] is_null, int16_t[::1] out not None):
+        """Write each row's number, or -1 if it is null. Returns False as soon as there are too many
+        texts, or the offsets are out of range."""
+        cdef Py_ssize_t row = 0, stop = 0, rows = out.shape[0], size = data.shape[0]
+        cdef int place = 1
+        if offsets.shape[0] != rows + 1 or (is_null is not None and is_null.shape[0] != rows):
             raise ValueError("the arrays do not match")
-        if valid is not None:
-            bits = &valid[0]
         self.views.append(data)
-        memset(last, 0, HEAD)
         with nogil:
-            for i in range(rows):
-                if bits and not bits[(first_bit + i) >> 3] >> ((first_bit + i) & 7) & 1:
-                    codes[i] = -1
-                    continue
-                start, stop = edges[i], edges[i + 1]
-                if not 0 <= start <= stop <= size:
-                    code = -1
-                elif start + HEAD <= size:
-                    code = self._number(text + start, stop - start, text + start)
-                else:
-                    if stop > start:
-                        memcpy(last, text + start, stop - start)
-                    code = self._number(text + start, stop - start, last)
-                if code < 0:
+            while row < rows and place:
+                while stop < rows and (stop < row or is_null is None or not is_null[stop]):
+                    stop = rows if is_null is None else stop + 1  # the next null
+                row = self._known(&offsets[0], &data[0], size, &out[0], row, stop)
+                if row == rows:
                     break
-                codes[i] = code
-        return code >= 0
+                if row == stop:
+                    out[row] = -1
+                elif 0 <= offsets[row] <= offsets[row + 1] <= size:
+                    place = self._place(&data[0] + offsets[row], offsets[row + 1] - offsets[row])
+                    out[row] = place - 1
+                else:
+                    place = 0
+                row += 1
+        return place > 0
 
     def found(self):
         return [(<const char *>self.texts[k].start)[:self.texts[k].length].decode()
-                for k in range(self.count)]
+                for k in range(1, 1 + self.count)]

@@ -249,6 +249,24 @@ cdef class Columns:
         self._sweep(start, stop, level, &loss, &sums)
         return found
 
+    def toarray(self):
+        """Return every column of a design that has no sparse ones."""
+        cdef const _c.tw_design *design = &self.design
+        cdef Py_ssize_t i, j, e
+        cdef double[:, ::1] full = np.zeros((self.rows, design.columns))
+        cdef Py_ssize_t[::1] columns = np.empty(design.columns, np.intp)
+        cdef double[::1] values = np.empty(design.columns)
+        for i in range(self.rows):
+            full[i, 0] = 1
+            for j in range(design.numerics):
+                full[i, design.position[1 + j]] = (
+                    design.numeric[j].data[i * design.numeric[j].stride])
+            for j in range(design.terms):
+                _c.tw_term_row(design, &design.term[j], i, <ptrdiff_t *>&columns[0], &values[0])
+                for e in range(design.term[j].entries):
+                    full[i, columns[e]] += values[e]
+        return np.asarray(full)
+
     def squared_lengths(self, Py_ssize_t start, Py_ssize_t stop, int level,
                         const double[:, ::1] factor not None, out not None):
         """Add to `out` the squared length of each row times `factor`."""

@@ -154,6 +154,13 @@ class Matrix:
         sparse = None if self.sparse is None else self.sparse[index]
         return Matrix(index.size, numerics, terms, sparse, self.positions, self.last_factors)
 
+    def toarray(self) -> Floats:
+        """Return the columns in full, which is for a few rows."""
+        full = self.pointers.toarray()
+        if self.sparse is not None:
+            full[:, 1 + len(self.numerics) :] = self.sparse.toarray()
+        return full
+
     def replacing(self, columns: Mapping[int, Floats]) -> "Matrix":
         """Return the design with other values in some columns that have no factor."""
         numerics = {**dict(zip(self.positions, self.numerics, strict=True)), **columns}
@@ -330,7 +337,7 @@ class Matrix:
             return [(0, self.rows)]
         # More parts than threads let a faster core take more, but each has tables to set up.
         worth = 8 * least + 2 * size + _ROWS_PER_TABLE * with_matrix * len(self.curves)
-        worth += self._rows_for_pair
+        worth += self._rows_for_pair + 4 * _ROWS_PER_TABLE * any(t.curves[1:] for t in self.terms)
         parts = min(4, max(1, self.rows // (threads * worth))) if threads > 1 else 1
         return parallel.split(self.rows, threads * max(parts, -(-fewest // threads)), least)
 

@@ -28,8 +28,8 @@ def _largest(claims: Claims, at: Point, least: float) -> list[tuple[Any, ...]]:
     scores = mean_derivatives(rate, mean, weight, at.p).score
     rows = index if claims.index is None else claims.index[index]
     return [
-        (claims.total[index[k]], rows[k], scores[k], matrix.products(unit, None, 1).gradient)
-        for k, unit in enumerate(np.eye(index.size))
+        (claims.total[index[k]], rows[k], scores[k], columns)
+        for k, columns in enumerate(matrix.toarray())
         if rate[k] > 2 * mean[k]
     ]
 

@@ -32,7 +32,7 @@ endforeach
 
 vector = static_library(
   'vector',
-  ['dispatch.c', 'plan.c', 'terms.c', 'unfold.c'],
+  ['dispatch.c', 'plan.c', 'terms.c'],
   c_args: dispatch_args,
   link_with: variants + [distribution],
   gnu_symbol_visibility: 'hidden',

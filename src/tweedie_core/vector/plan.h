@@ -61,7 +61,6 @@ typedef struct {
 /* Returns 0, or -1 if memory ran out. Call tw_plan_release either way. */
 int tw_plan_create(tw_plan *plan, const tw_design *design, const double *coefficients,
                    ptrdiff_t rows, const tw_sums *sums);
-void tw_plan_unfold(const tw_plan *plan, const tw_design *design, const tw_sums *sums);
 void tw_plan_release(tw_plan *plan);
 
 /* Zeroed memory on a cache line, which tw_plan_release frees. */

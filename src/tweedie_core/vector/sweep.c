@@ -1,6 +1,7 @@
 /* The fused pass over rows: predictor, exponentials, gradient and matrix, a block at a time. */
 #include "crosses.h"
 #include "predict.h"
+#include "unfold.h"
 
 /* Below this exponent, (e^x - 1) / exponent replaces e^x / exponent in the objective. */
 #define NEARLY_LINEAR 0.01
@@ -203,7 +204,7 @@ static void finish(const pass *at)
             *tw_entry(design, sums, column, design->position[k]) +=
                 at->products[(j - 1) * design->numerics + k - 1];
     }
-    tw_plan_unfold(&at->rows.plan, design, sums);
+    unfold(&at->rows.plan, design, sums);
     if (sums->matrix)
         tw_mirror(sums->matrix, design->dense);
 }

@@ -70,3 +70,13 @@ void tw_term_row(const tw_design *design, const tw_term *term, ptrdiff_t row, pt
     tw_term_columns(design, term, term->factor.data ? code_of(&term->factor, row) : 0, first, columns);
     tw_term_values(design, term, piece, t, term->values ? term->values[row] : 1, columns, values);
 }
+
+void tw_mirror(double *matrix, ptrdiff_t size)
+{
+    enum { SIDE = 16 }; /* of the squares that are turned within the cache */
+    for (ptrdiff_t top = 0; top < size; top += SIDE)
+        for (ptrdiff_t left = top; left < size; left += SIDE)
+            for (ptrdiff_t i = top; i < top + SIDE && i < size; i++)
+                for (ptrdiff_t j = left > i ? left : i + 1; j < left + SIDE && j < size; j++)
+                    matrix[i * size + j] = matrix[j * size + i];
+}

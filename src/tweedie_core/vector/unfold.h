@@ -1,4 +1,7 @@
 /* From the tables of a pass to the columns of the design. */
+#ifndef TW_UNFOLD_H
+#define TW_UNFOLD_H
+
 #include <string.h>
 
 #include "plan.h"
@@ -44,11 +47,19 @@ static void unfold_group(const tw_plan *plan, const tw_group *group, const tw_de
         const double *square = group->squares
                                    ? group->squares + cell * (wide ? entries * group->pitch : 1)
                                    : tw_sum(plan, group, plan->vectors, cell);
-        for (ptrdiff_t e = 0; e < entries; e++)
+        for (ptrdiff_t e = 0; e < entries && (wide || *square != 0); e++)
             for (ptrdiff_t k = 0; k <= e; k++)
                 *tw_entry(design, sums, column[e], column[k]) +=
                     value[e] * value[k] * square[wide * (e * group->pitch + k)];
     }
+}
+
+static int is_empty(const double *sums, ptrdiff_t size)
+{
+    int found = 0;
+    for (ptrdiff_t j = 0; j < size; j++)
+        found |= sums[j] != 0;
+    return !found;
 }
 
 /* First fold the table's rows into the columns of a member of `down`, which vectorises, and only
@@ -61,6 +72,8 @@ static void unfold_cross(const tw_plan *plan, const double *cross, const tw_grou
         const tw_term *term = down->member[m];
         memset(plan->folded, 0, term->columns * length * sizeof(double));
         for (ptrdiff_t cell = 0; cell < down->cells; cell++) {
+            if (down->pitch == 1 && term->entries > 1 && is_empty(cross + cell * length, length))
+                continue;
             for (ptrdiff_t e = 0; e < term->entries; e++) {
                 ptrdiff_t entry = cell * down->entries + down->offset[m] + e;
                 const double *restrict row = cross + (down->pitch > 1 ? entry : cell) * length;
@@ -80,7 +93,7 @@ static void unfold_cross(const tw_plan *plan, const double *cross, const tw_grou
     }
 }
 
-void tw_plan_unfold(const tw_plan *plan, const tw_design *design, const tw_sums *sums)
+static void unfold(const tw_plan *plan, const tw_design *design, const tw_sums *sums)
 {
     for (ptrdiff_t g = 0; plan->sums && g < plan->groups; g++) {
         if (plan->group[g].margin >= 0)
@@ -93,12 +106,4 @@ void tw_plan_unfold(const tw_plan *plan, const tw_design *design, const tw_sums 
     }
 }
 
-void tw_mirror(double *matrix, ptrdiff_t size)
-{
-    enum { SIDE = 16 }; /* of the squares that are turned within the cache */
-    for (ptrdiff_t top = 0; top < size; top += SIDE)
-        for (ptrdiff_t left = top; left < size; left += SIDE)
-            for (ptrdiff_t i = top; i < top + SIDE && i < size; i++)
-                for (ptrdiff_t j = left > i ? left : i + 1; j < left + SIDE && j < size; j++)
-                    matrix[i * size + j] = matrix[j * size + i];
-}
+#endif

@@ -55,12 +55,12 @@ def text_codes(chunks: Sequence[Any]) -> tuple[NDArray[np.int16], list[str]] | N
     chunks are Arrow's arrays of strings. Returns None if too many texts differ."""
     texts, codes, start = Texts(), np.empty(sum(map(len, chunks)), np.int16), 0
     for chunk in filter(len, chunks):
-        (valid, offsets, data), rows = chunk.buffers(), len(chunk)
+        (_, offsets, data), rows = chunk.buffers(), len(chunk)
         kind = np.int64 if str(chunk.type) == "large_string" else np.int32
         offsets = np.frombuffer(offsets, kind, chunk.offset + rows + 1)[chunk.offset :]
         given = np.require(offsets, requirements="A"), np.frombuffer(data or b"", np.uint8)
-        valid = np.frombuffer(valid, np.uint8) if chunk.null_count else None
-        if not texts.number(*given, valid, chunk.offset, codes[start : start + rows]):
+        is_null = np.asarray(chunk.is_null()) if chunk.null_count else None
+        if not texts.number(*given, is_null, codes[start : start + rows]):
             return None
         start += rows
     return codes, texts.found()
@@ -105,6 +105,11 @@ def bands_of(
     edges: NDArray[Any], values: NDArray[Any], holds_upper: bool = False
 ) -> NDArray[np.intp]:
     """Return each value's band, from 0 below the first of the rising edges. NaN is in the last."""
+    if values.dtype.kind == "i" and values.size > 1000:
+        low, high = int(values.min()), int(values.max())
+        if 8 * (high - low) < values.size and high < 2**53:  # then each value is sought once
+            own = bands_of(edges, np.arange(low, high + 1).astype(np.float64), holds_upper)
+            return own.take(np.subtract(values, low, dtype=np.intp))
     out = np.empty(values.size, np.intp)
     edges, values = (np.require(x, np.float64, ["C", "A"]) for x in (edges, values))
     search_edges(edges, values, not holds_upper, out)

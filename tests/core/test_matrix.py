@@ -38,6 +38,7 @@ def check_pass(rng, matrix, X, p, threads):
     )
     close = {"rtol": 1e-11, "atol": 1e-13 * (1 + rows)}
     np.testing.assert_allclose(matrix.predictor(beta, offset, threads), eta, atol=1e-13)
+    np.testing.assert_allclose(matrix.take(np.arange(rows)[:50], 1).toarray(), X[:50], atol=1e-13)
     np.testing.assert_allclose(sums.gradient, X.T @ (u - v), **close)
     np.testing.assert_allclose(sums.tilt, X.T @ ((u - v) * eta), **close)
     np.testing.assert_allclose(sums.matrix.toarray(), (X.T * (0.3 * u + 0.6 * v)) @ X, **close)
@@ -253,6 +254,14 @@ def test_bands_are_those_of_a_search(edges, values, holds_upper):
     edges, values = np.sort(edges), np.tile([*values, *edges], 13)[::-1]
     expected = edges.searchsorted(values, "left" if holds_upper else "right")
     np.testing.assert_array_equal(bands_of(edges, values, holds_upper), expected)
+
+
+@pytest.mark.parametrize("kind", [np.int8, np.int64])
+@pytest.mark.parametrize("side", ["left", "right"])
+def test_bands_of_many_whole_numbers(kind, side):
+    values, edges = np.arange(-128, 128).astype(kind).repeat(9), np.array([-99.5, 0, 3, 127])
+    found = bands_of(edges, values, side == "left")
+    np.testing.assert_array_equal(found, edges.searchsorted(values, side))
 
 
 @pytest.mark.parametrize(("rows", "threads"), [(513, 1), (1024, 1), (18_001, 1), (9_000, 3)])

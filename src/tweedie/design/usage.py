@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from tweedie.design.cells import joint_codes
 from tweedie.design.encoders import Encoder
 from tweedie.design.layout import Layout
 from tweedie.design.sample import Sample
@@ -130,18 +131,17 @@ def _exposures(
     """An axis is a factor, or the text of some numbers with the starts of their bands."""
     found = []
     for table in axes:
-        cells, shape, weight = np.zeros(sample.weight.size, np.intp), [], sample.weight
+        codes, shape, weight = [], [], sample.weight
         for axis in table:
             if isinstance(axis, Encoder):
                 shape.append(len(axis.levels or []))
-                own = axis.codes(sample.values[axis.variable.name])
+                codes.append(axis.codes(sample.values[axis.variable.name]))
             else:
                 shape.append(axis[1].size)
-                numbers = numbers_of(sample, axis[0], encoders) if cells.size else cells
-                own = places(axis[1], numbers)
+                numbers = numbers_of(sample, axis[0], encoders) if weight.size else weight
+                codes.append(places(axis[1], numbers))
                 weight = weight * ~np.isnan(numbers) if np.isnan(numbers.min(initial=0)) else weight
-            cells = cells * shape[-1] + own
-        found.append(np.bincount(cells, weight, prod(shape)).astype(float))
+        found.append(np.bincount(joint_codes(codes, shape), weight, prod(shape)).astype(float))
     return found
 
 

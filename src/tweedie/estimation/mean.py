@@ -144,9 +144,13 @@ class MeanObjective:
         return self.is_mostly_zeros and self.portfolio.survey.rows >= 200_000
 
     @property
-    def _last_drift(self) -> float:
+    def _is_roughly_steered(self) -> bool:
         """Where weights are estimated, their own error dwarfs that of a slightly old Hessian."""
-        return TUNING_DRIFT if self.can_reuse and self.penalty.is_estimated else 0.0
+        return self.can_reuse and self.penalty.is_estimated
+
+    @property
+    def _last_drift(self) -> float:
+        return TUNING_DRIFT * self._is_roughly_steered
 
     def __call__(
         self, coefficients: Floats, expected: bool = False, like: Sums | None = None
@@ -251,8 +255,13 @@ class MeanObjective:
     def _from_moments(self, level: float, start: Floats, coefficients: Floats) -> MeanSums:
         zeros = moments.zeros_sums(self.portfolio, self.p, level, coefficients - start)
         at = self.at(coefficients)
-        claims = self.portfolio.claims.total(passes.subset_sums, at, False, self.with_tilt)
-        return self.penalised(MeanSums.join(zeros, claims), coefficients)
+        given, claims = (at, False, self.with_tilt), self.portfolio.claims
+        if not self._is_roughly_steered:
+            sums = MeanSums.join(zeros, claims.total(passes.subset_sums, *given))
+            return self.penalised(sums, coefficients)
+        own = replace(claims.total(passes.subset_sums, *given, False), matrix=zeros.matrix)
+        expected = self.portfolio.survey.gram * self.mean_rate ** (2 - self.p)
+        return self.penalised(replace(MeanSums.join(zeros, own), matrix=expected), coefficients)
 
     def _approach(self, level: float, start: Floats, sums: MeanSums) -> Floats:
         """Take Newton steps on the moments of the zeros, until they are as small as the error of
@@ -297,8 +306,9 @@ class MeanObjective:
             sums = None
         last_drift = np.inf if tolerance > finest else self._last_drift
         is_tuned = self.tuning and self.penalty.is_estimated
-        return newton.minimise(
-            self,
+        keeps_all = self._is_roughly_steered and not self.keeps_hessian
+        optimum = newton.minimise(
+            replace(self, keeps_hessian=True) if keeps_all else self,
             start,
             max(tolerance, finest),
             sums,
@@ -306,6 +316,9 @@ class MeanObjective:
             tuning=Tuning(settling_for(self.portfolio)) if is_tuned else None,
             iterations=self.iterations,
         )
+        if not keeps_all:
+            return optimum
+        return replace(optimum, objective=replace(optimum.objective, keeps_hessian=False))
 
     def _other_starts(self) -> Iterator[Floats]:
         """Above p = 2 the smallest rates weigh most, and a mean far above a rate costs little. So
@@ -384,10 +397,11 @@ class MeanObjective:
         sums, alpha = optimum.sums, 2 - self.p
         assert isinstance(sums, MeanSums)
         if self.link_power == 0 and alpha > 0:
-            sizes = sums.moments.copy()
-            sizes[0] += sums.zeros_matrix.left[:, 0] @ optimum.step
+            sizes, zeros = sums.moments.copy(), sums.zeros_matrix
             information = claims.total(passes.subset_sums, at, True, False).matrix
-            information += sums.zeros_matrix * (1 / alpha)
+            if zeros.left[0, 0] > 0:  # which is alpha times their size, but for any drift
+                information += zeros * (sizes[0] / zeros.left[0, 0])
+                sizes[0] += zeros.left[:, 0] @ optimum.step
         else:
             sums = self(at.coefficients, expected=True)
             sizes, information = sums.moments, sums.matrix

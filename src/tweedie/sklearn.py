@@ -173,7 +173,8 @@ class TweedieRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         return ArrayTable(checked, None if names is None else list(names), kept)
 
     def _fit(self, table: Table, roles: dict[str, Any], p: float | None) -> GLMFit:
-        options = {"ridge": self.ridge, "link_power": self.link_power, "threads": self.threads}
+        ridge = None if type(self.ridge) is float and not self.ridge else self.ridge
+        options = {"ridge": ridge, "link_power": self.link_power, "threads": self.threads}
         options["l1_ratio"] = check_l1_ratio(self.l1_ratio)
         # Scaled and one-hot columns are collinear as a matter of course here.
         try:
@@ -201,7 +202,7 @@ class TweedieRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             fit = self._fit(table, roles, 1.5)
         whole = run_of(fit).record
         if isinstance(table, ArrayTable) and table.is_copy:  # so phi can wait until it is wanted
-            record = replace(whole.for_predicting(), dispersion=whole.dispersion)
+            record = replace(whole, source=None)
         else:
             record = whole.without_rows()
         self.model_, main = GLMFit(Run(record)), record.main

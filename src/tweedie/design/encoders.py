@@ -95,11 +95,15 @@ class Encoder:
         return Lookup(self.variable.name, list(known), list(known.values()), are_fitted=True)
 
     @property
+    def is_derived(self) -> bool:
+        """Whether its kind makes its columns or its levels from numbers."""
+        kind = self.variable.kind
+        return bool(kind and kind.reads_numbers and (self.knots.size or not kind.reads_levels))
+
+    @property
     def is_numeric(self) -> bool:
         """Whether it reads numbers, though it may put them in bands."""
-        kind = self.variable.kind
-        is_banded = kind and kind.reads_numbers and (self.knots.size or not kind.reads_levels)
-        return self.levels is None or bool(is_banded)
+        return self.levels is None or self.is_derived
 
     @property
     def pools_unseen(self) -> bool:
@@ -233,7 +237,7 @@ def _agree(encoder: Encoder, descriptions: list[Any]) -> Encoder:
     if any(description is None for description in descriptions):
         raise DataError(f"{variable.name!r} holds numbers in some partitions and text in others.")
     categories, _, ordered = descriptions[0]
-    is_derived = replace(encoder, levels=[]).is_numeric
+    is_derived = encoder.is_derived
     used = dict.fromkeys(level for _, levels, _ in descriptions for level in levels)
     names = {level: level for level in used} if is_derived else canonical(used)
     if ordered and all(other == categories for other, _, _ in descriptions[1:]):

@@ -339,22 +339,26 @@ def _completed(terms: list[list[Variable]]) -> list[list[Variable]]:
     return completed
 
 
+def _check_nesting(text: str) -> None:
+    brackets = re.findall(r"[][(){}]", QUOTED.sub("", text))
+    depths = accumulate(1 if mark in "([{" else -1 for mark in brackets)
+    if max(depths, default=0) > limits.FORMULA_NESTING:
+        raise DataError(f"A formula may nest at most {limits.FORMULA_NESTING} deep.")
+
+
 def parse(text: str, *, with_response: bool = True) -> Formula:
     """Return the formula that `text` spells."""
     if not isinstance(text, str):
         raise DataError(f'A formula is text such as "amount ~ zone", not {type(text).__name__}.')
     if len(text) > limits.FORMULA_LENGTH:
         raise DataError(f"A formula may have at most {limits.FORMULA_LENGTH:,} characters.")
-    brackets = re.findall(r"[][(){}]", QUOTED.sub("", text))
-    depths = accumulate(1 if mark in "([{" else -1 for mark in brackets)
-    if max(depths, default=0) > limits.FORMULA_NESTING:
-        raise DataError(f"A formula may nest at most {limits.FORMULA_NESTING} deep.")
 
     response, intercept, cap = None, True, None
     if plain := _PLAIN_SUM.fullmatch(text):  # the grammar would cost more than a small fit
         response = plain[1]
         terms = [[Variable.column(name.strip())] for name in plain[2].split("+")]
     else:
+        _check_nesting(text)
         masked, operands = with_stand_ins(text)
         left, right = _grammar(text, masked, operands)
 

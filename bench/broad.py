@@ -53,7 +53,7 @@ def speed():
         return pd.Series(rates).groupby(pd.qcut(head.rate, 10), observed=True).mean().to_numpy()
 
     alike = {"pick": lambda ours: compared(ours[0].predict(head))}
-    superglm, mgcv = smooths.superglm(data, model, 30), smooths.mgcv(data, model, None, len(head))
+    superglm, mgcv = smooths.superglm(data, model, 40), smooths.mgcv(data, model, None, len(head))
     others = [
         replace(superglm, read=lambda theirs: compared(theirs.predict(head)), **alike),
         replace(mgcv, read=compared, **alike),

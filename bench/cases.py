@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 
@@ -67,7 +68,7 @@ def glm():
     for kind in (str, object):
         strings = data.astype(dict.fromkeys(MOTOR_FACTORS, kind))
         yield fixed_power(
-            f"1M rows, factors as strings ({strings.region.dtype})", strings, TERMS, ["glum"], 5
+            f"1M rows, factors as strings ({strings.region.dtype})", strings, TERMS, ["glum"], 20
         )
 
 
@@ -116,6 +117,17 @@ def gee():
     )
 
 
+def _through_the_estimator(X, data, peer):
+    from tweedie.sklearn import TweedieRegressor
+
+    features, outcomes = np.ascontiguousarray(X[:, 1:]), peers.response(data)
+    return Case(
+        "The same through our scikit-learn estimator",
+        lambda: TweedieRegressor(P).fit(features, *outcomes),
+        [replace(peer, target=1.5, pick=lambda ours: ours.predict(features[: peers.ROWS]))],
+    )
+
+
 def shapes():
     everyone, rng = ["glum", "scikit-learn", "statsmodels"], np.random.default_rng(0)
 
@@ -129,6 +141,7 @@ def shapes():
     ours = partial(tw.glm_arrays, X, small.amount.to_numpy(), **given)
     title = "The same from the ready matrix that these two are given"
     yield Case(title, lambda: (ours(), X), case.peers[1:])
+    yield _through_the_estimator(X, small, case.peers[1])
     columns = pd.DataFrame(rng.normal(size=(200_000, 100))).add_prefix("x")
     wide = pd.concat([columns, motor(200_000)[["exposure", "amount"]]], axis=1)
     yield fixed_power(

@@ -33,7 +33,7 @@ def curves():
         "a tensor of two": [f"{age} * {bonus}"],
     }.items():
         terms = " + ".join([*BELGIAN_FACTORS, *own, *others])
-        yield against_glum(f"Belgium resampled to 1M rows, {title}", data, terms, 10)
+        yield against_glum(f"Belgium resampled to 1M rows, {title}", data, terms, 20)
 
 
 def in_fits(title, work, most, check, tolerance=1e-9):

@@ -45,5 +45,5 @@ def report():
         print(f"  {name:26}{duration(seconds):>10}{size / seconds / 1e9:8.1f} GB/s")
     print(
         f"  two threads against one: {statistics.median(times[:, 0] / times[:, 1]):.2f}x "
-        "(target 1.7x)"
+        "(target 1.8x)"
     )

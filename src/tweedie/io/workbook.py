@@ -5,6 +5,7 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from inspect import signature
 from typing import Any
 
 import pandas as pd
@@ -33,7 +34,9 @@ class _Book:
         xml = SheetXml.of(self.archive, name)
         if xml and xml.cells() > limits.SHEET_CELLS:  # calamine would make room for them all
             raise DataError(f"The sheet {name!r} spans more than {limits.SHEET_CELLS:,} cells.")
-        rows: list[list[Any]] = self.book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+        read = self.book.get_sheet_by_name  # whose newer versions warn unless they are told this
+        options = dict.fromkeys({"load_merged_cells"} & signature(read).parameters.keys(), False)
+        rows: list[list[Any]] = read(name, **options).to_python(skip_empty_area=False)
         for (i, j), value in xml.corrections() if xml else ():
             rows += [[] for _ in range(i + 1 - len(rows))]
             rows[i] += [""] * (j + 1 - len(rows[i]))

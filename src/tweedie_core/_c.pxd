@@ -88,6 +88,7 @@ cdef extern from "vector/kernels.h" nogil:
         double *diagonal
         double *discard
         double *weights
+        int apart
 
     ctypedef struct tw_symmetric:
         const double *left

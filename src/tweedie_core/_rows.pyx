@@ -213,7 +213,7 @@ cdef class Columns:
              bint with_tilt, bint with_matrix, *, coefficients=None, offset=None, a=None, b=None,
              double alpha=0, double beta=0, double curvature_u=0, double curvature_v=0,
              log_factor=None, double factor_rate=0, gradient_weight=None, curvature_weight=None,
-             predictor=None, weights=None):
+             predictor=None, weights=None, bint apart=False):
         """One pass over rows start to stop. ``vector/kernels.h`` defines the arguments.
 
         Returns in one array the scalars, the gradient, the tilt, and any matrix and diagonal.
@@ -239,7 +239,7 @@ cdef class Columns:
         found = np.zeros(size)
         cdef double discard = 0
         cdef _c.tw_sums sums
-        sums.scalars, sums.discard = _output(found, size), &discard
+        sums.scalars, sums.discard, sums.apart = _output(found, size), &discard, apart
         sums.gradient = sums.scalars + _c.TW_SCALARS if with_gradient else NULL
         sums.tilt = sums.scalars + _c.TW_SCALARS + columns if with_tilt else NULL
         sums.matrix = sums.scalars + first if with_matrix else NULL

@@ -36,7 +36,8 @@ def test_the_gradient_is_close():
     portfolio, main = fit._record.dispersion.portfolio, fit._record.main
     zeros = (DATA.amount == 0).to_numpy()
     exact = dense_design(DATA).T @ (zeros * DATA.exposure * fit.predict() ** 0.5)
-    found = moments.zeros_sums(portfolio, 1.5, 0, main.coefficients).gradient[main.shown]
+    gram = moments.zeros_gram(portfolio)
+    found = moments.zeros_sums(portfolio, gram, 1.5, 0, main.coefficients).gradient[main.shown]
     np.testing.assert_allclose(found, exact, rtol=2e-3)
 
 

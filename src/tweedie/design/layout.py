@@ -138,6 +138,11 @@ class Layout:
             for run, k, (_, size, _) in zip(runs, firsts, sizes, strict=True)
         ]
 
+    @property
+    def is_broad(self) -> bool:
+        """Whether a Hessian, with a table for each pair of terms, costs many times a gradient."""
+        return len(self.formula.terms) > 14
+
     def basis(self, name: str, whole: tuple[str, ...]) -> Basis | None:
         return self.encoders[name].whole_basis if name in whole else self.encoders[name].basis
 

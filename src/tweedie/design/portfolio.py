@@ -119,8 +119,16 @@ def _bases(
     return bases
 
 
+def _may_be_apart(layout: Layout) -> bool:
+    """Penalised terms cannot be aliased, so their products with each other only steer the first
+    steps. In a broad model those are not worth a pass over the rows without a claim."""
+    formula = layout.formula
+    is_penalised = formula.intercept and len(formula.tuned) == len(formula.terms)
+    return is_penalised and layout.is_broad and layout.last_factors == 1
+
+
 def _checked_survey(rows: Parts[Rows], layout: Layout) -> Survey:
-    survey = rows.total(Rows.survey)
+    survey = rows.total(Rows.survey, _may_be_apart(layout))
     is_finite = np.isfinite(survey.gram.diagonal())
     if not (is_finite.all() and math.isfinite(survey.total)):
         names = first_few(layout.names[~is_finite].tolist() or ["the response"])

@@ -45,7 +45,11 @@ class Claims(Subset):
 
 @dataclass(frozen=True)
 class Survey:
-    """Sums over rows, before any fitting. The matrices are X' diag(weight) X."""
+    """Sums over rows, before any fitting. The matrices are X' diag(weight) X.
+
+    If the terms were summed `apart`, the zeros' matrix lacks the products of two different terms,
+    and so does `gram`. The constant's column and each term's own block are always there.
+    """
 
     rows: int
     claim_rows: int
@@ -55,9 +59,11 @@ class Survey:
     amounts: Floats  # X' |total|
     zeros_gram: Gram
     claims_gram: Gram
+    apart: bool
 
     def __add__(self, other: "Survey") -> "Survey":
-        return Survey(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
+        names = (f.name for f in fields(self) if f.name != "apart")
+        return replace(self, **{x: getattr(self, x) + getattr(other, x) for x in names})
 
     def of_columns(self, columns: NDArray[np.intp], dense: int) -> "Survey":
         return replace(
@@ -127,7 +133,7 @@ class Rows:
             )
         return cls(sample, matrix, weight, zeros, claims)
 
-    def survey(self) -> Survey:
+    def survey(self, apart: bool = False) -> Survey:
         claims, zeros = self.claims, self.zeros
         with_claims = claims.matrix.products(np.abs(claims.total), claims.weight, self.threads)
         return Survey(
@@ -137,8 +143,11 @@ class Rows:
             float((claims.total * claims.rate).sum()),
             0.0 if claims.counts is None else float(claims.counts.sum()),
             with_claims.gradient,
-            zeros.matrix.products(None, zeros.weight, self.threads).matrix,
+            zeros.matrix.sums(
+                self.threads, with_gradient=False, curvature_weight=zeros.weight, apart=apart
+            ).matrix,
             with_claims.matrix,
+            apart,
         )
 
     def without(self, cells: Floats) -> "Rows":

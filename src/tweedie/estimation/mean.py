@@ -30,9 +30,6 @@ from tweedie_core.arrays import Floats
 from tweedie_core.gram import Gram
 from tweedie_core.matrix import Sums
 
-# Past this, the Hessian is so dear that the survey's steers the first steps.
-_MANY_PAIRS = 100
-
 Optimum = newton.Optimum["MeanObjective"]
 
 
@@ -247,20 +244,25 @@ class MeanObjective:
         if self.is_mostly_zeros and survey.gram.dense**3 < 30 * survey.rows * (self._pairs + 1000):
             with np.errstate(all="ignore"):
                 nearer = self._approach(level, start, at_start)
-            like = at_start if self.can_reuse and self._pairs > _MANY_PAIRS else None
+            like = at_start if self.can_reuse and portfolio.coding.layout.is_broad else None
             if (sums := self(nearer, like=like)).objective < at_start.objective:
                 return nearer, sums, MOST_DRIFT * bool(like)
-        return start, at_start, 0.0
+        return start, None if survey.apart else at_start, 0.0
+
+    @cached_property
+    def _zeros_gram(self) -> Gram:
+        return moments.zeros_gram(self.portfolio)
 
     def _from_moments(self, level: float, start: Floats, coefficients: Floats) -> MeanSums:
-        zeros = moments.zeros_sums(self.portfolio, self.p, level, coefficients - start)
+        gram = self._zeros_gram
+        zeros = moments.zeros_sums(self.portfolio, gram, self.p, level, coefficients - start)
         at = self.at(coefficients)
         given, claims = (at, False, self.with_tilt), self.portfolio.claims
         if not self._is_roughly_steered:
             sums = MeanSums.join(zeros, claims.total(passes.subset_sums, *given))
             return self.penalised(sums, coefficients)
         own = replace(claims.total(passes.subset_sums, *given, False), matrix=zeros.matrix)
-        expected = self.portfolio.survey.gram * self.mean_rate ** (2 - self.p)
+        expected = (gram + self.portfolio.survey.claims_gram) * self.mean_rate ** (2 - self.p)
         return self.penalised(replace(MeanSums.join(zeros, own), matrix=expected), coefficients)
 
     def _approach(self, level: float, start: Floats, sums: MeanSums) -> Floats:

@@ -11,23 +11,42 @@ import numpy as np
 from tweedie.design.coding import is_plain
 from tweedie.design.portfolio import Portfolio
 from tweedie_core.arrays import Floats
+from tweedie_core.gram import Gram
 from tweedie_core.matrix import Sums
 
 
-def zeros_sums(portfolio: Portfolio, p: float, level: float, change: Floats) -> Sums:
-    """Return the sums where eta = level + X change. They are exact if `change` is zero."""
-    gram, alpha = portfolio.survey.zeros_gram, 2 - p
-    weight, totals = gram.left[0, 0], gram.left[:, 0]
-    products, divisor = gram @ (alpha * change), weight or 1  # all may have been set aside
-    mean = products[0] / divisor
-    variance = alpha * change @ products / divisor - mean**2
+def zeros_gram(portfolio: Portfolio) -> Gram:
+    """Return the survey's matrix, or an estimate of it where the terms were summed apart.
+
+    The rows with a claim are a sample of the others. Their matrix is shrunk toward that of
+    independent terms, the more so the fewer they are.
+    """
+    survey, layout = portfolio.survey, portfolio.coding.layout
+    own, claims = survey.zeros_gram, survey.claims_gram
+    if not survey.apart or not (weight := own.left[0, 0]):
+        return own
+    independent = np.outer(own.left[:, 0], own.left[0] / weight)
+    for span in map(layout.span, layout.formula.terms):
+        independent[span, span] = own.left[span, span]
+    share = min(survey.claim_rows / (survey.claim_rows + 10 * layout.columns), 0.9)
+    return Gram(independent, own.tail) * (1 - share) + claims * (share * weight / claims.left[0, 0])
+
+
+def zeros_sums(portfolio: Portfolio, gram: Gram, p: float, level: float, change: Floats) -> Sums:
+    """Return the sums where eta = level + X change. They are exact if `change` is zero, and so is
+    their matrix if `gram` is."""
+    alpha, totals, own = 2 - p, portfolio.survey.zeros_gram.left[:, 0], gram.left[:, 0]
+    weight, products = totals[0], gram @ (alpha * change)
+    divisor = weight or 1  # all may have been set aside
+    covariances = products - own * (products[0] / divisor)
+    mean, variance = alpha * change @ totals / divisor, alpha * change @ covariances / divisor
 
     # The factor exp(alpha eta) moves a normal column's mean by its covariance with alpha eta. It
     # scales a level's share by the exponential of that level's mean.
-    tilted = totals + products - totals * mean
+    tilted = totals + covariances
     for block in filter(is_plain, portfolio.coding.layout.blocks if change.any() else []):
-        shares = totals[block.columns]
-        shares = shares * np.exp(products[block.columns] / np.where(shares > 0, shares, 1) - mean)
+        sizes = np.where(own[block.columns] > 0, own[block.columns], 1)
+        shares = totals[block.columns] * np.exp(covariances[block.columns] / sizes)
         tilted[block.columns] = shares * (weight / (shares.sum() or 1))
 
     size = np.exp(alpha * level + mean + variance / 2)

@@ -200,7 +200,7 @@ static void add_crosses(pass *at)
     for (ptrdiff_t g = 0; g < plan->groups; g++) {
         for (int k = 0; k < at->filled; k++)
             add_own(at, &at->tile[k], g);
-        for (ptrdiff_t h = 0; h < g; h++) {
+        for (ptrdiff_t h = 0; h < g && !at->sums->apart; h++) {
             if (plan->group[g].is_cubic && plan->group[h].is_cubic)
                 add_cubic_pair(at, g, h);
             else

@@ -123,6 +123,7 @@ typedef struct {
     double *diagonal; /* columns - dense */
     double *discard;  /* takes the other entries of that block; needed with `matrix` */
     double *weights;  /* each row's weight in the matrix; written, not added */
+    int apart;        /* whether the matrix may lack the products of two different terms */
 } tw_sums;
 
 /* A symmetric matrix laid out as in tw_sums. The entries of the last block above its diagonal are

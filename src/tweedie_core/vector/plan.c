@@ -333,5 +333,5 @@ int tw_plan_create(tw_plan *plan, const tw_design *design, const double *coeffic
     if (!with_matrix)
         return 0;
     plan->cross = tw_plan_allocate(plan, plan->groups * plan->groups / 2, sizeof(double *));
-    return plan->cross ? prepare_crosses(plan, design, rows) : -1;
+    return !plan->cross ? -1 : sums->apart ? 0 : prepare_crosses(plan, design, rows);
 }

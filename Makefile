@@ -14,7 +14,7 @@ demo: $(VENV)/installed-files,plots
 	$(BIN)/tweedie demo
 
 test: $(VENV)/installed-$(EXTRA)
-	$(BIN)/python -m pytest $(ARGS)
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
 
 # The suite on the oldest libraries that pyproject.toml allows, but for PyTorch.
 # It needs Python 3.11 or 3.12.

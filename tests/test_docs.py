@@ -19,6 +19,7 @@ BUILD = runpy.run_path(str(DOCS / "build.py"))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.slow
 def test_code_runs(page, tmp_path, monkeypatch):
     for extra in EXTRAS.get(page.name, ()):
         pytest.importorskip(extra)

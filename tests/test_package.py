@@ -124,6 +124,7 @@ def test_importing_is_light():
         ("matplotlib", "plots.density(tweedie.Tweedie(1, 1, 2))", "plots"),
     ],
 )
+@pytest.mark.slow
 def test_a_missing_extra_says_how_to_install_it(module, use, extra):
     code = f"import sys, tweedie\nsys.modules['{module}'] = None\n"
     code += f"try: tweedie.{use}\nexcept ImportError as e: print(e)"
@@ -145,6 +146,7 @@ def build_the_outside_module(folder, executable):
     assert found == pytest.approx([value, slope], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_an_outside_module_can_cimport_the_kernels(tmp_path):
     if "site-packages" not in tw.__file__:
         pytest.skip("needs an ordinary installation, not an editable one")

@@ -32,6 +32,7 @@ def test_a_fit_speaks_when_asked_or_long(shown, patience, speaks, capsys, monkey
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
+@pytest.mark.slow
 def test_ctrl_c_stops_a_broad_fit():
     # A suite that runs in the background ignores the signal, and so would its child.
     code = f"import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n{WIDE}"

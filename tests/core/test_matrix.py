@@ -223,6 +223,7 @@ def test_any_design_with_curves(instructions, rows, numerics, shapes, terms):
 
 
 @pytest.mark.parametrize("large", [7, 600])
+@pytest.mark.slow
 def test_curves_beside_a_large_factor_on_threads(instructions, large):
     rng, shapes = np.random.default_rng(0), [(3, 4, 30), (3, 4, 200), (3, 4, 0)]
     terms = [(0, [0], False), (0, [1], False), (0, [2], False), (2, [], False), (2, [0], False)]

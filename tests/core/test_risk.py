@@ -79,6 +79,7 @@ def test_every_power_against_integrals_of_the_tails(mu, delta, p, z):
         assert law.crps(outcome) == pytest.approx(score, rel=1e-9, abs=0)
 
 
+@pytest.mark.slow
 def test_a_limited_mean_far_below_its_limit_next_to_the_gamma_law():
     law = tw.Tweedie(1, 2e9, 2 - 3e-10)
     assert law.limited_mean(0.5) == pytest.approx(integral(law.sf, law, 0, 0.5), rel=1e-10, abs=0)

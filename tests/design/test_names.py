@@ -41,6 +41,7 @@ def test_names_reach_their_columns(one, other):
 @given(NAMES)
 @example("x_from")
 @example(" a`\r")
+@pytest.mark.slow
 def test_a_name_survives_fitting_saving_and_a_tariff(tmp_path_factory, name):
     folder = tmp_path_factory.mktemp("names")
     data = pd.DataFrame({name: [1, 1, 2, 2], "y": [1.0, 3, 5, 7]})

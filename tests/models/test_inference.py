@@ -165,6 +165,7 @@ def test_ridge_shrinks_thin_levels_toward_the_mean_in_any_currency(policies):
     assert all(other.converged and other.degrees < 120 for other in others)
 
 
+@pytest.mark.slow
 def test_intervals_cover():
     hits = {name: [] for name in ("p joint", "p marginal", "rate", "gee", "double", "two parts")}
     for seed in range(150):

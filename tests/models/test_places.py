@@ -224,6 +224,7 @@ def test_places_may_share_a_point():
 
 
 @pytest.mark.parametrize(("rows", "towns", "seed"), [(4000, 120, 0), (3000, 400, 2)])
+@pytest.mark.slow
 def test_a_table_of_totals_is_smoothed_and_not_copied(rows, towns, seed):
     data = mapped.policies(rows, towns, seed).assign(truth=lambda x: x.truth * x.exposure)
     totals = data.groupby(["town", "x", "y", "borders"], as_index=False).sum(numeric_only=True)
@@ -275,6 +276,7 @@ def test_two_maps_fit_together():
     assert np.corrcoef(fit.predict_interval(new).prediction, data.truth[:50])[0, 1] > 0.7
 
 
+@pytest.mark.slow
 def test_a_warm_start_ends_where_a_cold_one_does():
     formula = f"amount ~ cover + s(age) + re(town, cover) + {PLACE}"
     source = run_of(tw.glm(formula, DATA, exposure="exposure", p=P)).job.source

@@ -112,6 +112,7 @@ def test_a_thin_or_unseen_level_gets_the_mean():
 
 @pytest.mark.parametrize("is_nested", [False, True])
 @pytest.mark.usefixtures("at_maximum")
+@pytest.mark.slow
 def test_two_large_factors_equal_the_dense_fit(is_nested):
     data = curved(6000, towns=520)
     other = data.town // 1.25 if is_nested else np.random.default_rng(5).integers(420, size=6000)
@@ -129,6 +130,7 @@ def test_two_large_factors_equal_the_dense_fit(is_nested):
 
 
 @pytest.mark.parametrize(("levels", "spreads"), [([6000, 6000], [0.3, 0.15]), ([100_000], [0.3])])
+@pytest.mark.slow
 def test_many_levels_give_back_their_spread(levels, spreads):
     rng, rows = np.random.default_rng(0), 400_000
     codes = {f"f{k}": rng.integers(size, size=rows) for k, size in enumerate(levels)}
@@ -190,6 +192,7 @@ def test_units_and_order_do_not_matter(currency, unit, seed):
     )
 
 
+@pytest.mark.slow
 def test_the_test_of_a_term_and_the_intervals_hold_their_level():
     p_values, covered = [], []
     for seed in range(60):
@@ -233,6 +236,7 @@ OTHERS = {
 
 
 @pytest.mark.parametrize("name", OTHERS)
+@pytest.mark.slow
 def test_every_model_finds_the_curves_and_keeps_them(name, tmp_path):
     fit = OTHERS[name]()
     assert fit.converged

@@ -287,6 +287,7 @@ def test_single_precision_at_a_limit(run):
         assert_allclose(run(tariff, frame), tariff.predict(frame), 1e-12)
 
 
+@pytest.mark.slow
 def test_a_table_of_36_000_places(run):
     rng = np.random.default_rng(0)
     sizes = pd.Series(rng.lognormal(0, 0.2, 36_000), [f"{k:05}" for k in range(1000, 37_000)])

@@ -40,6 +40,7 @@ class Network:
 
     @property
     def weights(self) -> int:
+        """The number of weights and biases in the hidden layers."""
         return sum(layer.size for layer in self.layers[:-1])
 
     @property

@@ -66,10 +66,12 @@ class Predictor(Estimates):
 
     @property
     def coef(self) -> Any:
+        """The coefficients, as a Series. Base, aliased and claimless levels have none."""
         return pd.Series(self.coefficients[self.shown], self._labels, name="coef", copy=False)
 
     @property
     def stderr(self) -> Any:
+        """Their standard errors."""
         errors = np.sqrt(self.covariance.variances()[self.shown])
         return pd.Series(errors, self._labels, name="stderr", copy=False)
 
@@ -94,6 +96,7 @@ class Predictor(Estimates):
 
     @property
     def cov(self) -> Any:
+        """Their covariance, as a DataFrame."""
         return pd.DataFrame(self.whole_covariance.among(self.shown), self._labels, self._labels)
 
     def columns_of(self, term: tuple[str, ...]) -> NDArray[np.bool_]:

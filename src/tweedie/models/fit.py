@@ -47,6 +47,7 @@ class Fit:
     balance : float
         The factor on all rates that makes the fitted total that of the claims, or 1.
     converged : bool
+        Whether the coefficients, and any estimated power and penalties, settled.
     deviance : float
         The weighted sum of unit deviances of the rates.
     degrees : float
@@ -56,6 +57,7 @@ class Fit:
     likelihood : {"joint", "marginal"}
         Whether `loglik` is that of amounts and counts, or of amounts alone.
     link_power : float
+        The link is mu^link_power, and 0 is the logarithm.
     notes : tuple of str
         What was left out or is doubtful: every warning that the fit gave, and some remarks.
     """
@@ -88,6 +90,7 @@ class Fit:
 
     @property
     def formula(self) -> str:
+        """The formula as it was given. Those of a model's two parts are joined by a semicolon."""
         return self._record.formula
 
     @property
@@ -136,6 +139,7 @@ class Fit:
 
     @property
     def p(self) -> float:
+        """The variance power, as it was given or estimated."""
         return self._record.power.p
 
     @property
@@ -166,6 +170,7 @@ class Fit:
 
     @property
     def aic(self) -> float:
+        """Akaike's criterion, 2 (`n_parameters` - `loglik`)."""
         return self._record.aic
 
     def relativities(self, level: float = 0.95) -> Any:

@@ -34,6 +34,11 @@ class FrequencySeverityFit(VaryingDispersionFit):
 
     `coef` and `relativities` are the rate's: the sums of the two parts' coefficients. `p` and
     `predict_phi` complete its Tweedie form. `scale` is the severity model's.
+
+    Attributes
+    ----------
+    scale_name : {"pearson", "pooled", "deviance", "ml", "given"}
+        Which estimate `scale` is.
     """
 
     _record_type, _job_type = FrequencySeverityRecord, FrequencySeverityJob
@@ -56,16 +61,19 @@ class FrequencySeverityFit(VaryingDispersionFit):
 
     @property
     def coef(self) -> Any:
+        """The rate's coefficients, each the sum of the frequency's and the severity's."""
         both = pd.concat([self.frequency.coef, self.severity.coef])
         return both.groupby(level=0, sort=False).sum()
 
     @property
     def stderr(self) -> Any:
+        """Their standard errors, with the two parts as independent."""
         both = pd.concat([self.frequency.stderr, self.severity.stderr]) ** 2
         return both.groupby(level=0, sort=False).sum() ** 0.5
 
     @property
     def cov(self) -> Any:
+        """Their covariance, as a DataFrame."""
         names = self.coef.index
         return sum(
             part.cov.reindex(index=names, columns=names, fill_value=0)
@@ -79,6 +87,7 @@ class FrequencySeverityFit(VaryingDispersionFit):
 
     @property
     def shape_stderr(self) -> float:
+        """The standard error of an estimated shape."""
         return self._record.shape_stderr
 
     @property
@@ -88,6 +97,7 @@ class FrequencySeverityFit(VaryingDispersionFit):
 
     @property
     def count_effect_stderr(self) -> float:
+        """Its standard error, in a model with dependent=True."""
         return self._record.dependent().stderr
 
     def independence_test(self) -> IndependenceTest:

@@ -103,10 +103,13 @@ class GEEFit(GLMFit):
     Attributes
     ----------
     structure : str
+        The kind of working correlation, as `correlation=` named it.
     correlation : float or ndarray
         For the unstructured correlation, the matrix over `periods`.
     periods : tuple
+        The times of an unstructured correlation's rows and columns. Any other has none.
     clusters : int
+        Their number.
     cic : float
         The trace of the information under independence times the sandwich (Hin and Wang 2009).
     """
@@ -140,7 +143,10 @@ class GEEFit(GLMFit):
         """Pan's (2001) criterion, deviance / scale + 2 cic. Compare formulas at one `scale=`."""
         return self._record.qic
 
-    aic = recorded("aic", float)
+    @property
+    def aic(self) -> float:
+        """A GEE maximises no likelihood, so this raises a DataError. Read `qic`."""
+        return self._record.aic
 
     def correlation_table(self) -> Any:
         """Return the unstructured correlation, labelled by period."""

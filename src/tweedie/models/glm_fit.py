@@ -27,6 +27,8 @@ class GLMFit(Fit):
         Which estimate `scale` is.
     covariance : {"model", "robust", "clustered"}
         Which estimate `cov` is.
+    df_resid : float
+        The residual degrees of freedom, `nobs` less `degrees`.
     """
 
     _record_type: ClassVar[type[GLMRecord]] = GLMRecord

@@ -31,7 +31,15 @@ _COLUMNS = ["penalty", "nonzero", "deviance", "held_out_deviance", "held_out_std
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LassoFit(GLMFit):
-    """A GLM under the lasso, at the chosen `penalty`. See `Fit` for the rest."""
+    """A GLM under the lasso, at the chosen `penalty`. See `Fit` for the rest.
+
+    Attributes
+    ----------
+    penalty : float
+        The one of the `path` at which the model stands.
+    l1_ratio : float
+        The share of it that is a lasso. The rest is a ridge.
+    """
 
     _record_type, _job_type = LassoRecord, LassoJob
 

@@ -1,18 +1,22 @@
 """What the results of models whose dispersion varies between rows have in common."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 from tweedie.design.inputs import spread
+from tweedie.fitted.double_glm import VaryingRecord
 from tweedie.fitted.predictions import new_rows
-from tweedie.models.fit import Fit, recorded
+from tweedie.models.fit import Fit
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class VaryingDispersionFit(Fit):
-    """`covariance` says which estimate `cov` is: "model", "robust" or "clustered"."""
+    """A fitted model with a dispersion for each row."""
 
-    covariance = recorded("covariance", str)
+    @property
+    def covariance(self) -> str:
+        """Which estimate `cov` is: "model", "robust" or "clustered"."""
+        return cast(VaryingRecord, self._record).covariance
 
     @property
     def phi(self) -> Any:

@@ -175,3 +175,10 @@ def test_the_regressor_equals_reweighted_coordinate_descent(share):
 def test_refusals(options, message):
     with pytest.raises(tw.DataError, match=message):
         lasso(**options)
+
+
+@pytest.mark.parametrize("term", ["s(age)", "re(zone)"])
+def test_it_is_named_where_a_gee_refuses_a_term_that_it_takes(term):
+    assert list(lasso(f"amount ~ cover + {term}", penalty=0.01).smooths.index) == [term]
+    with pytest.raises(tw.DataError, match=r"cannot fit .* frequency_severity and lasso"):
+        tw.gee(f"amount ~ cover + {term}", DATA, groups="policy")

@@ -28,7 +28,7 @@ class Modes(NamedTuple):
 
 
 class Roughness(Prior):
-    rank, models = 3, "glm, double_glm and frequency_severity"
+    rank = 3
     is_tuned = is_curve = True
 
     def check(self, name: str, kinds: Sequence[Any]) -> None:

@@ -26,7 +26,7 @@ class Prior:
     """
 
     rank: ClassVar[int] = 0
-    models: ClassVar[str] = ""  # those that can fit it
+    models: ClassVar[str] = "glm, double_glm, frequency_severity and lasso"  # which can fit it
     is_tuned: ClassVar[bool] = False  # whether it is a quadratic, whose weights REML can choose
     is_curve: ClassVar[bool] = False  # whether its columns are a basis that spans the constant
     # Whether its levels are drawn from one law, so that one which has no rows still has a rate.

@@ -11,7 +11,7 @@ from tweedie_core.arrays import Floats
 
 
 class OneVariance(Prior):
-    rank, models = 2, "glm, double_glm and frequency_severity"
+    rank = 2
     is_tuned = is_exchangeable = True
 
     def quadratic(self, margins: Sequence[tuple[Any, Floats]], cells: int, size: int) -> Quadratic:

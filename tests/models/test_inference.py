@@ -143,7 +143,9 @@ def test_ridge_against_a_dense_fit(policies):
     fit = glm(policies, "amount ~ zone + age", p=1.5, ridge={"C(zone)": 200})
     np.testing.assert_allclose(fit.coef, beta, rtol=1e-8)
     assert fit.degrees == pytest.approx(6 - penalty @ inverse.diagonal())
-    with pytest.warns(tw.DataWarning, match="Rated 1 row"):
+    with pytest.raises(tw.DataError, match="Rate them as the mean of the levels"):
+        fit.predict({"zone": "new", "age": 0})
+    with pytest.warns(tw.DataWarning, match="Rated 1 row of 1 at the mean of the levels of 'zone'"):
         rate = fit.predict({"zone": "new", "age": 0}, unseen="base")[0]
     assert rate == pytest.approx(np.exp(beta[0]))
 

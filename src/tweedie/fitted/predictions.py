@@ -37,8 +37,8 @@ def new_rows(
 
 def noting_unseen(fit: Record, sample: Sample, unseen: str) -> Sample:
     """Say how many rows `unseen="base"` touches, and doubt other terms' new levels."""
-    layouts = [part.inputs.layout for part in fit.parts.values()]
-    for name, encoder in {k: e for each in layouts for k, e in each.encoders.items()}.items():
+    codings = [part.inputs for part in fit.parts.values()]
+    for name, encoder in {k: e for x in codings for k, e in x.layout.encoders.items()}.items():
         if encoder.variable.prior.is_exchangeable or encoder.pools_unseen:
             column = encoder.as_factor(sample.values[name])
             doubt_new_levels(column, encoder.position, bool(encoder.map))
@@ -50,8 +50,10 @@ def noting_unseen(fit: Record, sample: Sample, unseen: str) -> Sample:
             and (new := encoder.codes(sample.values[name]) < 0).any()
         ):
             levels = encoder.unseen(sample.values[name], new)
+            is_shrunk = all(name in x.shrunk for x in codings if name in x.layout.encoders)
             warn(
-                f"Rated {counted(int(new.sum()), 'row')} of {new.size:,} at the base of {name!r}, "
+                f"Rated {counted(int(new.sum()), 'row')} of {new.size:,} at the "
+                f"{'mean of the levels' if is_shrunk else 'base'} of {name!r}, "
                 f"for {counted(len(levels), 'level')} that the fit has not seen: "
                 f"{first_few(levels)}."
             )

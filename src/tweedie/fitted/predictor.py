@@ -130,15 +130,15 @@ class Predictor(Estimates):
             if name in codes and (new := codes[name] < 0).any():
                 if unseen != "base" and not encoder.variable.prior.is_exchangeable:
                     levels = encoder.unseen(sample.values[name], new)
+                    stand_in = "mean of the levels" if name in coding.shrunk else "base level"
                     raise DataError(
                         f"{name!r} has {counted(len(levels), 'level')} that the fit has not seen, "
                         f"in {counted(int(new.sum()), 'row')}: {first_few(levels)}. "
-                        'Rate them as the base level with unseen="base".'
+                        f'Rate them as the {stand_in} with unseen="base".'
                     )
                 codes[name] = np.where(new, coding.bases[name], codes[name])
-                if (
-                    name in coding.shrunk or encoder.variable.prior.is_exchangeable
-                ):  # the mean of the levels stands in for a base
+                # The mean of the levels stands in for a base.
+                if name in coding.shrunk or encoder.variable.prior.is_exchangeable:
                     present[name] = np.where(new, 0.0, 1.0)
                 if encoder.map and (own := NewPlaces.of(self, name, sample, new)):
                     places.append(own)

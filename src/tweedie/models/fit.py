@@ -245,7 +245,8 @@ class Fit:
         total : bool
             Multiply by the exposure, or by the weights.
         unseen : {"raise", "base"}
-            What a level that the fit has not seen gets: an error, or the base level's rate.
+            What a level that the fit has not seen gets: an error, or the base level's rate. A
+            factor under a ridge has no base, and gives it the mean of its levels.
         exposure, offset : str, number or array, optional
             Default to the columns that the fit used.
         """

@@ -182,3 +182,11 @@ def test_it_is_named_where_a_gee_refuses_a_term_that_it_takes(term):
     assert list(lasso(f"amount ~ cover + {term}", penalty=0.01).smooths.index) == [term]
     with pytest.raises(tw.DataError, match=r"cannot fit .* frequency_severity and lasso"):
         tw.gee(f"amount ~ cover + {term}", DATA, groups="policy")
+
+
+def test_a_comparison_says_why_it_has_no_tests():
+    large, plain = lasso(penalty=0.01), tw.glm("amount ~ zone", DATA, exposure="exposure", p=P)
+    for small in (lasso("amount ~ zone", penalty=0.01), plain):
+        found = tw.compare(small, large)
+        assert found.p_value is found.robust_p_value is None
+        assert found.notes[0].startswith("A lasso has no such tests")

@@ -8,6 +8,10 @@ SELECTED = (
     "A search chose these terms on the same rows. The errors, intervals and tests ignore that "
     "selection, and so overstate the evidence. cross_validate repeats the search in each fold."
 )
+NO_TESTS = (
+    "A lasso has no such tests, as they do not hold on the rows that chose the terms. Compare "
+    "models by tw.cross_validate."
+)
 
 
 def is_far(ratio: float, claims: float) -> bool:

@@ -13,7 +13,7 @@ from tweedie.estimation.power import HIGHEST_COMPOUND, LOWEST
 from tweedie.estimation.variance_components import Shrunk
 from tweedie.fitted.record import Record
 from tweedie.formula.grammar import Formula
-from tweedie.inference.cautions import SELECTED, is_far, likelihood_notes
+from tweedie.inference.cautions import NO_TESTS, SELECTED, is_far, likelihood_notes
 from tweedie.inference.rao_scott import Verdict
 from tweedie.models import nesting
 from tweedie.models.glm_job import GLMJob
@@ -187,7 +187,8 @@ def _compare(
             * (not is_alone)
         )
     elif not nested or df <= 0:
-        notes.append("The first model is not a special case of the second, so only AIC applies.")
+        unrelated = "The first model is not a special case of the second, so only AIC applies."
+        notes.append(unrelated if small.has_tests and large.has_tests else NO_TESTS)
         if (ratio := large.variance_ratio()) and is_far(ratio, large.totals.claim_rows):
             notes.append(
                 f"But the data vary {ratio:.2g} times as much as AIC assumes. Compare the deviance "

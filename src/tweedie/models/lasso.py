@@ -18,6 +18,7 @@ from tweedie.errors import (
 )
 from tweedie.fitted.one_dispersion import LassoRecord
 from tweedie.formula.grammar import Formula, parse
+from tweedie.inference.cautions import NO_TESTS
 from tweedie.models.fit import recorded
 from tweedie.models.glm import read_source
 from tweedie.models.glm_fit import GLMFit
@@ -66,19 +67,15 @@ class LassoFit(GLMFit):
 
     def drop1(self) -> NoReturn:
         """A lasso has no tests of terms."""
-        raise DataError(self._no_tests)
+        raise DataError(NO_TESTS)
 
     def wald_tests(self) -> NoReturn:
         """A lasso has no tests of terms."""
-        raise DataError(self._no_tests)
+        raise DataError(NO_TESTS)
 
     def test_merge(self, factor: str, levels: list[Any]) -> NoReturn:
         """A lasso has no tests of levels."""
-        raise DataError(self._no_tests)
-
-    _no_tests = (
-        "Tests do not hold on the rows that chose the terms. Compare models by tw.cross_validate."
-    )
+        raise DataError(NO_TESTS)
 
 
 def _whole_terms(formula: Formula, whole: Any) -> tuple[Term, ...]:

@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 
 import tweedie as tw
 from searched import book, error
+from tweedie.models.fit import run_of
+from tweedie.selection.interactions import actual_over_expected
 
 DATA, TERMS = book(), "bs(age, df=5) + log(bonus) + zone + cover"
 GIVEN = {"data": DATA, "exposure": "exposure"}
@@ -64,3 +66,12 @@ def test_the_plot_has_each_cell_s_ratio_and_interval(fit):
     assert_allclose(lengths, 2 * 1.96 * cells.square**0.5 / cells.expected, rtol=0.25)
     assert {tw.plots.interaction(fit).get_xlabel()} <= {"age", "zone"}
     pyplot.close("all")
+
+
+@pytest.mark.parametrize("pair", [("age", "zone"), ("cover", "colour")])
+def test_a_pair_s_rows_are_read_once(fit, pair):
+    data = DATA.assign(amount=DATA.amount.mask(DATA.index == DATA.index[3]))
+    with pytest.warns(tw.DataWarning) as caught:
+        table = actual_over_expected(run_of(fit).record, pair, data, 0.95)
+    assert len(caught) == 1
+    assert set(table.index.names) == set(pair)

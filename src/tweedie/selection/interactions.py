@@ -38,12 +38,12 @@ def _with_own_columns(sample: Sample, names: dict[str, str]) -> Sample:
     return replace(sample, raw=own | sample.raw)
 
 
-def _own_columns(variables: list[Variable], sample_has: Callable[[str], bool]) -> dict[str, Any]:
+def _own_columns(variables: list[Variable], raw: list[str]) -> dict[str, Any]:
     """Return the expression by which each of a model's columns can be read, and its variable."""
     found: dict[str, Any] = {}
     for variable in sorted(variables, key=lambda variable: variable.is_coded):
         own = variable.expression
-        if sample_has(own.transformed):
+        if own.transformed in raw:
             own = Expression.column(own.transformed)
         found.setdefault(own.text, (own.source, variable.name))
     return found
@@ -60,25 +60,32 @@ def _raw_names(sample: Sample) -> list[str]:
     return [name for name, column in sample.raw.items() if not isinstance(column, Levels)]
 
 
-def _rows(fit: Record, data: Any, columns: Any) -> tuple[Parts[Sample], dict[str, str]]:
-    """Return the rows with their spare columns, and the text that reads each."""
+class _Rows(NamedTuple):
+    """`sources` gives the text that reads each of the spare columns of the `samples`."""
+
+    samples: Parts[Sample]
+    sources: dict[str, str]
+    are_own: bool  # whether those are the model's columns
+
+
+def _rows(fit: Record, data: Any, columns: Any, prefers_own: bool = False) -> _Rows:
+    """With `prefers_own`, all the model's columns are returned if they include those asked for."""
     if fit.link_power != 0 or fit.inputs.matrix is not None:
         raise DataError("Interactions are looked for in a model of a frame, with the log link.")
     if data is None and fit.source is not None and not fit.holds_rows:
         samples = fit.source.samples
     else:
         samples = Parts([observed_rows(fit, data := in_memory(data), "base")])
-    if columns is None:
-        raw = samples.collect(_raw_names)[0]
-        found = _own_columns(fit.reader.variables, raw.__contains__)
+    found = _own_columns(fit.reader.variables, samples.collect(_raw_names)[0])
+    if columns is None or (prefers_own and found.keys() >= set(columns)):
         samples = samples.map(_with_own_columns, {text: x[1] for text, x in found.items()})
-        return samples, {text: x[0] for text, x in found.items()}
+        return _Rows(samples, {text: x[0] for text, x in found.items()}, True)
     if (frame := fit.frame if data is None else data) is None:
         raise DataError("This fit no longer has its frame. Pass data= with columns=.")
     names = named(table_of(frame), columns, "columns")
     frames, request = as_parts(frame, Request([], {}, spare=names), 1)
     sources = {name: Expression.column(name).source for name in names}
-    return frames.zip(samples).map(_with_spare, request), sources
+    return _Rows(frames.zip(samples).map(_with_spare, request), sources, False)
 
 
 def _rates(sample: Sample, fit: Record) -> Floats:
@@ -117,11 +124,10 @@ class _Found(NamedTuple):
     rates: Callable[[Sample], Floats]
 
 
-def _candidates(fit: Record, data: Any, columns: Any) -> list[_Found]:
+def _candidates(fit: Record, read: _Rows) -> list[_Found]:
     """Return the best table of each pair, for each part of the rate."""
-    samples, sources = _rows(fit, data, columns)
-    features, samples, _ = survey(samples, sources)
-    if columns is not None:
+    features, samples, _ = survey(read.samples, read.sources)
+    if not read.are_own:
         coded = Coded.of(samples, [axis for feature in features for axis in feature.axes])
         if names := leaks.giving_away(features, coded).certain:
             raise DataError(f"{names[0]!r} gives away the response. Leave it out of columns=.")
@@ -156,7 +162,7 @@ def interactions(fit: Record, data: Any, columns: Any) -> Any:
             x.cells,
             x.term,
         )
-        for part, x, needed, *_ in _candidates(fit, data, columns)
+        for part, x, needed, *_ in _candidates(fit, _rows(fit, data, columns))
     ]
     names = ["part", "first", "second", "evidence", "needed", "sd", "cells", "term"]
     return pd.DataFrame(rows, columns=names)
@@ -167,12 +173,11 @@ def actual_over_expected(fit: Record, pair: Any, data: Any, level: float) -> Any
     quantile = critical_value(level)
     if pair is not None and (isinstance(pair, str) or len(pair) != 2):
         raise DataError(f'Give the pair as two columns, such as ("age", "zone"), not {pair!r}.')
-    is_own = pair is None or set(pair) <= set(_rows(fit, data, None)[1])
-    every = _candidates(fit, data, None if is_own else pair)
+    rows = _rows(fit, data, pair, prefers_own=True)
     own = (
         x
-        for x in every
-        if not (pair and is_own) or {a.column for a in x.candidate.axes} == set(pair)
+        for x in _candidates(fit, rows)
+        if not (pair and rows.are_own) or {a.column for a in x.candidate.axes} == set(pair)
     )
     if (found := next(own, None)) is None:
         raise DataError("There is no such pair: each column must vary, and have few enough levels.")

@@ -333,6 +333,15 @@ def _step(trial: _Trial, scale: float, limits: Floats, is_late: bool) -> _Step:
     return _Step(scoring, change, float(score @ change) / 2, is_final)
 
 
+def _better(trial: _Trial, change: Floats, least: float, scale: float) -> _Trial | None:
+    """Halve a step until it gains its share of `least`."""
+    for share in 0.5 ** np.arange(8):
+        other = _Trial(trial.model, trial.weights / (1 + share * change))
+        if other.rise_from(trial, scale) <= -share * least:
+            return other
+    return None
+
+
 def _with_weights(penalty: Penalty, weights: Floats) -> Penalty:
     blocks, pending = list(penalty.blocks), weights
     for k, block in enumerate(blocks):
@@ -354,19 +363,23 @@ def tune(
     taken = best.shrinkages.sum() + model.penalty.taken_by_maps(selected)
     phi = max(scale(selected, taken), 1e-300)
     is_stuck, weights, most = False, best.weights, 0.0
+    # A weak field's curvature is only roughly known, so its steps overshoot. Late in the search
+    # each is checked, and must bring half the gain that it promised.
+    is_late = tuning.rounds >= _LATE
+    is_rough = is_late and bool(best.fields)
     for _ in range(30):
-        step = _step(best, phi, limits, tuning.rounds >= _LATE)
-        if step.gain < _ENOUGH and (step.is_final or step.gain < _NOTHING):
+        step = _step(best, phi, limits, is_late)
+        if step.gain < _ENOUGH and ((step.is_final and not is_rough) or step.gain < _NOTHING):
             weights = best.weights / (1 + (step.change if step.is_final else step.scoring))
             break
-        trials = (_Trial(own, best.weights / (1 + step.change / 2**k)) for k in range(8))
-        if not (better := next((x for x in trials if x.rise_from(best, phi) <= 0), None)):
+        least = step.gain / 2 if is_rough and step.gain < _ENOUGH else 0.0
+        if not (better := _better(best, step.change, least, phi)):
             # Near 0, a field's two variances do not add up as the step assumes. Go on without them.
             if step.gain >= _ENOUGH and (faint := best.faint(limits)):
                 limits[:, faint] = best.weights[faint]
                 continue
             is_stuck = step.gain >= _ENOUGH  # a smaller gain is lost in rounding
-            weights = best.weights if is_stuck else best.weights / (1 + step.scoring)
+            weights = best.weights if is_stuck or is_rough else best.weights / (1 + step.scoring)
             break
         best, weights = better, better.weights
         progress.tick()
@@ -374,7 +387,7 @@ def tune(
             most := max(most, step.gain)
         ):
             break
-    if best.fields and tuning.rounds >= _LATE:  # whose curvature is only roughly known
+    if is_rough:
         weights = tuning.steadied(part, own.weights, weights)
     weights = tuning.accelerated(part, own.weights, weights, best.influence)
     return _with_weights(model.penalty, weights).marked(settled=not (tuning.is_last or is_stuck))

@@ -109,18 +109,18 @@ cdef enum:
 
 
 def find_distinct(const uint64_t[::1] bits not None, uint16_t[::1] codes not None,
-                  uint64_t[::1] distinct not None, int64_t[::1] counts not None):
-    """Number the different values as they turn up, and add to their counts.
+                  int64_t[::1] firsts not None, int64_t[::1] counts not None):
+    """Number the different values as they turn up, note their first rows, and add to their counts.
 
-    Returns how many there are, or -1 as soon as `distinct` has no room for one.
+    Returns how many there are, or -1 as soon as `firsts` has no room for one.
     """
-    cdef Py_ssize_t i, number, found = 0, room = distinct.shape[0], size = bits.shape[0]
+    cdef Py_ssize_t i, number, found = 0, room = firsts.shape[0], size = bits.shape[0]
     cdef uint16_t table[SLOTS]  # one more than each value's number
     cdef uint64_t value, slot
     if codes.shape[0] != size or counts.shape[0] != room or 2 * room > SLOTS:
         raise ValueError("the arrays do not match")
     cdef const uint64_t *source = &bits[0]
-    cdef uint64_t *known = &distinct[0]
+    cdef uint64_t known[SLOTS]
     cdef uint16_t *code = &codes[0]
     cdef int64_t *count = &counts[0]
     with nogil:
@@ -138,7 +138,7 @@ def find_distinct(const uint64_t[::1] bits not None, uint16_t[::1] codes not Non
                     found = -1
                     break
                 number, found = found, found + 1
-                known[number], table[slot] = value, found
+                known[number], firsts[number], table[slot] = value, i, found
             code[i] = number
             count[number] += 1
     return found

@@ -19,7 +19,7 @@ from tweedie_core._scans import (
 from tweedie_core._texts import Texts
 from tweedie_core.arrays import Floats
 
-_MOST_DISTINCT = 2000
+_MOST_DISTINCT, _MOST_OBJECTS = 2000, 4096
 _BUCKETS = 4096
 
 
@@ -43,11 +43,20 @@ def checksum(column: NDArray[Any]) -> float:
     return add_up(column if column.flags.aligned else column.copy())
 
 
-def identities(items: NDArray[np.object_]) -> NDArray[np.intp]:
-    """Return id() of each item."""
-    out = np.empty(items.size, np.intp)
-    addresses(np.ascontiguousarray(items), out)
-    return out
+def _distinct(column: NDArray[Any], room: int) -> tuple[NDArray[Any], ...] | None:
+    """Return each row's code, and each value's first row and count, if they fit the room."""
+    codes, (firsts, counts) = np.empty(column.size, np.uint16), np.zeros((2, room), np.int64)
+    found = find_distinct(column.view(np.uint64), codes, firsts, counts)
+    return (codes, firsts[:found], counts[:found]) if found > 0 else None
+
+
+def identities(items: NDArray[np.object_]) -> tuple[NDArray[Any], NDArray[np.object_]] | None:
+    """Return each item's code into the different objects, and those, unless they are too many."""
+    where = np.empty(items.size, np.intp)
+    addresses(np.ascontiguousarray(items), where)
+    if (found := _distinct(where.astype(np.int64, copy=False), _MOST_OBJECTS)) is None:
+        return None
+    return found[0], items[found[1]]
 
 
 def text_codes(chunks: Sequence[Any]) -> tuple[NDArray[np.int16], list[str]] | None:
@@ -80,11 +89,10 @@ def tally(column: NDArray[Any]) -> Tally | None:
         column.flags.aligned and column.flags.c_contiguous
     ):
         column = column.astype(np.float64)
-    room = min(_MOST_DISTINCT, column.size // 8)
-    codes, counts = np.empty(column.size, np.uint16), np.zeros(room, np.int64)
-    distinct = np.empty(room, column.dtype)
-    found = find_distinct(column.view(np.uint64), codes, distinct.view(np.uint64), counts)
-    return Tally(codes, distinct[:found].astype(np.float64), counts[:found]) if found > 0 else None
+    if (found := _distinct(column, min(_MOST_DISTINCT, column.size // 8))) is None:
+        return None
+    codes, firsts, counts = found
+    return Tally(codes, column[firsts].astype(np.float64), counts)
 
 
 def at_ranks(values: Floats, ranks: NDArray[np.int64], low: float, high: float) -> Floats:
@@ -109,7 +117,7 @@ def bands_of(
         low, high = int(values.min()), int(values.max())
         if 8 * (high - low) < values.size and high < 2**53:  # then each value is sought once
             own = bands_of(edges, np.arange(low, high + 1).astype(np.float64), holds_upper)
-            return own.take(np.subtract(values, low, dtype=np.intp))
+            return np.asarray(own.take(np.subtract(values, low, dtype=np.intp)))
     out = np.empty(values.size, np.intp)
     edges, values = (np.require(x, np.float64, ["C", "A"]) for x in (edges, values))
     search_edges(edges, values, not holds_upper, out)

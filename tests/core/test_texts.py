@@ -1,6 +1,7 @@
-"""The codes of Arrow's strings, against a dictionary."""
+"""The codes of strings, against a dictionary."""
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pytest
 from hypothesis import given
@@ -32,3 +33,13 @@ def test_many_levels(levels):
     column = read_column(pa.array(rows), "name")
     np.testing.assert_array_equal(np.array(column.levels)[column.codes], rows)
     assert len(column.levels) == levels
+
+
+@pytest.mark.parametrize("objects", [3, 4000, 5000])
+def test_python_strings_that_repeat_as_objects(objects):
+    """The first and the last are equal, though they are two objects."""
+    known = np.array([None, *(f"a{k % (objects - 1)}" for k in range(objects))], object)
+    rows = known[np.arange(12_000) % known.size]
+    column = read_column(pd.Series(rows, dtype=object), "name")
+    np.testing.assert_array_equal(np.array([*column.levels, None], object)[column.codes], rows)
+    assert len(column.levels) == objects - 1

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from tweedie.errors import DataError, first_few
 from tweedie_core.arrays import Floats
-from tweedie_core.scans import identities, text_codes
+from tweedie_core.scans import identities, recoded, text_codes
 
 Level: TypeAlias = str | int | float | bool
 Mask: TypeAlias = NDArray[np.bool_]
@@ -133,16 +133,10 @@ def index_items(index: Any) -> list[Any]:
 
 def _factorise_series(series: Any) -> tuple[Any, Any]:
     """Python strings usually repeat as the same objects, whose addresses are quicker to hash."""
-    if len(series) > 10_000 and (
-        series.dtype == object or isinstance(series.dtype, pd.StringDtype)
-    ):
-        items = np.asarray(series.array)
-        if np.unique(identities(items[:2000])).size < 1000:
-            places, distinct = pd.factorize(identities(items))
-            examples = np.empty(distinct.size, np.intp)
-            examples[places] = np.arange(places.size)
-            codes, values = pd.factorize(items[examples])
-            return codes.astype(code_type(len(values)))[places], values
+    is_text = series.dtype == object or isinstance(series.dtype, pd.StringDtype)
+    if len(series) > 10_000 and is_text and (found := identities(np.asarray(series.array))):
+        codes, values = pd.factorize(found[1])
+        return recoded(found[0], codes.astype(code_type(len(values)))), values
     codes, values = series.factorize()
     return codes, values
 

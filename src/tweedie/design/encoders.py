@@ -138,25 +138,13 @@ class Encoder:
         return recoded(column.codes, own)
 
 
-def _counted(sample: Sample, name: str) -> Counted:
-    return Counted.of(sample.numbers(name))
-
-
-def _weighted(sample: Sample, name: str) -> Counted:
-    return Counted(as_numbers(sample.values[name], name), sample.weight)
-
-
-def _known(sample: Sample, name: str, by_exposure: bool) -> Counted:
+def _counted(sample: Sample, variable: Variable, by_exposure: bool) -> Counted:
+    """Return a variable's values, less any missing ones that it keeps apart."""
+    name, has_gaps = variable.name, variable.keeps_missing
+    if not (by_exposure or has_gaps):
+        return Counted.of(sample.numbers(name))
     own = Counted(as_numbers(sample.values[name], name), sample.weight if by_exposure else None)
-    return own.between(-np.inf, np.inf)
-
-
-def _numbers_of(variable: Variable, by_exposure: bool, samples: Parts[Sample]) -> Numbers:
-    if not variable.keeps_missing:
-        return Numbers(samples.map(_weighted if by_exposure else _counted, variable.name))
-    if not (numbers := Numbers(samples.map(_known, variable.name, by_exposure))).rows:
-        raise DataError(f"{variable.expression.text!r} is missing in every row.")
-    return numbers
+    return own.between(-np.inf, np.inf) if has_gaps else own
 
 
 def _exposures(sample: Sample, encoder: Encoder) -> Floats:
@@ -265,7 +253,8 @@ def learn(variables: list[Variable], samples: Parts[Sample]) -> dict[str, Encode
         if variable.kind.reads_levels and any(samples.collect(_has_levels, variable.name)):
             return Encoder(variable)
         kind = variable.kind
-        numbers = _numbers_of(variable, kind.by_exposure, samples)
+        if not (numbers := Numbers(samples.map(_counted, variable, kind.by_exposure))).rows:
+            raise DataError(f"{variable.expression.text!r} is missing in every row.")
         knots, origin = kind.fixed(numbers)
         encoder = Encoder(variable, None, knots, numbers.span, origin=origin)
         if not isinstance(kind, Smooth):

@@ -29,7 +29,8 @@ def zeros_gram(portfolio: Portfolio) -> Gram:
     for span in map(layout.span, layout.formula.terms):
         independent[span, span] = own.left[span, span]
     share = min(survey.claim_rows / (survey.claim_rows + 10 * layout.columns), 0.9)
-    return Gram(independent, own.tail) * (1 - share) + claims * (share * weight / claims.left[0, 0])
+    sampled = claims * float(share * weight / claims.left[0, 0])
+    return Gram(independent, own.tail) * (1 - share) + sampled
 
 
 def zeros_sums(portfolio: Portfolio, gram: Gram, p: float, level: float, change: Floats) -> Sums:

@@ -8,7 +8,7 @@ from typing import Any
 
 import tweedie as tw
 from tweedie.cli import flags, output
-from tweedie.cli.arguments import RESERVING_METHODS
+from tweedie.cli.reserving_arguments import RESERVING_METHODS
 from tweedie.cli.terminal import Progress
 from tweedie.errors import DataError, check_choice
 

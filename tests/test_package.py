@@ -12,6 +12,7 @@ import pytest
 import support
 import tweedie as tw
 from tweedie.cli.arguments import parser
+from tweedie.models.varying import VaryingDispersionFit
 from tweedie_core import scalar
 
 API = support.ROOT / "tests" / "public_api.txt"
@@ -58,6 +59,8 @@ def describe(name, item):
         return [name]
     lines = [name + signature(item) if item.__name__ in {"Tweedie", "TweedieRegressor"} else name]
     layers = item.__mro__[:-1] if item is tw.Fit else [item]
+    if issubclass(item, VaryingDispersionFit):  # which has no public name of its own
+        layers = [item, VaryingDispersionFit]
     for key in sorted({key for c in layers for key in (*vars(c), *inspect.get_annotations(c))}):
         if not key.startswith(("_", "set_")) and key not in {"kind", "title"}:
             member = getattr(item, key, None)

@@ -24,6 +24,21 @@ suppress_warnings = ["autodoc.mocked_object"]
 napoleon_use_ivar = True
 
 
+def show_values(parser):
+    """Put each flag's value beside it, as --help does, and set flags in the texts as code."""
+    formatter = parser._get_formatter()
+    usage = parser.format_usage().removeprefix("usage: ").replace("\n       ", "\n")
+    parser.usage = usage.rstrip()  # fixed now, before the flags are renamed
+    for action in parser._actions:
+        action.help = re.sub(r"--[a-z][a-z-]*", r"``\g<0>``", action.help)
+        if action.option_strings and action.nargs != 0:
+            value = formatter._format_args(action, action.dest.upper())
+            action.option_strings = [f"{flag} {value}" for flag in action.option_strings]
+            action.choices = None
+    for group in parser._action_groups:
+        group.title = group.title[0].upper() + group.title[1:]
+
+
 def command():
     """Return the parser, with its examples as literal blocks."""
     from tweedie.cli.arguments import parser
@@ -31,6 +46,7 @@ def command():
     top = parser()
     for each in (top, *top._subparsers._group_actions[0].choices.values()):
         each.epilog = re.sub(r"examples?:", "For example::\n", each.epilog)
+        show_values(each)
     return top
 
 

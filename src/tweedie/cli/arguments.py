@@ -51,7 +51,12 @@ def parser() -> argparse.ArgumentParser:
         **style,
     )
     top.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
-    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    commands = top.add_subparsers(
+        dest="command",
+        required=True,
+        metavar="COMMAND",
+        help="what to do; each command has its own --help",
+    )
     for module, own in _COMMANDS:
         for name, (summary, examples, add) in own.items():
             command = commands.add_parser(

@@ -152,10 +152,7 @@ class FrequencySeverityRecord(VaryingRecord):
 
     def means(self, sample: Sample, unseen: str) -> tuple[Floats, Floats]:
         """Return claims per unit of exposure, and the mean claim before any count effect."""
-        count, size = (part.design(sample, unseen) for part in self.rating_parts)
-        frequency = np.exp(self.frequency.value(count, sample.offset, sample.threads))
-        if (claimless := self.frequency.is_claimless(count, sample.threads)) is not None:
-            frequency[claimless] = 0
+        frequency, size = self.frequency.rates(sample, unseen), self.severity.design(sample, unseen)
         return frequency, np.exp(self.severity.value(size, None, sample.threads))
 
     def log_correction(self, expected: Floats) -> Floats:

@@ -162,6 +162,14 @@ class Predictor(Estimates):
             return None
         return np.asarray(design.predictor(self.coding.claimless.astype(float), None, threads) != 0)
 
+    def rates(self, sample: Sample, unseen: str) -> Floats:
+        """Return its means under the log link, with the rows' offset."""
+        design = self.design(sample, unseen)
+        rates = np.exp(self.value(design, sample.offset, sample.threads))
+        if (claimless := self.is_claimless(design, sample.threads)) is not None:
+            rates[claimless] = 0
+        return rates
+
     def variance(self, design: Matrix, threads: int) -> Floats:
         """Return the sampling variance of each row's predictor. A level that an re() has not seen
         adds that term's own."""

@@ -88,19 +88,9 @@ def _rows(fit: Record, data: Any, columns: Any, prefers_own: bool = False) -> _R
     return _Rows(frames.zip(samples).map(_with_spare, request), sources, False)
 
 
-def _rates(sample: Sample, fit: Record) -> Floats:
+def _rates(sample: Sample, model: Record | Predictor) -> Floats:
     with refitting():
-        return fit.rates(sample, "base")
-
-
-def _part_rates(sample: Sample, part: Predictor) -> Floats:
-    with refitting():
-        design = part.design(sample, "base")
-    rates, free = (
-        np.exp(part.value(design, sample.offset, sample.threads)),
-        part.is_claimless(design, 1),
-    )
-    return rates if free is None else rates * ~free
+        return model.rates(sample, "base")
 
 
 def _totals(sample: Sample) -> Floats:
@@ -135,11 +125,11 @@ def _candidates(fit: Record, read: _Rows) -> list[_Found]:
     wanted = pairs.pairs_of(axes, (), pairs.MOST_CELLS)
     if fit.p > 1:
         samples = limited(samples, capping.first_cap(samples))
-    parts: dict[str, Any] = {"mean": (samples, partial(_rates, fit=light), fit.p)}
+    parts: dict[str, Any] = {"mean": (samples, partial(_rates, model=light), fit.p)}
     if "frequency" in fit.parts and fit.count_effect is None:
         own = {"frequency": (Sample.of_counts, 1), "severity": (Sample.of_claims, 2)}
         parts = {
-            name: (samples.map(rows), partial(_part_rates, part=light.parts[name]), p)
+            name: (samples.map(rows), partial(_rates, model=light.parts[name]), p)
             for name, (rows, p) in own.items()
         }
     needed, found = pairs.least_evidence(len(parts) * pairs.tests_in(wanted), _CHANCE), []

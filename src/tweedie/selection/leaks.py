@@ -122,12 +122,16 @@ def _is_in_order(values: Floats) -> bool:
     return bool(more >= steps.size / 4 and fewer <= 0.02 * more)
 
 
-def _in_step(sample: Sample, names: list[str]) -> Leaks:
+def _in_step(sample: Sample, names: list[str]) -> tuple[Leaks, list[str]]:
     """Find the numbers that put the claims in the order of their amounts or their rates. A measure
-    of a row's size may follow the amounts closely, but then it does not follow the rates."""
-    rows, found = sample.nonzero[:: 1 + sample.nonzero.size // _COMPARED], Leaks([], [])
+    of a row's size may follow the amounts closely, but then it does not follow the rates.
+
+    Also return those that the amounts are a part of, as one peril's are of all perils'.
+    """
+    rows = sample.nonzero[:: 1 + sample.nonzero.size // _COMPARED]
+    found, totals = Leaks([], []), list[str]()
     if np.unique(amounts := sample.total[rows]).size < 3 * _ENOUGH_ROWS:
-        return found
+        return found, totals
     orders = [np.argsort(x) for x in (amounts, amounts / sample.weight[rows])]
     for name in (name for name in names if not isinstance(sample.raw[name], Levels)):
         values = np.asarray(sample.raw[name][rows], float)
@@ -136,22 +140,9 @@ def _in_step(sample: Sample, names: list[str]) -> Leaks:
         less, more = sorted(_rank_correlation(values[order]) for order in orders)
         found.certain.extend([name] * any(_is_in_order(values[order]) for order in orders))
         found.doubtful.extend([name] * (more > _TOO_CLOSE and less > _TOO_CLOSE / 2))
-    return found
-
-
-def _totals(sample: Sample, names: list[str]) -> list[str]:
-    """Find the numbers that the amounts are a part of, as one peril's are of all perils'."""
-    rows = sample.nonzero[:: 1 + sample.nonzero.size // _COMPARED]
-    if np.unique(amounts := sample.total[rows]).size < 3 * _ENOUGH_ROWS:
-        return []
-    numbers = (name for name in names if not isinstance(sample.raw[name], Levels))
-    return [
-        name
-        for name in numbers
-        if ((values := np.asarray(sample.raw[name][rows], float)) >= 0.999 * amounts).all()
-        and np.isclose(values, amounts).mean() > 0.5
-        and not _is_known_without_a_claim(sample, name, values)
-    ]
+        if (values >= 0.999 * amounts).all() and np.isclose(values, amounts).mean() > 0.5:
+            totals.append(name)
+    return found, totals
 
 
 def _with_response(sample: Sample, name: str) -> Sample:
@@ -161,9 +152,10 @@ def _with_response(sample: Sample, name: str) -> Sample:
 
 def giving_away(features: list[Feature], coded: Coded) -> Leaks:
     numbers = [feature.column for feature in features if feature.bands]
-    found = [_by_outcome(features, coded), *coded.samples.collect(_in_step, numbers)]
+    in_step, totals = zip(*coded.samples.collect(_in_step, numbers), strict=True)
+    found = [_by_outcome(features, coded), *in_step]
     # The other parts of a total may tell little of this one, but are known no sooner.
-    for name in dict.fromkeys(x for own in coded.samples.collect(_totals, numbers) for x in own):
+    for name in dict.fromkeys(x for own in totals for x in own):
         whole = replace(coded, samples=coded.samples.map(_with_response, name))
         found.append(Leaks([name, *_by_outcome(features, whole).certain], []))
     kinds = zip(*found, strict=True)

@@ -116,7 +116,3 @@ def simulate(
         raise DataError(f"The total is unknown: the data has {sample.problems[0]}.")
     size = check_count("size", size, 1, 10**8)
     return fit.simulate(sample, unseen, size, np.random.default_rng(rng))
-
-
-def expected_total(sample: Sample, fit: Record) -> float:
-    return float(fit.rates(sample, "raise") @ sample.weight)

@@ -10,9 +10,8 @@ from tweedie.design.layout import Block, Layout
 from tweedie.errors import DataError
 from tweedie.estimation.power import critical_value
 from tweedie.fitted.estimates import Estimates
+from tweedie.solvers.penalty import Term
 from tweedie_core.arrays import Floats
-
-Term = tuple[str, ...]
 
 
 class _Effects(NamedTuple):

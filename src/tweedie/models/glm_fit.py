@@ -63,7 +63,7 @@ class GLMFit(Fit):
 
         The default is a grid around an estimated p, or from 1.1 to 1.9.
         """
-        job, solution = self._run.refit_job(), self._record.dispersion
+        job, solution = cast(GLMJob, self._run.refit_job()), self._record.dispersion
         grid = hypotheses.profile_grid(self._record, powers)
         with job.working():
             is_ready = isinstance(solution, Solution) and not job.held.get("mean")

@@ -17,10 +17,11 @@ from tweedie.inference.cautions import NO_TESTS, SELECTED, is_far, likelihood_no
 from tweedie.inference.rao_scott import Verdict
 from tweedie.models import nesting
 from tweedie.models.glm_job import GLMJob
-from tweedie.models.job import Job, Run, Term
+from tweedie.models.job import Job, Run
 from tweedie.models.noted_table import noted
 from tweedie.models.robust_tests import RobustTests
 from tweedie.solvers.newton import SINGULAR
+from tweedie.solvers.penalty import Term
 from tweedie_core.arrays import Floats
 
 

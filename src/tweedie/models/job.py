@@ -17,7 +17,6 @@ from tweedie.design.sample import Sample, role_source
 from tweedie.design.usage import Usage
 from tweedie.errors import DataError, check_number, check_threads, suggestion
 from tweedie.estimation.mean import MeanFit
-from tweedie.estimation.penalties import penalty_of
 from tweedie.estimation.problem import Problem
 from tweedie.estimation.warm_start import Earlier
 from tweedie.fitted.predictor import Predictor
@@ -29,12 +28,11 @@ from tweedie.frames.parts import Parts
 from tweedie.inference.sandwich import Scored
 from tweedie.solvers.blas import serial_blas
 from tweedie.solvers.newton import SINGULAR
-from tweedie.solvers.penalty import Penalty
+from tweedie.solvers.penalty import Term
 from tweedie_core.arrays import Floats
 from tweedie_core.clusters import Clusters
 
 Result = TypeVar("Result", bound=Record)
-Term = tuple[str, ...]
 
 
 def find_term(text: str, terms: Sequence[Term], label: Callable[[Term], str] = ":".join) -> Term:
@@ -231,9 +229,6 @@ class Job(Generic[Result]):
         options.setdefault("ridge", {t: k for t, k in self.ridge.items() if t in formula.terms})
         options.setdefault("held", self.held.get(part))
         return self.problem(samples).encode(formula, earlier, **options)
-
-    def penalty(self, portfolio: Portfolio) -> Penalty:
-        return penalty_of(portfolio)
 
     def start(self, part: str, portfolio: Portfolio) -> Floats | None:
         return self.problem().start(portfolio, self.earlier.get(part))

@@ -108,11 +108,8 @@ def omissions(fit: Record) -> list[str]:
 def overview(fit: Record, all_coefficients: bool = False) -> views.Pricing:
     """A tariff is read as relativities. Coefficients are shown where those do not tell all."""
     is_tariff = fit.link_power == 0 and fit.inputs.matrix is None and not fit.networks
-    totals, has_tests = (
-        fit.totals,
-        fit.maximises_likelihood and fit.has_tests and not fit.networks,
-    )
-    cautions = likelihood_notes(fit.variance_ratio(), totals.claim_rows) if has_tests else []
+    totals, has_tests = fit.totals, fit.has_tests and not fit.networks
+    ratio = fit.variance_ratio() if has_tests and fit.maximises_likelihood else None
     table: Any = fit.relativities() if is_tariff else None
     return views.Pricing(
         title=fit.title,
@@ -133,8 +130,8 @@ def overview(fit: Record, all_coefficients: bool = False) -> views.Pricing:
         loglik=_if_any(lambda: fit.loglik),
         aic=_if_any(lambda: fit.aic),
         converged=fit.converged,
-        has_tests=fit.has_tests and not fit.networks,
-        notes=(*fit.notes, *cautions),
+        has_tests=has_tests,
+        notes=(*fit.notes, *likelihood_notes(ratio, totals.claim_rows)),
         relativities=table,
         omissions=omissions(fit),
         curves=curves(fit) if is_tariff else {},

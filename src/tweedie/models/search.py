@@ -230,7 +230,7 @@ def search(
     choices = Choices.of(data, roles, keys, columns, start, monotone, avoid, max_cells)
     refuse_priors([choices.start], "search", tuned=True)
     reading = {"missing": missing, "invalid": invalid, "threads": threads, "keys": keys}
-    source = read_source(data, [choices.start], roles, p, spare=choices.spare, **reading)
+    source = read_source(data, [choices.start], roles, p, spare=list(choices.columns), **reading)
     if p is None and counts is None and _is_counts(source, response):
         note = f"{response!r} holds numbers of claims, so the model is Poisson's, with p = 1."
         p, source = 1.0, replace(source, notes=[*source.notes, note])

@@ -1,6 +1,6 @@
 """Cross-validation of any pricing model."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -46,7 +46,7 @@ class CrossValidation:
     p: float
     predictions: Floats
     fold: Any
-    notes: tuple[str, ...] = field(default=())
+    notes: tuple[str, ...] = ()
 
     @property
     def spread(self) -> Any:

@@ -23,7 +23,6 @@ from tweedie.fitted.double_glm import DoubleRecord
 from tweedie.fitted.frequency_severity import FrequencySeverityRecord
 from tweedie.fitted.network import Network
 from tweedie.fitted.one_dispersion import GLMRecord
-from tweedie.fitted.predictions import expected_total
 from tweedie.fitted.record import Record
 from tweedie.formula.grammar import Formula, Variable, parse
 from tweedie.frames.parts import Parts
@@ -119,7 +118,7 @@ def _finished(
     parts = {name: replace(part, network=networks[name]) for name, part in fit.parts.items()}
     notes = tuple(note for note in fit.notes if kind_of(note) != "errors")  # it has no remedy
     fit = replace(fit.without_rows(), parts=parts, notes=notes)
-    shortfall = np.log(sample.total.sum() / expected_total(sample, fit))
+    shortfall = np.log(sample.total.sum() / (fit.rates(sample, "raise") @ sample.weight))
     for name, multiple in shifts.items():
         coefficients: Floats = parts[name].coefficients
         coefficients[0] += multiple * shortfall

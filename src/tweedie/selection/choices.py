@@ -144,10 +144,6 @@ class Choices:
         )
 
     @property
-    def spare(self) -> list[str]:
-        return list(self.columns)
-
-    @property
     def terms(self) -> str:
         """Those of the start."""
         return self.start.text.removeprefix("~ ") if self.start.terms else ""

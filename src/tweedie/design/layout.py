@@ -5,10 +5,11 @@ matter, settled in ``coding``.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property, reduce
 from itertools import product
 from math import prod
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,7 +27,8 @@ from tweedie_core.curves import Basis, Curve
 from tweedie_core.matrix import Matrix, Term
 
 
-class Block(NamedTuple):
+@dataclass(frozen=True)
+class Block:
     """The columns of one term for one choice of a column from each of its numeric variables."""
 
     term: tuple[str, ...]
@@ -35,9 +37,15 @@ class Block(NamedTuple):
     shape: tuple[int, ...]
     whole: tuple[str, ...]  # its curves that have their whole basis
     first: int
-    size: int
-    columns: slice
-    cells: Any  # a row of codes for each factor if only these cells have a column, or None
+    cells: Any = None  # a row of codes for each factor, if only these cells have a column
+
+    @cached_property
+    def size(self) -> int:
+        return prod(self.shape) if self.cells is None else int(self.cells.shape[1])
+
+    @cached_property
+    def columns(self) -> slice:
+        return slice(self.first, self.first + self.size)
 
     @property
     def cell_codes(self) -> Any:
@@ -133,10 +141,7 @@ class Layout:
         has_factor = bool(runs) and sizes[order[-1]][0]
         self.dense = firsts[order[-self.last_factors]] if has_factor else self.columns
         check_size(self.columns, self.dense)
-        self.blocks = [
-            Block(*run, k, size, slice(k, k + size), listed[run[0]])
-            for run, k, (_, size, _) in zip(runs, firsts, sizes, strict=True)
-        ]
+        self.blocks = [Block(*run, k, listed[run[0]]) for run, k in zip(runs, firsts, strict=True)]
 
     @property
     def is_broad(self) -> bool:

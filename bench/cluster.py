@@ -35,7 +35,6 @@ ROUNDS = {
     "subset_sums": "a pass over the claims",
     "mean_sums": "an iteration over all rows",
     "cheap_sums": "the same, without the matrix",
-    "gradient_sums": "the same, without any matrix",
     "of": "the knots: a column's outline",
     "below": "the knots: rows below trials",
     "within": "the knots: values near them",

@@ -51,6 +51,7 @@ def test_chosen_penalties_are_those_after_a_whole_survey(monkeypatch):
     one, other = (fit.predict_interval(data[:500]) for fit in (apart, whole))
     assert (np.abs(np.log(one.prediction / other.prediction)) < 0.02 * other.stderr_link).all()
     np.testing.assert_allclose(one.stderr_link, other.stderr_link, rtol=0.01)
+    assert apart.scale == pytest.approx(whole.scale, rel=3e-4)
     pd.testing.assert_series_equal(
         apart.relativities().exposure, whole.relativities().exposure, rtol=1e-12
     )

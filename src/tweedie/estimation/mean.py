@@ -95,6 +95,7 @@ class MeanObjective:
     given: Penalty | None = None  # in place of the portfolio's own
     tuning: bool = True  # whether weights that are to be estimated may still move
     keeps_hessian: bool = False  # whether sums `like` others take all of theirs, or only the zeros'
+    keeps_claims: bool = False  # see `_like`
     roughness: float = 0.0  # a last step that will do, for a fit that only steers a search
 
     @property
@@ -155,15 +156,29 @@ class MeanObjective:
         at, rows = self.at(coefficients), self.portfolio.rows
         with np.errstate(all="ignore"):  # a trial step may overflow
             if isinstance(like, MeanSums) and self.keeps_hessian:
-                own = rows.total(passes.gradient_sums, at, self.with_tilt)
+                halves = rows.total(passes.cheap_sums, at, self.with_tilt, False)
+                own = MeanSums.join(halves.zeros, halves.claims)
                 sums = replace(own, matrix=like.matrix, zeros_matrix=like.zeros_matrix)
-            elif isinstance(like, MeanSums) and (weight := like.zeros_matrix.left[0, 0]) > 0:
-                halves = rows.total(passes.cheap_sums, at, self.with_tilt)
-                matrix = like.zeros_matrix * ((2 - self.p) * halves.zeros.moments[0] / weight)
-                sums = MeanSums.join(replace(halves.zeros, matrix=matrix), halves.claims)
+            elif isinstance(like, MeanSums) and like.zeros_matrix.left[0, 0] > 0:
+                sums = self._like(at, like)
             else:
                 sums = rows.total(passes.mean_sums, at, expected, self.with_tilt)
         return self.penalised(sums, coefficients)
+
+    def _like(self, at: Point, like: MeanSums) -> MeanSums:
+        """Take the zeros' Hessian from earlier sums, or with `keeps_claims` the whole one, and
+        scale it to its present total."""
+        halves = self.portfolio.rows.total(
+            passes.cheap_sums, at, self.with_tilt, not self.keeps_claims
+        )
+        zeros, claims = halves.zeros, halves.claims
+        total = (2 - self.p) * zeros.moments[0]
+        matrix = like.zeros_matrix * (total / like.zeros_matrix.left[0, 0])
+        if not self.keeps_claims:
+            return MeanSums.join(replace(zeros, matrix=matrix), claims)
+        total += claims.moments[0] - (self.p - 1) * claims.gradient[0]
+        whole = like.matrix * (total / like.matrix.left[0, 0])
+        return replace(MeanSums.join(zeros, claims), matrix=whole, zeros_matrix=matrix)
 
     def penalised(self, sums: MeanSums, coefficients: Floats) -> MeanSums:
         sums = sums.plain if isinstance(sums, PenalisedSums) else sums
@@ -308,9 +323,9 @@ class MeanObjective:
             sums = None
         last_drift = np.inf if tolerance > finest else self._last_drift
         is_tuned = self.tuning and self.penalty.is_estimated
-        keeps_all = self._is_roughly_steered and not self.keeps_hessian
+        is_dear = self._is_roughly_steered and self.portfolio.coding.layout.is_broad
         optimum = newton.minimise(
-            replace(self, keeps_hessian=True) if keeps_all else self,
+            replace(self, keeps_claims=True) if is_dear else self,
             start,
             max(tolerance, finest),
             sums,
@@ -318,9 +333,9 @@ class MeanObjective:
             tuning=Tuning(settling_for(self.portfolio)) if is_tuned else None,
             iterations=self.iterations,
         )
-        if not keeps_all:
+        if not is_dear:
             return optimum
-        return replace(optimum, objective=replace(optimum.objective, keeps_hessian=False))
+        return replace(optimum, objective=replace(optimum.objective, keeps_claims=False))
 
     def _other_starts(self) -> Iterator[Floats]:
         """Above p = 2 the smallest rates weigh most, and a mean far above a rate costs little. So
@@ -399,11 +414,10 @@ class MeanObjective:
         sums, alpha = optimum.sums, 2 - self.p
         assert isinstance(sums, MeanSums)
         if self.link_power == 0 and alpha > 0:
-            sizes, zeros = sums.moments.copy(), sums.zeros_matrix
+            sizes = sums.moments.copy()
+            sizes[0] += sums.zeros_matrix.left[:, 0] @ optimum.step
             information = claims.total(passes.subset_sums, at, True, False).matrix
-            if zeros.left[0, 0] > 0:  # which is alpha times their size, but for any drift
-                information += zeros * (sizes[0] / zeros.left[0, 0])
-                sizes[0] += zeros.left[:, 0] @ optimum.step
+            information += sums.zeros_matrix * (1 / alpha)
         else:
             sums = self(at.coefficients, expected=True)
             sizes, information = sums.moments, sums.matrix

@@ -111,15 +111,9 @@ class Halves:
         return Halves(self.zeros + other.zeros, self.claims + other.claims)
 
 
-def cheap_sums(rows: Rows, at: Point, with_tilt: bool) -> Halves:
+def cheap_sums(rows: Rows, at: Point, with_tilt: bool, with_claims_matrix: bool) -> Halves:
     zeros = subset_sums(rows.zeros, at, False, with_tilt, with_matrix=False)
-    return Halves(zeros, subset_sums(rows.claims, at, False, with_tilt))
-
-
-def gradient_sums(rows: Rows, at: Point, with_tilt: bool) -> MeanSums:
-    """Return the sums with empty matrices."""
-    subsets = rows.zeros, rows.claims
-    return MeanSums.join(*(subset_sums(x, at, False, with_tilt, False) for x in subsets))
+    return Halves(zeros, subset_sums(rows.claims, at, False, with_tilt, with_claims_matrix))
 
 
 def claims_misfit(claims: Claims, at: Point) -> Floats:

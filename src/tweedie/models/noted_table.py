@@ -20,7 +20,7 @@ class NotedTable(pd.DataFrame):  # type: ignore[misc]
         return table and table + "".join(f"<p>{html.escape(note)}</p>" for note in notes)
 
     def __reduce_ex__(self, protocol: Any) -> Any:
-        return self.copy().__reduce_ex__(protocol)
+        return pd.DataFrame, (), self.copy().__getstate__()
 
 
 def noted(table: Any, notes: list[str]) -> Any:

@@ -13,6 +13,7 @@ import pytest
 
 import tweedie as tw
 from support import FORMULA
+from tweedie.cli import main
 
 FIT = ["fit", "policies.csv", FORMULA, "--exposure", "exposure"]
 
@@ -198,3 +199,8 @@ def test_smooths_the_lasso_and_cross_validation(run, policies):
     found = json.loads(run("fit", "policies.csv", formula, *given, "--whole", "zone").out)
     fit = tw.lasso(formula, policies, exposure="exposure", p=1.5, whole=["zone"])
     assert (found["model"], found["penalty"]) == ("lasso", pytest.approx(fit.penalty))
+
+
+def test_an_example_refuses_a_flag_that_would_not_be_applied(capsys):
+    assert main(["reserve", "--example", "swiss", "--ignore", "3"]) != 0
+    assert "--ignore is for a file" in capsys.readouterr().err

@@ -12,10 +12,13 @@ from tweedie.cli.reserving_arguments import RESERVING_METHODS
 from tweedie.cli.terminal import Progress
 from tweedie.errors import DataError, check_choice
 
+_SHAPING = (
+    "segment", "ignore", "fill", "padded", "transposed", "history", "grain", "valuation",
+    "year_end",
+)  # fmt: skip
 _BUILDING = (
     "cumulative", "origin", "development", "amount", "counts", "exposure", "exclude", "duplicates",
-    "segment", "ignore", "fill", "padded", "transposed", "history", "spelling", "grain", "date",
-    "valuation", "year_end", "basis",
+    "spelling", "date", "basis", *_SHAPING,
 )  # fmt: skip
 _FITTING = (
     "p", "scale", "threads", "correlation", "sigmas", "size", "seed", "tail", "recent", "factors",
@@ -41,6 +44,9 @@ def _triangle(options: Namespace) -> Any:
     if options.example:
         if options.cumulative:
             raise DataError("The examples are incremental.")
+        if unused := list(flags.given(options, _SHAPING)):
+            flag = unused[0].replace("_", "-")
+            raise DataError(f"--{flag} is for a file. An example takes only --exclude.")
         example = tw.datasets.swiss_motor() if options.example == "swiss" else tw.datasets.lumber()
         return example.exclude(options.exclude)
     triangle = tw.read_triangle(options.file, **_reading(options))

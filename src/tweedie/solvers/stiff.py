@@ -17,7 +17,7 @@ from tweedie_core.arrays import Floats
 from tweedie_core.gram import Gram
 
 _STIFF = 5e4  # a penalty over its information
-_LEAST_COLUMNS, _LEAST_SHARE = 400, 0.2  # below which nothing is gained
+_LEAST_COLUMNS, _LEAST_SHARE = 400, 0.1  # below which nothing is gained
 
 
 class StiffCholesky:

@@ -38,6 +38,9 @@ ROUNDS = {
     "of": "the knots: a column's outline",
     "below": "the knots: rows below trials",
     "within": "the knots: values near them",
+    "_numeric_texts": "look for numbers that became text",
+    "_largest": "the largest claims",
+    "fitted_total": "the fitted total",
     "_scored": "the pooled scale",
     "_extents": "the numbers' ranges",
     "_exposures": "the exposure along them",
@@ -101,7 +104,7 @@ def main():
         seconds = time.perf_counter() - start
     for name, (count, taken, sent) in rounds.items():
         each = f"{sent / 1e6 / count / len(seeds):6.2f} MB a partition and round"
-        print(f"  {name:30}{count:3.0f} x{taken:7.1f} s{sent / 1e6:8.1f} MB sent,{each}")
+        print(f"  {name:34}{count:3.0f} x{taken:7.1f} s{sent / 1e6:8.1f} MB sent,{each}")
     print(
         f"Fitted in {seconds:.0f} s. Converged: {fit.converged}. Scale {fit.scale:.2f}; the "
         "truth is 200."

@@ -95,7 +95,6 @@ class MeanObjective:
     given: Penalty | None = None  # in place of the portfolio's own
     tuning: bool = True  # whether weights that are to be estimated may still move
     keeps_hessian: bool = False  # whether sums `like` others take all of theirs, or only the zeros'
-    keeps_claims: bool = False  # see `_like`
     roughness: float = 0.0  # a last step that will do, for a fit that only steers a search
 
     @property
@@ -151,8 +150,13 @@ class MeanObjective:
         return TUNING_DRIFT * self._is_roughly_steered
 
     def __call__(
-        self, coefficients: Floats, expected: bool = False, like: Sums | None = None
+        self,
+        coefficients: Floats,
+        expected: bool = False,
+        like: Sums | None = None,
+        is_start: bool = False,
     ) -> MeanSums:
+        """At a fit's start, the sums `like` these may be from moments or for another power."""
         at, rows = self.at(coefficients), self.portfolio.rows
         with np.errstate(all="ignore"):  # a trial step may overflow
             if isinstance(like, MeanSums) and self.keeps_hessian:
@@ -160,21 +164,21 @@ class MeanObjective:
                 own = MeanSums.join(halves.zeros, halves.claims)
                 sums = replace(own, matrix=like.matrix, zeros_matrix=like.zeros_matrix)
             elif isinstance(like, MeanSums) and like.zeros_matrix.left[0, 0] > 0:
-                sums = self._like(at, like)
+                sums = self._like(at, like, is_start)
             else:
                 sums = rows.total(passes.mean_sums, at, expected, self.with_tilt)
         return self.penalised(sums, coefficients)
 
-    def _like(self, at: Point, like: MeanSums) -> MeanSums:
-        """Take the zeros' Hessian from earlier sums, or with `keeps_claims` the whole one, and
-        scale it to its present total."""
-        halves = self.portfolio.rows.total(
-            passes.cheap_sums, at, self.with_tilt, not self.keeps_claims
-        )
+    def _like(self, at: Point, like: MeanSums, is_start: bool) -> MeanSums:
+        """Take the zeros' Hessian from earlier sums, and scale it to its present total. Past its
+        start, a broad fit whose weights are estimated does so with the whole Hessian."""
+        is_broad = self.portfolio.coding.layout.is_broad
+        keeps_claims = is_broad and self._is_roughly_steered and not is_start
+        halves = self.portfolio.rows.total(passes.cheap_sums, at, self.with_tilt, not keeps_claims)
         zeros, claims = halves.zeros, halves.claims
         total = (2 - self.p) * zeros.moments[0]
         matrix = like.zeros_matrix * (total / like.zeros_matrix.left[0, 0])
-        if not self.keeps_claims:
+        if not keeps_claims:
             return MeanSums.join(replace(zeros, matrix=matrix), claims)
         total += claims.moments[0] - (self.p - 1) * claims.gradient[0]
         whole = like.matrix * (total / like.matrix.left[0, 0])
@@ -260,7 +264,7 @@ class MeanObjective:
             with np.errstate(all="ignore"):
                 nearer = self._approach(level, start, at_start)
             like = at_start if self.can_reuse and portfolio.coding.layout.is_broad else None
-            if (sums := self(nearer, like=like)).objective < at_start.objective:
+            if (sums := self(nearer, like=like, is_start=True)).objective < at_start.objective:
                 return nearer, sums, MOST_DRIFT * bool(like)
         return start, None if survey.apart else at_start, 0.0
 
@@ -315,7 +319,7 @@ class MeanObjective:
                 and near[1] < (MOST_DRIFT if tolerance > finest else self._last_drift)
             ):
                 like, drift = near
-            sums = self(start, like=like)
+            sums = self(start, like=like, is_start=True)
         if sums is None or not np.isfinite(sums.objective):
             start, sums, drift = self._start()
         assert start is not None
@@ -323,9 +327,8 @@ class MeanObjective:
             sums = None
         last_drift = np.inf if tolerance > finest else self._last_drift
         is_tuned = self.tuning and self.penalty.is_estimated
-        is_dear = self._is_roughly_steered and self.portfolio.coding.layout.is_broad
-        optimum = newton.minimise(
-            replace(self, keeps_claims=True) if is_dear else self,
+        return newton.minimise(
+            self,
             start,
             max(tolerance, finest),
             sums,
@@ -333,9 +336,6 @@ class MeanObjective:
             tuning=Tuning(settling_for(self.portfolio)) if is_tuned else None,
             iterations=self.iterations,
         )
-        if not is_dear:
-            return optimum
-        return replace(optimum, objective=replace(optimum.objective, keeps_claims=False))
 
     def _other_starts(self) -> Iterator[Floats]:
         """Above p = 2 the smallest rates weigh most, and a mean far above a rate costs little. So

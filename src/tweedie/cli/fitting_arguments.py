@@ -30,6 +30,10 @@ _SEARCH_EXAMPLES = """examples:
   tweedie search policies.parquet amount --exposure exposure --avoid sex --avoid-pair age zone \\
       --start "cover" --monotone bonus=increasing --report model.html --cross-validate"""
 _DEMO_EXAMPLES = "example:\n  tweedie demo --report demo.html"
+_EXPOSURE = (
+    "the column of exposures, such as policy years, over which the response is a total "
+    "(default: 1 for each row)"
+)
 _POLICIES = (
     "the policies with their claims: a text file such as CSV, a workbook, a Parquet, SAS or "
     "Stata file, a folder of Parquet files, or - for standard input"
@@ -76,14 +80,7 @@ def _add_search(command: argparse.ArgumentParser) -> None:
             "the column to model, which holds each row's total claim amount or its number of claims"
         ),
     )
-    add(
-        "--exposure",
-        metavar="COL",
-        help=(
-            "the column of exposures, such as policy years, over which the response is a total "
-            "(default: 1 for each row)"
-        ),
-    )
+    add("--exposure", metavar="COL", help=_EXPOSURE)
     add(
         "--counts",
         metavar="COL",
@@ -199,14 +196,7 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
             're(postcode)"'
         ),
     )
-    add(
-        "--exposure",
-        metavar="COL",
-        help=(
-            "the column of exposures, such as policy years, over which the response is a total "
-            "(default: 1 for each row)"
-        ),
-    )
+    add("--exposure", metavar="COL", help=_EXPOSURE)
     add(
         "--weights",
         metavar="COL",
